@@ -1,0 +1,1 @@
+"""Moving-horizon estimation for ARMAX processes with Student-t noise."""

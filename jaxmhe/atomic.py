@@ -1,0 +1,37 @@
+"""Writing a file so that a reader sees the old content or the new, never a part."""
+
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+PathLike = str | os.PathLike[str]
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[BinaryIO]:
+    """A binary stream whose content becomes `path` once the block ends without an error."""
+    given = Path(path)
+    if given.is_dir():
+        raise ValueError(f"{given} is a folder; give the name of a file to write.")
+    if given.exists() and not given.is_file():  # a pipe or a device must not be swapped for a file
+        with given.open("wb") as stream:
+            yield stream
+        return
+    target = given.resolve()
+    if not target.parent.is_dir():
+        raise ValueError(f"Cannot write {given}: the folder {given.parent} does not exist. Create it first.")
+    draft = target.with_name(f".jaxmhe-{secrets.token_hex(6)}.tmp")
+    try:
+        with draft.open("xb") as stream:
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)

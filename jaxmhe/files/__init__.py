@@ -1,0 +1,1 @@
+"""What jaxmhe stores: models, estimator states and study checkpoints."""
