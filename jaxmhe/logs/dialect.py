@@ -1,0 +1,52 @@
+"""The flags that settle what a file leaves ambiguous."""
+
+import math
+from dataclasses import dataclass
+
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|"}
+_DECIMAL_NAMES = {"point": ".", "dot": ".", "comma": ","}
+DATE_ORDERS = ("dmy", "mdy", "ymd")
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """How to read a file. Whatever is left at None is worked out from its content."""
+
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    header_row: int | None = None  # from 1; 0 for no header
+    sheet: str | int | None = None
+    date_format: str | None = None  # a strptime pattern, or one of DATE_ORDERS
+    missing: tuple[str, ...] = ()
+    sample_time: float | None = None
+    duplicates: str | None = None
+    sort: bool = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "delimiter", _DELIMITER_NAMES.get(self.delimiter or "", self.delimiter))
+        object.__setattr__(self, "decimal", _DECIMAL_NAMES.get(self.decimal or "", self.decimal))
+        if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
+            raise ValueError(f"--delimiter takes one character, 'tab' or 'space', not {self.delimiter!r}.")
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f"--decimal takes '.' or ',', not {self.decimal!r}.")
+        if self.header_row is not None and self.header_row < 0:
+            raise ValueError(f"--header-row takes a row number from 1, or 0 for no header, not {self.header_row}.")
+        if self.date_format not in (None, *DATE_ORDERS) and "%" not in str(self.date_format):
+            raise ValueError(
+                f"--date-format takes dmy, mdy, ymd or a pattern such as '%d/%m/%Y %H:%M', not {self.date_format!r}."
+            )
+        if self.sample_time is not None and not 0 < self.sample_time < math.inf:
+            raise ValueError(f"--sample-time takes a positive number of seconds, not {self.sample_time}.")
+        if self.duplicates not in (None, "first", "last", "mean"):
+            raise ValueError(f"--duplicates takes first, last or mean, not {self.duplicates!r}.")
+        if self.encoding is not None:
+            try:
+                b"text".decode(self.encoding, "replace")
+            except (LookupError, ValueError):
+                raise ValueError(
+                    f"--encoding {self.encoding!r} is not a text encoding. Try utf-8, utf-16, cp1252 or shift_jis."
+                ) from None
+
+
+AUTOMATIC = Dialect()

@@ -1,0 +1,133 @@
+"""Finding the header and the first row of data among titles, comments and units."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from jaxmhe.logs.columns import Request, fold
+from jaxmhe.logs.dialect import Dialect
+from jaxmhe.logs.numbers import missing_spellings, shown_mark
+from jaxmhe.logs.records import Kind, Record, is_comment, is_value, kind_of
+from jaxmhe.logs.wording import counted, quoted
+
+_COMMENT_MARK = re.compile(r"^\s*(?:[#%]+|//)\s+")
+_UNIT = re.compile(r"[(\[].*[)\]]|[°%].{0,3}|\w{1,3}/\w{1,3}|deg ?[CF]|[mk]?(?:s|V|A|W|Pa|g|m)|sec|bar|units?|-")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where a file's table is."""
+
+    names: list[str]
+    header: list[str] | None  # as written, to recognise it when it is repeated
+    first_row: int
+    decimal: str | None  # the mark that the first rows show
+    notes: list[str]
+
+
+def find_layout(head: Sequence[Record], request: Request, dialect: Dialect, spaced: bool = False) -> Layout:
+    """The layout of a file whose first records are `head`; `spaced` if blanks separate its cells."""
+    filled = [(row, cells) for row, cells in head if _filled_width(cells)]
+    data = [cells for row, cells in filled if _holds_data(cells) and row > (dialect.header_row or 0)]
+    if not data:
+        raise ValueError(
+            "The file has no rows of numbers. If it does, set --delimiter, --encoding or --header-row; "
+            "otherwise check that the export finished."
+        )
+    sample = data[len(data) // 2 :]
+    usual_width = Counter(map(len, sample)).most_common(1)[0][0]
+    width = min(usual_width, max(map(_filled_width, sample)))
+    kinds = _value_columns(sample, width)
+    missing = missing_spellings(dialect)
+    header_row, header = _find_header(filled, kinds, request, dialect, spaced) or (0, None)
+
+    def is_data(cells: list[str]) -> bool:
+        if header is None and dialect.header_row is None:
+            return _holds_data(cells) and (len(cells) >= width or _fits(cells, kinds))
+        return _holds_data(cells) or all(cell.strip().lower() in missing for cell in cells)
+
+    first_row = next((row for row, cells in filled if row > header_row and is_data(cells)), None)
+    if first_row is None:
+        raise ValueError(f"There is no data below the header in row {header_row}. Set --header-row if it is elsewhere.")
+    names = [] if header is None else _names(header, spaced)
+    if header is not None:
+        width = max(_filled_width(names), min(len(names), width))
+    names = [name or str(number) for number, name in enumerate((names + [""] * width)[:width], 1)]
+    skipped = [(row, cells) for row, cells in filled if row < first_row and row != header_row]
+    notes = _notes(skipped, header, header_row or first_row) if dialect.header_row is None or skipped else []
+    return Layout(names, header, first_row, shown_mark(cell for cells in sample for cell in cells), notes)
+
+
+def _filled_width(cells: Sequence[str]) -> int:
+    return max((number for number, cell in enumerate(cells, 1) if cell.strip()), default=0)
+
+
+def _holds_data(cells: list[str]) -> bool:
+    return not is_comment(cells[0]) and any(map(is_value, cells))
+
+
+def _value_columns(sample: Sequence[list[str]], width: int) -> dict[int, Kind]:
+    """The positions of the columns that mostly hold numbers or dates, and which of the two."""
+    kinds: dict[int, Kind] = {}
+    for position in range(width):
+        seen = Counter(kind_of(cells[position]) for cells in sample[-30:] if position < len(cells))
+        del seen["empty"]
+        if seen and (kind := seen.most_common(1)[0][0]) != "text":
+            kinds[position] = kind
+    return kinds
+
+
+def _fits(cells: list[str], kinds: dict[int, Kind]) -> bool:
+    """Whether a row has values, and nothing else, wherever the data does."""
+    return _holds_data(cells) and all(
+        position < len(cells) and kind_of(cells[position]) in (kind, "empty") for position, kind in kinds.items()
+    )
+
+
+def _names(cells: list[str], spaced: bool) -> list[str]:
+    if spaced and cells[0] in ("#", "%", "//"):
+        return cells[1:]
+    return [" ".join(name.strip().splitlines()) for name in (_COMMENT_MARK.sub("", cells[0]), *cells[1:])]
+
+
+def _find_header(
+    filled: Sequence[Record], kinds: dict[int, Kind], request: Request, dialect: Dialect, spaced: bool
+) -> Record | None:
+    """The row that best names the columns. The names that the user asks for count first."""
+    if dialect.header_row == 0:
+        return None
+    if dialect.header_row is not None:
+        given = next((record for record in filled if record[0] == dialect.header_row), None)
+        if given is None:
+            raise ValueError(f"Row {dialect.header_row} is empty. Give --header-row the row of the column names.")
+        return given
+    start = next((row for row, cells in filled if _fits(cells, kinds)), filled[-1][0])
+    wanted = request.names
+    ranked = []
+    for row, cells in filled:
+        names = _names(cells, spaced)
+        matches = len(wanted.intersection(map(fold, names)))
+        labels = [names[position] for position in kinds if position < len(names)]
+        words = [label for label in labels if kind_of(label) == "text"]
+        is_wide = len(labels) == len(kinds) and len(words) >= min(len(kinds) // 2, 2) and bool(words)
+        if matches or (row < start and is_wide):
+            is_units = all(_UNIT.fullmatch(word) for word in words)
+            rank = (matches, row < start, len(words), not is_comment(cells[0]), not is_units)
+            ranked.append(((*rank, row if row < start else -row), (row, cells)))
+    return max(ranked)[1] if ranked else None
+
+
+def _notes(skipped: Sequence[Record], header: list[str] | None, row: int) -> list[str]:
+    notes = []
+    if header is None:
+        notes.append(f"Found no header, so row {row} is data. If it holds names, pass --header-row {row}.")
+    elif any(kind_of(cell) == "number" for cell in header):
+        notes.append(f"Took row {row} as the header although it holds numbers. If it is data, pass --header-row 0.")
+    if skipped:
+        first, cells = skipped[0]
+        notes.append(
+            f"Skipped {counted(len(skipped), 'row')} of titles, comments or units above the data "
+            f"(row {first}: {quoted(' '.join(cells))})."
+        )
+    return notes

@@ -1,0 +1,14 @@
+"""Limits on what is read, set above real use so that a damaged file cannot fill the memory."""
+
+MAX_ROWS = 10_000_000
+MAX_GAP = 100_000  # dropped samples in a row
+MAX_LINE = 1_000_000  # characters
+MAX_BYTES = 4 * 2**30  # of standard input, or of an unpacked workbook
+HEAD_ROWS = 500  # searched for the header
+CHUNK_ROWS = 20_000  # held as Python objects at one time
+
+
+def check_rows(count: int) -> None:
+    """Refuse a log of more than `MAX_ROWS` rows."""
+    if count > MAX_ROWS:
+        raise ValueError(f"The log has more than {MAX_ROWS:,} rows, the limit. Split it, or use filter --follow.")

@@ -1,0 +1,129 @@
+"""The rows below the header: which of them are samples, and their chosen cells as a table."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from itertools import islice
+
+import numpy as np
+from numpy.dtypes import StringDType
+
+from jaxmhe.logs.columns import Request, Table
+from jaxmhe.logs.dialect import Dialect
+from jaxmhe.logs.layout import Layout
+from jaxmhe.logs.limits import CHUNK_ROWS, MAX_GAP, check_rows
+from jaxmhe.logs.numbers import NumberReader, missing_spellings
+from jaxmhe.logs.records import Record, is_comment, is_value
+from jaxmhe.logs.wording import counted, quoted
+
+_SUMMARY = re.compile(r"\s*(?:(?:grand )?totals?|sum|mean|average|count|min|max|end of .*):?\s*", re.IGNORECASE)
+_NOTES = {
+    "empty": "Skipped {rows} with nothing in them, from row {first}. To mark a lost sample, write NA or use --time.",
+    "gap": "Read {rows} with nothing in them as gaps, from row {first}. Delete them if they are only spacing.",
+    "spacing": "Skipped {rows} with nothing in them, as the file is double-spaced.",
+    "comment": "Skipped {rows} of comments or repeated headers, from row {first}.",
+    "footer": "Skipped {rows} of totals or remarks below the data, from row {first}.",
+    "short": "Found {rows} with too few cells, from row {first}, and took the last cells as missing.",
+}
+
+
+class RowRules:
+    """Tells samples from the other rows, and counts the others."""
+
+    def __init__(self, layout: Layout, dialect: Dialect, pads: bool) -> None:
+        self._width = len(layout.names)
+        self._header = layout.header
+        self._missing = missing_spellings(dialect)
+        self._pads = pads
+        self._counts: Counter[str] = Counter()
+        self._first: dict[str, int] = {}
+
+    def sample(self, row: int, cells: list[str]) -> list[str] | None:
+        """A sample's cells, at least one for each column, or None for a row to skip."""
+        if not "".join(cells).strip():
+            # A spreadsheet saves the empty cell of a single column as an empty row.
+            self._count("gap" if self._width == 1 else "empty", row)
+            return [""] if self._width == 1 else None
+        if is_comment(cells[0]) or cells == self._header:
+            self._count("comment", row)
+            return None
+        if len(cells) >= self._width and not "".join(cells[self._width :]).strip():
+            return cells
+        if len(cells) < self._width and self._pads and not self._is_remark(cells):
+            self._count("short", row)
+            return cells + [""] * (self._width - len(cells))
+        raise ValueError(
+            f"Row {row} has {counted(len(cells), 'cell')} where the table has {counted(self._width, 'column')}: "
+            f"{quoted(' '.join(cells))}. Correct the row, or check --delimiter, --decimal and --header-row."
+        )
+
+    def samples(self, records: Iterable[Record]) -> Iterator[Record]:
+        """The samples of a whole file, without the empty rows, totals and remarks that end it."""
+        held: list[Record] = []
+        for record in records:
+            cells = record[1]
+            if not held and len(cells) == self._width and cells[0][-1:].isdigit() and cells[0][0] in "-0123456789":
+                yield record  # the common case, at a fraction of the cost
+                continue
+            held.append(record)
+            if not self._may_end_file(cells) or len(held) > MAX_GAP:
+                yield from ((row, kept) for row, raw in held if (kept := self.sample(row, raw)) is not None)
+                held.clear()
+        for row, cells in held:
+            if "".join(cells).strip():
+                self._count("footer", row)
+
+    def spacing(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Marks the empty rows of a single column that has one after every value: they are not gaps."""
+        is_spacing = (rows - rows[0]) % 2 == 1
+        if self._counts["gap"] < max(is_spacing.sum(), 3) or not np.isnan(values[is_spacing]).all():
+            return np.zeros_like(is_spacing)
+        del self._counts["gap"]
+        self._count("spacing", int(rows[1]), int(is_spacing.sum()))
+        return is_spacing
+
+    def notes(self) -> list[str]:
+        """A sentence for each kind of row that was not a plain sample."""
+        return [
+            _NOTES[kind].format(rows=counted(count, "row"), first=self._first[kind])
+            for kind, count in self._counts.items()
+        ]
+
+    def _count(self, kind: str, row: int, count: int = 1) -> None:
+        self._counts[kind] += count
+        self._first.setdefault(kind, row)
+
+    def _is_remark(self, cells: list[str]) -> bool:
+        return not any(is_value(cell) for cell in cells) and cells[0].strip().lower() not in self._missing
+
+    def _may_end_file(self, cells: list[str]) -> bool:
+        if not "".join(cells).strip() or is_comment(cells[0]) or _SUMMARY.fullmatch(cells[0]):
+            return True
+        return self._width > 1 and not "".join(cells[1:]).strip() and self._is_remark(cells)
+
+
+def collect(records: Iterable[Record], layout: Layout, request: Request, dialect: Dialect, pads: bool) -> Table:
+    """The chosen columns of the records that start at the layout's first row of data."""
+    positions, time_position = request.locate(layout.names)
+    names = tuple(layout.names[position] for position in positions)
+    readers = [NumberReader(name, dialect, layout.decimal) for name in names]
+    rules = RowRules(layout, dialect, pads)
+    chosen = positions if time_position is None else [*positions, time_position]
+    samples = ((row, *[cells[position] for position in chosen]) for row, cells in rules.samples(records))
+    row_parts, value_parts, time_parts = [], [], []
+    while chunk := list(islice(samples, CHUNK_ROWS)):
+        check_rows(len(row_parts) * CHUNK_ROWS + len(chunk))
+        numbers, *columns = zip(*chunk, strict=True)
+        values = [reader.read(cells, numbers) for reader, cells in zip(readers, columns, strict=False)]
+        row_parts.append(np.array(numbers, np.int64))
+        value_parts.append(np.reshape(values, (len(names), len(chunk))).T)
+        if time_position is not None:
+            time_parts.append(np.array(columns[-1], StringDType()))
+    if not row_parts:
+        raise ValueError("The file has no rows of data. Check that the export finished, or set --header-row.")
+    rows, values = np.concatenate(row_parts), np.concatenate(value_parts)
+    if time_position is not None:
+        time_name, time_cells = layout.names[time_position], np.concatenate(time_parts)
+        return Table(names, values, rows, time_name, time_cells, layout.notes + rules.notes(), layout.decimal)
+    kept = ~rules.spacing(rows, values)
+    return Table(names, values[kept], rows[kept], None, None, layout.notes + rules.notes())

@@ -1,0 +1,25 @@
+"""Pieces of messages about a user's file."""
+
+from collections.abc import Sequence
+
+
+def quoted(text: str) -> str:
+    """Text from the file, shortened and with its control characters escaped."""
+    text = text.strip()
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def counted(count: int, noun: str) -> str:
+    """'1 row' or '1,200 rows'."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def listed(names: Sequence[str], most: int = 30) -> str:
+    """Names with the numbers that choose them."""
+    shown = ", ".join(f"{number} {quoted(name)}" for number, name in enumerate(names[:most], 1))
+    return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
+
+
+def bad_cell(row: int, column: str, cell: str, problem: str) -> ValueError:
+    """The error for one cell; `problem` continues the sentence that starts with its text."""
+    return ValueError(f"Row {row}, column {quoted(column)}: {quoted(cell)} {problem}")

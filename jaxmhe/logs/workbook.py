@@ -1,0 +1,104 @@
+"""Reading an xlsx workbook. Formulas give the values saved with them and are never evaluated."""
+
+import datetime
+import warnings
+import zipfile
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from itertools import islice
+from typing import IO, Any
+
+from jaxmhe.logs.columns import Request, Table, fold
+from jaxmhe.logs.dialect import Dialect
+from jaxmhe.logs.layout import Layout, find_layout
+from jaxmhe.logs.limits import HEAD_ROWS, MAX_BYTES, MAX_ROWS, check_rows
+from jaxmhe.logs.records import Record
+from jaxmhe.logs.rows import collect
+from jaxmhe.logs.wording import listed, quoted
+
+
+def read_workbook(stream: IO[bytes], request: Request, dialect: Dialect) -> Table:
+    """The chosen columns of the sheet that --sheet names, or of the only sheet that has them."""
+    import openpyxl  # slow to import, and most logs are text
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions that it drops
+        with _readable(), zipfile.ZipFile(stream) as archive:
+            size = sum(member.file_size for member in archive.infolist())
+        if size > MAX_BYTES:
+            raise ValueError(f"The workbook unpacks to over {MAX_BYTES >> 30} GB, the limit. Save the sheet as CSV.")
+        with _readable():
+            book = openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)
+        with closing(book):
+            sheet = _choose(book.worksheets, request, dialect)
+            layout = _layout(sheet, request, dialect)
+            width = len(layout.names)
+            body = islice(_records(sheet), layout.first_row - 1, None)
+            # A sheet's cells have addresses, so neither a short row nor a remark beside the table shifts them.
+            padded = ((row, (cells + [""] * width)[:width]) for row, cells in body)
+            table = collect(padded, layout, request, dialect, pads=True)
+    if dialect.sheet is None and len(book.worksheets) > 1:
+        table.notes.append(f"Read sheet {quoted(sheet.title)}. Choose another with --sheet.")
+    return table
+
+
+@contextmanager
+def _readable() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # openpyxl lets the errors of its zip and XML layers through
+        raise ValueError(
+            f"The file is not a whole .xlsx workbook ({quoted(str(error))}). It may be cut off, or another kind of "
+            "zip file. Save it again as .xlsx or CSV."
+        ) from None
+
+
+def _choose(sheets: list[Any], request: Request, dialect: Dialect) -> Any:
+    titles = [sheet.title for sheet in sheets]
+    if dialect.sheet is not None:
+        wanted = str(dialect.sheet)
+        numbers = [str(number) for number in range(1, len(sheets) + 1)]
+        for key, keys in ((wanted, titles), (wanted, numbers), (fold(wanted), [fold(title) for title in titles])):
+            if key in keys:
+                return sheets[keys.index(key)]
+        raise ValueError(f"--sheet {quoted(wanted)} is not in the workbook. Its sheets are {listed(titles)}.")
+    if len(sheets) == 1:
+        return sheets[0]
+    tables, fitting = [], []
+    for sheet in sheets:
+        with suppress(ValueError):
+            names = _layout(sheet, request, dialect).names
+            tables.append(sheet)
+            request.locate(names)
+            fitting.append(sheet)
+    candidates = fitting or tables
+    if len(candidates) == 1:
+        return candidates[0]
+    problem = "Several sheets have" if fitting else "No sheet has"
+    raise ValueError(f"{problem} the chosen columns. Pick one with --sheet: {listed(titles)}.")
+
+
+def _layout(sheet: Any, request: Request, dialect: Dialect) -> Layout:
+    head = list(islice(_records(sheet), HEAD_ROWS + min(dialect.header_row or 0, MAX_ROWS)))
+    width = max((len(cells) for _, cells in head), default=0)
+    return find_layout([(row, cells + [""] * (width - len(cells))) for row, cells in head], request, dialect)
+
+
+def _records(sheet: Any) -> Iterator[Record]:
+    sheet.reset_dimensions()  # some programs record a wrong size, which would cut the table short
+    for row, values in enumerate(_values(sheet), 1):
+        check_rows(row - 1)
+        yield row, [_text(value) for value in values]
+
+
+def _values(sheet: Any) -> Iterator[tuple[object, ...]]:
+    with _readable():
+        yield from sheet.iter_rows(values_only=True)
+
+
+def _text(value: object) -> str:
+    if isinstance(value, datetime.timedelta):
+        return str(value.total_seconds())
+    if isinstance(value, float):
+        return f"{value:.17e}"  # 1.234 would look like a thousand next to text with decimal commas
+    return "" if value is None else str(value)
