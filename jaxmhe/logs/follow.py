@@ -18,7 +18,7 @@ from jaxmhe.logs.numbers import NumberReader
 from jaxmhe.logs.pace import Pace
 from jaxmhe.logs.records import find_delimiter, is_value, split
 from jaxmhe.logs.rows import RowRules
-from jaxmhe.logs.source import encoding_of, format_of
+from jaxmhe.logs.source import LEGACY_ENCODING, encoding_of, format_of, is_utf8
 from jaxmhe.logs.text import cleaned, lay_out
 from jaxmhe.logs.wording import counted, quoted
 
@@ -61,7 +61,8 @@ def _lines(stream: BinaryIO, declared: str | None) -> Iterator[str]:
     while data:
         if len(data) % unit:  # readline stops inside a little-endian line end
             data += stream.read(-len(data) % unit)
-        text = (text + decoder.decode(data))[-MAX_LINE:]
+        is_legacy = declared is None and encoding == "utf-8" and not is_utf8(data)  # the first line may be ASCII
+        text = (text + (data.decode(LEGACY_ENCODING, "replace") if is_legacy else decoder.decode(data)))[-MAX_LINE:]
         if text.endswith("\n"):
             yield from map(cleaned, text.rstrip("\r\n").split("\r"))
             text = ""

@@ -87,7 +87,7 @@ def _intervals(ticks: np.ndarray) -> np.ndarray:
 def _time_order(ticks: np.ndarray, rows: np.ndarray, cells: np.ndarray, sort: bool, notes: list[str]) -> np.ndarray:
     backward = np.flatnonzero(ticks[1:] < ticks[:-1]) + 1
     if len(backward) and not sort:
-        index = backward[0]
+        index = int(backward[0])
         cause = "The file runs newest first." if (ticks[1:] <= ticks[:-1]).all() else "The clock may have been reset."
         raise ValueError(
             f"Time runs backward in row {rows[index]}: {quoted(cells[index])} follows {quoted(cells[index - 1])}. "
@@ -161,8 +161,7 @@ def _slots(
 
 def _usual(intervals: np.ndarray) -> float:
     """The mean of the intervals that span one sample, which jitter disturbs less than their median."""
-    median = np.quantile(intervals, 0.5, method="lower")
+    median = float(np.quantile(intervals, 0.5, method="lower"))
     single = intervals[np.abs(intervals - median) < median / 2]
-    if 2 * np.count_nonzero(intervals == median) > len(intervals) or not len(single):
-        return float(f"{median:.12g}")
-    return float(f"{single.mean():.12g}")
+    is_exact = median.is_integer() and 2 * np.count_nonzero(intervals == median) > len(intervals)
+    return median if is_exact or not len(single) else float(f"{single.mean():.12g}")

@@ -71,7 +71,7 @@ def _value_columns(sample: Sequence[list[str]], width: int) -> dict[int, Kind]:
     """The positions of the columns that mostly hold numbers or dates, and which of the two."""
     kinds: dict[int, Kind] = {}
     for position in range(width):
-        seen = Counter(kind_of(cells[position]) for cells in sample[-30:] if position < len(cells))
+        seen = Counter[Kind](kind_of(cells[position]) for cells in sample[-30:] if position < len(cells))
         del seen["empty"]
         if seen and (kind := seen.most_common(1)[0][0]) != "text":
             kinds[position] = kind

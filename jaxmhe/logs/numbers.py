@@ -72,7 +72,7 @@ class NumberReader:
         if values is None:
             values = np.array([self._read_cell(cell, row) for cell, row in zip(cells, rows, strict=True)])
         values[np.isin(values, self._codes)] = np.nan
-        for index in np.flatnonzero(np.isinf(values)):
+        for index in np.flatnonzero(np.isinf(values)).tolist():
             if cells[index].strip().lower() not in self._missing:
                 raise self._refusal(cells[index], rows[index], "is infinite")
             values[index] = np.nan

@@ -91,8 +91,13 @@ def _guess_encoding(start: bytes) -> str:
     for high, low, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
         if high.count(0) > len(high) / 2 and low.count(0) <= len(low) / 10:
             return encoding
+    return "utf-8" if is_utf8(start) else LEGACY_ENCODING
+
+
+def is_utf8(start: bytes) -> bool:
+    """Whether bytes, which may end inside a character, are valid UTF-8."""
     try:
-        codecs.getincrementaldecoder("utf-8")().decode(start)  # incremental, as `start` may end mid-character
+        codecs.getincrementaldecoder("utf-8")().decode(start)
     except UnicodeDecodeError:
-        return LEGACY_ENCODING
-    return "utf-8"
+        return False
+    return True

@@ -34,8 +34,8 @@ class Scale:
     def column(self, ticks: np.ndarray, name: str | None = None) -> pd.Series:
         """Ticks as they appear in the output."""
         if self.kind == "date":
-            dates = pd.Series(ticks.astype("datetime64[ns]"), name=name)
-            return dates if self.zone is None else dates.dt.tz_localize("UTC").dt.tz_convert(self.zone)
+            dates = pd.DatetimeIndex(ticks.astype("datetime64[ns]"))
+            return pd.Series(dates if self.zone is None else dates.tz_localize("UTC").tz_convert(self.zone), name=name)
         return pd.Series([_clock_text(int(tick)) for tick in ticks] if self.kind == "clock" else ticks, name=name)
 
     def axis(self, ticks: np.ndarray) -> np.ndarray:

@@ -1,0 +1,73 @@
+import io
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from jaxmhe.logs import Dialect, follow_rows
+
+nan = np.nan
+
+
+def follow(text, y="y", u=(), time=None, **dialect):
+    return list(follow_rows(io.BytesIO(text.encode()), y, u, time, Dialect(**dialect)))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+def test_a_row_is_yielded_before_the_next_line_is_read(encoding):
+    lines = ["Rate;10\r\n", "u;y °C\r\n", "1;2,5\r\n", "3;4,5\r\n", "5;6\r\n"]
+    stream = io.BytesIO("".join(lines).encode(encoding))
+    rows = follow_rows(stream, "y °C", ["u"])
+    for count, expected in enumerate([2.5, 4.5, 6], 3):
+        assert next(rows).y == expected
+        assert stream.tell() == len("".join(lines[:count]).encode(encoding))
+
+
+def test_bad_lines_are_gaps_with_held_inputs():
+    rows = follow('u,y\n1,2\n3,oops\nrebooting\n4,"5\n# comment\n\n,6\n7,8', u=["u"])
+    assert_array_equal([row.y for row in rows], [2, nan, nan, nan, 6, 8])
+    assert [row.u[0] for row in rows] == [1, 1, 1, 1, 1, 7]
+    assert [row.note is not None for row in rows] == [False, True, True, True, True, False]
+    assert "Row 3, column 'y'" in rows[1].note
+
+
+def test_a_bare_stream_of_numbers():
+    assert_array_equal([row.y for row in follow("1.5\n\nNA\n2\n", y=None)], [1.5, nan, nan, 2])
+
+
+def test_rows_before_the_first_input_are_skipped():
+    assert [row.skipped for row in follow("u,y\n,1\n2,3\n", u=["u"])] == [True, False]
+
+
+def test_dropped_samples_and_bad_lines_fill_the_grid_once():
+    rows = follow("t,u,y\n0,5,1\n???\n4,6,2\nnever,7,3\n6,8,4\n", u=["u"], time="t", sample_time=1)
+    assert [row.time for row in rows] == list("0123456")
+    assert_array_equal([row.y for row in rows], [1, nan, nan, nan, 2, nan, 4])
+    assert [row.u[0] for row in rows] == [5, 5, 5, 5, 6, 6, 8]
+
+
+@pytest.mark.parametrize("sample_time", [None, 1])
+def test_repeated_backward_and_stray_stamps_are_skipped(sample_time):
+    stamps = [(2024, 1), (2024, 2), (2024, 2), (2024, 0), (2099, 0), (2024, 3)]
+    text = "t,y\n" + "".join(f"{year}-01-01 00:00:0{second},1\n" for year, second in stamps)
+    rows = follow(text, time="t", sample_time=sample_time)
+    assert [row.skipped for row in rows] == [False, False, True, True, True, False]
+    assert rows[-1].time == "2024-01-01 00:00:03"
+
+
+def test_the_stream_carries_on_after_the_clock_really_jumps():
+    rows = follow("t,y\n0,1\n900000,2\n900001,3\n900002,4\n", time="t", sample_time=1)
+    assert [row.y for row in rows if not row.skipped] == [1, 3, 4]
+
+
+def test_a_wrong_column_is_reported_without_waiting_for_the_end():
+    stream = io.BytesIO(b"u,level\n" + b"1,2\n" * 100)
+    with pytest.raises(ValueError, match="Did you mean 'level'"):
+        next(follow_rows(stream, "levl"))
+    assert stream.tell() < 20
+
+
+@pytest.mark.parametrize(("text", "message"), [("", "empty"), ("t,y\n01/02/2024,1\n", "--date-format")])
+def test_a_stream_that_cannot_start(text, message):
+    with pytest.raises(ValueError, match=message):
+        follow(text, time="t")

@@ -1,0 +1,190 @@
+import gzip
+import io
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from jaxmhe.logs import Dialect, limits, read_inputs, read_log
+
+nan = np.nan
+CLEAN = "u,y\n1,2.5\n-3,4.25\n5,6\n"
+FORMS = {
+    "clean": CLEAN,
+    "windows": CLEAN.replace("\n", "\r\n"),
+    "old mac": CLEAN.replace("\n", "\r"),
+    "double spaced": CLEAN.replace("\n", "\r\r\n"),
+    "tabs": CLEAN.replace(",", "\t"),
+    "pipes": CLEAN.replace(",", " | "),
+    "aligned": "   u      y\n   1    2.5\n  -3   4.25\n   5      6\n",
+    "savetxt": "# u y\n1 2.5\n-3 4.25\n5 6\n",
+    "decimal commas": "u;y\n1;2,5\n-3;4,25\n5;6\n",
+    "decimal commas and spaces": "u y\n1 2,5\n-3 4,25\n5 6\n",
+    "quoted decimal commas": 'u,y\n1,"2,5"\n-3,"4,25"\n5,6\n',
+    "declared separator": "sep=;\n" + CLEAN.replace(",", ";"),
+    "title and settings": "Run 7, tank B\nRate,10\n\n" + CLEAN,
+    "units": CLEAN.replace("u,y\n", "u,y\nV,°C\n"),
+    "comments": "# made by a logger\nu,y\n1,2.5\n# pause, 5 s\n-3,4.25\n5,6\n",
+    "empty rows": "\nu,y\n\n1,2.5\n,\n-3,4.25\n5,6\n\n,\n",
+    "trailing separators": CLEAN.replace("\n", ",\n"),
+    "repeated header": "u,y\n1,2.5\nu,y\n-3,4.25\n5,6\n",
+    "totals": CLEAN + "\nTotal,12.75\nExported by Logger\n",
+    "case and spaces": CLEAN.replace("u,y", " U , Y "),
+    "typeset minus": CLEAN.replace("-", "−"),
+    "text column": 'tag,u,y\n"a, b",1,2.5\n"two\nlines",-3,4.25\nc,5,6\n',
+    "power cut": CLEAN + "\0" * 20,
+    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")},
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_gives_the_same_values(read, form):
+    log = read(FORMS[form], u=["u"])
+    assert_array_equal(log.y, [2.5, 4.25, 6])
+    assert_array_equal(log.u, [[1], [-3], [5]])
+
+
+@pytest.mark.parametrize("above", ["", "Tank log\n", "u,y\n", "Tank log\nu,y\n(V),(m)\n"])
+def test_columns_by_number(read, above):
+    log = read(above + "1,2.5\n3,4.5\n", y="2", u=["1"])
+    assert_array_equal(log.y, [2.5, 4.5])
+    assert (log.y_name, log.u_names) == (("y", ("u",)) if "u,y" in above else ("2", ("1",)))
+
+
+def test_header_row_settles_numeric_names(read):
+    assert "--header-row 1" in read("101,102\n1.5,2\n", y="1").notes[0]
+    assert_array_equal(read("101,102\n1.5,2\n", y="102", header_row=1).y, [2])
+
+
+def test_an_exact_name_wins(read):
+    assert read("t,T\n1,2\n", y="T").y[0] == 2
+
+
+def test_code_pages(read):
+    assert "--encoding" in read("T °C\n1.5\n".encode("cp1252"), y="t°c").notes[0]
+    assert read("温度\n1.5\n".encode("shift_jis"), y=None, encoding="shift_jis").y_name == "温度"
+
+
+def test_floats_round_trip_across_chunks(read):
+    rng = np.random.default_rng(0)
+    values = rng.standard_normal(45_000) * 10.0 ** rng.integers(-30, 30, 45_000)
+    assert_array_equal(read("y\n" + "\n".join(map(repr, values.tolist())) + "\n").y, values)
+
+
+@pytest.mark.parametrize("spelling", ["", "NA", " n/a ", "#N/A", "NaN", "null", "-", "-9999.0", "Bad", "inf"])
+def test_missing_outputs_are_gaps_and_missing_inputs_are_held(read, spelling):
+    text = f"u,y\n{spelling},1\n7,{spelling}\n{spelling},3\n8,4\n"
+    log = read(text, u=["u"], missing=("-9999", "bad", "inf"))
+    assert_array_equal(log.y, [1, nan, 3, 4])
+    assert_array_equal(log.u[:, 0], [7, 7, 7, 8])
+    assert "1 gap in 4" in log.notes[0]
+    assert "over 2 samples" in log.notes[1]
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("y\n1\n\n3\n4\n\n\n", [1, nan, 3, 4]),
+        ('y\n1\n""\n3\n', [1, nan, 3]),
+        ("y\n1\n\n2\n\n3\n\n4\n\n", [1, 2, 3, 4]),
+        ("y\n17,5\n16\n16,25\n", [17.5, 16, 16.25]),
+        ('y\n"1,234.5"\n"2,000"\n', [1234.5, 2000]),
+        ("Flow rate\n1\n2\n", [1, 2]),
+        ("1.5\n2\n", [1.5, 2]),
+    ],
+)
+def test_one_column(read, text, expected):
+    assert_array_equal(read(text, y=None).y, expected)
+
+
+@pytest.mark.parametrize(("decimal", "expected"), [(",", [1.234, 2.5]), (".", [1234, 2500])])
+def test_decimal_flag_settles_groups_of_three(read, decimal, expected):
+    assert_array_equal(read("u;y\n1;1,234\n2;2,500\n", decimal=decimal).y, expected)
+
+
+def test_other_columns_show_the_decimal_mark(read):
+    assert_array_equal(read("u;y\n1,5;1.234\n2,5;2.500\n").y, [1234, 2500])
+
+
+def test_a_short_row_is_padded_with_a_note(read):
+    log = read("u,y\n1,2\n3\n5,6\n")
+    assert_array_equal(log.y, [2, nan, 6])
+    assert "too few cells, from row 3" in log.notes[0]
+
+
+def test_a_cut_last_number_is_noted(read):
+    assert "cut off" in read("u,y\n1,2.25\n3,4.").notes[0]
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "message"),
+    [
+        ("# a\n\nu,y\n1,2\n\n3,oops\n5,6\n", {}, "Row 6, column 'y': 'oops' is not a number.*--missing"),
+        ("u,y\n1,oops\n3,4\n5,6\n", {}, "Row 2, column 'y'"),
+        ("1,oops\n3,4\n5,6\n", {"y": "2", "header_row": 0}, "Row 1, column '2'"),
+        ("u,y\n1,2\n3,1_000\n", {}, "Row 3.*not a number"),
+        ("u,y\n1,2\n3,1e999\n", {}, "Row 3.*infinite"),
+        ("u;y\n1;1,234\n2;2,500\n", {}, "Row 2.*--decimal"),
+        ("u;y\n1;1,5\n2;2.5\n", {}, "Row 3.*decimal mark"),
+        ("u,y\n1,5,2,5\n3,5,4,5\n", {}, "Row 2 has 4 cells"),
+        ("u v y\n1 2 3\n4 5\n6 7 8\n", {}, "Row 3 has 2 cells"),
+        ('u,y\n1,2\n3,4\n5,"6\n7,8\n', {}, "Row 4.*quotation mark"),
+        ("u,y\n1,2\n3,4\n5", {}, "cut off"),
+        ("", {}, "empty"),
+        ("u,y\n", {}, "no rows"),
+        ("u,y\n1,\n2,\n", {}, "holds no numbers"),
+        (np.random.default_rng(0).bytes(2000), {}, "binary"),
+        (gzip.compress(b"y\n1\n", mtime=0), {}, "gzip"),
+        ("1," * limits.MAX_LINE, {}, "characters long"),
+        (b"1\n" * (limits.MAX_ROWS + 2), {}, "10,000,000 rows"),
+        ("flow,level\n1,2\n", {"y": "levl"}, "1 'flow', 2 'level'. Did you mean 'level'"),
+        ("a b,AB\n1,2\n", {"y": "ab"}, "matches columns 1 'a b' and 2 'AB'"),
+        (CLEAN, {"y": "3"}, "not a column"),
+        (CLEAN, {"y": None}, "--y. The columns are 1 'u', 2 'y'"),
+        (CLEAN, {"u": ["2"]}, "twice, by --y and --u"),
+        (CLEAN, {"encoding": "zip"}, "--encoding"),
+        (CLEAN, {"delimiter": "ab"}, "--delimiter"),
+        (CLEAN, {"header_row": 9}, "--header-row"),
+        (CLEAN, {"sample_time": nan}, "--sample-time"),
+    ],
+    ids=lambda value: value[:20] if isinstance(value, str) else "",
+)
+def test_mistakes_name_their_cause(read, content, options, message):
+    with pytest.raises(ValueError, match=message):
+        read(content, **options)
+
+
+@pytest.mark.parametrize("name", ["absent.csv", "."])
+def test_unreadable_paths(tmp_path, name):
+    with pytest.raises(ValueError, match="Cannot read"):
+        read_log(tmp_path / name, "y")
+
+
+def test_damaged_files_raise_only_value_errors(read):
+    rng = np.random.default_rng(1)
+    clean = np.frombuffer(b"t,u,y\n" + b"".join(b"2024-01-13 00:00:0%d,1.5,2\n" % k for k in range(6)), np.uint8)
+    refused = 0
+    for _ in range(200):
+        damaged = clean[: rng.integers(4, 2 * len(clean))].copy()
+        damaged[rng.integers(len(damaged), size=2)] = rng.choice(list(b'\0\n\r,;" #-e9\xff'), 2)
+        try:
+            assert np.isfinite(read(damaged.tobytes(), u=["u"], time="t").u).all()
+        except ValueError:
+            refused += 1
+    assert 0 < refused < 200
+
+
+def test_standard_input(monkeypatch):
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(CLEAN.encode("utf-16"))))
+    assert_array_equal(read_log("-", "y").y, [2.5, 4.25, 6])
+
+
+def test_future_inputs(tmp_path):
+    (tmp_path / "u.csv").write_text("a;b\n1;2,5\n;3\n")
+    assert_array_equal(read_inputs(tmp_path / "u.csv", ["b", "a"], Dialect()), [[2.5, 1], [3, 1]])
+
+
+def test_the_reader_does_not_import_jax():
+    subprocess.run([sys.executable, "-c", "import sys, jaxmhe.logs; assert 'jax' not in sys.modules"], check=True)
