@@ -19,7 +19,7 @@ class Table:
     values: NDArray[np.float64]  # (rows, names), NaN where missing
     rows: NDArray[np.int64]  # the file's own row numbers
     time_name: str | None
-    time_cells: np.ndarray | None  # text
+    time_cells: np.ndarray | None  # text, empty where missing
     notes: list[str]
     decimal: str | None = None  # the mark that the file's numbers show
 

@@ -3,6 +3,7 @@
 import codecs
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import chain
 from typing import BinaryIO
@@ -72,26 +73,24 @@ def _lines(stream: BinaryIO, declared: str | None) -> Iterator[str]:
 
 
 def _await_data(lines: Iterator[str], request: Request, dialect: Dialect) -> tuple[list[str], str, Layout]:
-    """Read up to the first row of data. A line such as 'Rate,10' above the header only looks like one."""
+    """Read up to the first row of data. Lines such as 'Rate,10' or 'Heater 1' above it only look like one."""
     head: list[str] = []
-    failure = ValueError("The input is empty. Check the program that writes it.")
     numeric_lines = 0
     for line in lines:
         head.append(line)
         if len(head) <= (dialect.header_row or 0):
             continue
-        try:
-            delimiter, layout = lay_out(head, request, dialect)
-            request.locate(layout.names)
-        except ValueError as error:
-            failure = error
-        else:
-            return head, delimiter, layout
         _, cells = next(split([line], find_delimiter([line], dialect), strict=False))
         numeric_lines += 2 * sum(map(is_value, cells)) > len(cells)
+        with suppress(ValueError):
+            _, layout = lay_out(head, request, dialect)
+            request.locate(layout.names)
+            has_settled = numeric_lines > 0 or len(head) >= layout.first_row + 3
+            if layout.header is not None or dialect.header_row == 0 or has_settled:
+                break
         if numeric_lines == 2 or len(head) > HEAD_ROWS + (dialect.header_row or 0):
             break
-    raise failure
+    return head, *lay_out(head, request, dialect)
 
 
 class _LineReader:

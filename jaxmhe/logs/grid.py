@@ -7,7 +7,6 @@ import numpy as np
 from jaxmhe.logs.columns import Table
 from jaxmhe.logs.dialect import Dialect
 from jaxmhe.logs.limits import MAX_GAP, MAX_ROWS
-from jaxmhe.logs.numbers import missing_spellings
 from jaxmhe.logs.stamps import Scale, StampReader
 from jaxmhe.logs.wording import counted, quoted
 
@@ -26,37 +25,21 @@ class Grid:
 
 def on_grid(table: Table, dialect: Dialect) -> tuple[np.ndarray, Grid, list[str]]:
     """The table's values with a row of NaN for each dropped sample, their grid, and notes on what was done."""
-    assert table.time_name is not None
-    assert table.time_cells is not None
-    cells = np.strings.strip(table.time_cells)
-    missing = missing_spellings(dialect)
-    kept = np.flatnonzero([cell.lower() not in missing for cell in cells])
-    if not len(kept):
-        raise ValueError(f"Column {quoted(table.time_name)} holds no times. Choose another with --time.")
-    notes = []
-    if len(kept) < len(cells):
-        first = np.delete(table.rows, kept)[0]
-        notes.append(f"Skipped {counted(len(cells) - len(kept), 'row')} with no time, from row {first}.")
-        cells = cells[kept]
+    notes: list[str] = []
+    ticks, kept, scale = _ordered_ticks(table, dialect, notes)
     rows, values = table.rows[kept], table.values[kept]
-    reader = StampReader(table.time_name, cells, rows, dialect, table.decimal)
-    ticks = reader.read(cells, rows)
-    notes += reader.notes
-
-    order = _time_order(ticks, rows, cells, dialect.sort, notes)
-    ticks, rows, values = ticks[order], rows[order], values[order]
     starts = np.flatnonzero(np.r_[True, ticks[1:] != ticks[:-1]])
     if len(starts) < len(ticks):
         values = _merged(values, starts, rows, dialect.duplicates, notes)
         ticks, rows = ticks[starts], rows[starts]
 
-    step = None if dialect.sample_time is None else dialect.sample_time * reader.scale.per_second
+    step = None if dialect.sample_time is None else dialect.sample_time * scale.per_second
     if len(ticks) == 1:
-        return values, Grid(ticks, step, reader.scale), notes
-    slots, step = _slots(ticks, rows, step, reader.scale, notes)
+        return values, Grid(ticks, step, scale), notes
+    slots, step = _slots(ticks, rows, step, scale, notes)
     spread = np.full((slots[-1] + 1, values.shape[1]), np.nan)
     spread[slots] = values
-    return spread, Grid(filled(ticks, slots), step, reader.scale), notes
+    return spread, Grid(filled(ticks, slots), step, scale), notes
 
 
 def filled(ticks: np.ndarray, slots: np.ndarray) -> np.ndarray:
@@ -82,6 +65,24 @@ def advanced(ticks: np.ndarray, offsets: np.ndarray) -> np.ndarray:
 def _intervals(ticks: np.ndarray) -> np.ndarray:
     # Unsigned, because the distance between two stray 64-bit stamps can overflow.
     return np.diff(ticks.view(np.uint64) if ticks.dtype.kind == "i" else ticks).astype(np.float64)
+
+
+def _ordered_ticks(table: Table, dialect: Dialect, notes: list[str]) -> tuple[np.ndarray, np.ndarray, Scale]:
+    """The ticks in rising order, the table's index of each, and their scale."""
+    name, cells, rows = table.time_name, table.time_cells, table.rows
+    assert name is not None
+    assert cells is not None
+    kept = np.flatnonzero(cells != "")
+    if not len(kept):
+        raise ValueError(f"Column {quoted(name)} holds no times. Choose another with --time.")
+    if len(kept) < len(cells):
+        notes.append(f"Skipped {counted(len(cells) - len(kept), 'row')} with no time, from row {rows[cells == ''][0]}.")
+        cells, rows = cells[kept], rows[kept]
+    reader = StampReader(name, cells, rows, dialect, table.decimal)
+    ticks = reader.read(cells, rows)
+    notes += reader.notes
+    order = _time_order(ticks, rows, cells, dialect.sort, notes)
+    return ticks[order], kept[order], reader.scale
 
 
 def _time_order(ticks: np.ndarray, rows: np.ndarray, cells: np.ndarray, sort: bool, notes: list[str]) -> np.ndarray:

@@ -12,6 +12,7 @@ from jaxmhe.logs.records import Kind, Record, is_comment, is_value, kind_of
 from jaxmhe.logs.wording import counted, quoted
 
 _COMMENT_MARK = re.compile(r"^\s*(?:[#%]+|//)\s+")
+_SPOILT_NUMBER = re.compile(r"^#[A-Z]|\d[.,]\d")  # #DIV/0! or 'about 1.5' is an error to report, not a unit
 _UNIT = re.compile(r"[(\[].*[)\]]|[°%].{0,3}|\w{1,3}/\w{1,3}|deg ?[CF]|[mk]?(?:s|V|A|W|Pa|g|m)|sec|bar|units?|-")
 
 
@@ -45,7 +46,10 @@ def find_layout(head: Sequence[Record], request: Request, dialect: Dialect, spac
     def is_data(cells: list[str]) -> bool:
         if header is None and dialect.header_row is None:
             return _holds_data(cells) and (len(cells) >= width or _fits(cells, kinds))
-        return _holds_data(cells) or all(cell.strip().lower() in missing for cell in cells)
+        if _holds_data(cells) or (not is_comment(cells[0]) and _SPOILT_NUMBER.search(cells[0])):
+            return True
+        texts = {cell.strip().lower() for cell in cells}
+        return texts <= missing and "-" not in texts  # in a row of units, a dash stands for no unit
 
     first_row = next((row for row, cells in filled if row > header_row and is_data(cells)), None)
     if first_row is None:
@@ -56,6 +60,8 @@ def find_layout(head: Sequence[Record], request: Request, dialect: Dialect, spac
     names = [name or str(number) for number, name in enumerate((names + [""] * width)[:width], 1)]
     skipped = [(row, cells) for row, cells in filled if row < first_row and row != header_row]
     notes = _notes(skipped, header, header_row or first_row) if dialect.header_row is None or skipped else []
+    if width == 1 and header is not None and not any(row == first_row - 1 for row, _ in filled):
+        notes.append(f"Skipped the empty rows above the first value, in row {first_row}.")
     return Layout(names, header, first_row, shown_mark(cell for cells in sample for cell in cells), notes)
 
 

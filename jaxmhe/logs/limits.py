@@ -5,7 +5,7 @@ MAX_GAP = 100_000  # dropped samples in a row
 MAX_LINE = 1_000_000  # characters
 MAX_BYTES = 4 * 2**30  # of standard input, or of an unpacked workbook
 HEAD_ROWS = 500  # searched for the header
-CHUNK_ROWS = 20_000  # held as Python objects at one time
+CHUNK_ROWS = 4_000  # held as Python objects at one time
 
 
 def check_rows(count: int) -> None:

@@ -42,7 +42,9 @@ def read_matlab(stream: IO[bytes], request: Request, dialect: Dialect) -> Table:
     chosen_names = tuple(names[position] for position in positions)
     if time_position is None:
         return Table(chosen_names, values, rows, None, None, [])
-    return Table(chosen_names, values, rows, names[time_position], vectors[time_position].astype(StringDType()), [])
+    stamps = vectors[time_position].astype(StringDType())
+    stamps[np.isnan(vectors[time_position])] = ""
+    return Table(chosen_names, values, rows, names[time_position], stamps, [])
 
 
 def _load(stream: IO[bytes]) -> dict[str, object]:

@@ -16,7 +16,7 @@ _MISSING_WORDS = (
 )
 _MISSING = frozenset(["", "?", ".", "-", "--", "---", "–", "—", *_MISSING_WORDS.lower().split()])
 _SWITCHES = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0}
-_TYPOGRAPHY = str.maketrans({"−": "-", "’": " ", "'": " ", "\u00a0": " ", "\u202f": " ", "\u200b": None})
+_TYPOGRAPHY = str.maketrans("−－．，’'\u00a0\u202f０１２３４５６７８９", "--.,    0123456789", "\u200b")
 _NUMBER = {
     mark: re.compile(
         rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[ {group}]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?"
@@ -82,10 +82,11 @@ class NumberReader:
         """The fast path, for a chunk of plain numbers and missing values."""
         if "_" in joined or (self._mark == "," and "." in joined):  # float() would accept both
             return None
-        missing = self._missing
         texts = [cell.replace(",", ".") for cell in cells] if self._mark == "," else cells
         with suppress(ValueError):
-            return np.array([math.nan if text.lower() in missing else float(text) for text in texts])
+            return np.fromiter(map(float, texts), np.float64, len(texts))
+        with suppress(ValueError):
+            return np.array([math.nan if text.lower() in self._missing else float(text) for text in texts])
         return None
 
     def _read_cell(self, cell: str, row: int) -> float:

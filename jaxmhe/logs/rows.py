@@ -17,10 +17,11 @@ from jaxmhe.logs.records import Record, is_comment, is_value
 from jaxmhe.logs.wording import counted, quoted
 
 _SUMMARY = re.compile(r"\s*(?:(?:grand )?totals?|sum|mean|average|count|min|max|end of .*):?\s*", re.IGNORECASE)
+_EMPTY = ("empty", "gap", "spacing")
 _NOTES = {
-    "empty": "Skipped {rows} with nothing in them, from row {first}. To mark a lost sample, write NA or use --time.",
-    "gap": "Read {rows} with nothing in them as gaps, from row {first}. Delete them if they are only spacing.",
-    "spacing": "Skipped {rows} with nothing in them, as the file is double-spaced.",
+    "empty": "Skipped {rows}, from row {first}. To mark a lost sample, write NA or use --time.",
+    "gap": "Read {rows} as gaps, from row {first}. Delete any that are only spacing.",
+    "spacing": "Skipped {rows}, as the file is double-spaced.",
     "comment": "Skipped {rows} of comments or repeated headers, from row {first}.",
     "footer": "Skipped {rows} of totals or remarks below the data, from row {first}.",
     "short": "Found {rows} with too few cells, from row {first}, and took the last cells as missing.",
@@ -85,7 +86,7 @@ class RowRules:
     def notes(self) -> list[str]:
         """A sentence for each kind of row that was not a plain sample."""
         return [
-            _NOTES[kind].format(rows=counted(count, "row"), first=self._first[kind])
+            _NOTES[kind].format(rows=counted(count, "empty row" if kind in _EMPTY else "row"), first=self._first[kind])
             for kind, count in self._counts.items()
         ]
 
@@ -108,8 +109,9 @@ def collect(records: Iterable[Record], layout: Layout, request: Request, dialect
     names = tuple(layout.names[position] for position in positions)
     readers = [NumberReader(name, dialect, layout.decimal) for name in names]
     rules = RowRules(layout, dialect, pads)
+    missing = missing_spellings(dialect)
     chosen = positions if time_position is None else [*positions, time_position]
-    samples = ((row, *[cells[position] for position in chosen]) for row, cells in rules.samples(records))
+    samples = ((row, *map(cells.__getitem__, chosen)) for row, cells in rules.samples(records))
     row_parts, value_parts, time_parts = [], [], []
     while chunk := list(islice(samples, CHUNK_ROWS)):
         check_rows(len(row_parts) * CHUNK_ROWS + len(chunk))
@@ -118,7 +120,8 @@ def collect(records: Iterable[Record], layout: Layout, request: Request, dialect
         row_parts.append(np.array(numbers, np.int64))
         value_parts.append(np.reshape(values, (len(names), len(chunk))).T)
         if time_position is not None:
-            time_parts.append(np.array(columns[-1], StringDType()))
+            stamps = map(str.strip, columns[-1])
+            time_parts.append(np.array(["" if cell.lower() in missing else cell for cell in stamps], StringDType()))
     if not row_parts:
         raise ValueError("The file has no rows of data. Check that the export finished, or set --header-row.")
     rows, values = np.concatenate(row_parts), np.concatenate(value_parts)

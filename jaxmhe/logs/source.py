@@ -77,7 +77,9 @@ def format_of(start: bytes) -> Literal["text", "workbook", "matlab"]:
 def encoding_of(start: bytes, declared: str | None) -> str:
     """The encoding of text that starts with these bytes. Binary content is refused."""
     marked = next((name for mark, name in _BYTE_ORDER_MARKS.items() if start.startswith(mark)), None)
-    encoding = marked or declared or _guess_encoding(start)
+    encoding = marked or codecs.lookup(declared or _guess_encoding(start)).name
+    if encoding in ("utf-16", "utf-32"):  # with no mark, the first character shows the byte order
+        encoding += "-be" if start.startswith(b"\0") else "-le"
     sample = start[:4096].decode(encoding, "replace").rstrip("\0")
     if len(_CONTROLS.findall(sample)) > len(sample) / 50 or not sample:
         raise ValueError(

@@ -4,6 +4,7 @@ import datetime
 import re
 from contextlib import suppress
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Literal
 
 import numpy as np
@@ -141,6 +142,8 @@ class StampReader:
         ticks = self._numbers.read(cells, rows)
         for index in np.flatnonzero(np.isnan(ticks)):
             raise self._not_a_time(cells[index], rows[index])
+        if 2**53 < np.abs(ticks).max() < 2**63:  # too many digits for a float, written as 1,732,... or ...934.0
+            return np.array([int(Decimal(plain(cell, marks_of(cell)[0]))) for cell in cells], np.int64)
         return ticks
 
     def _not_a_time(self, cell: str, row: int) -> ValueError:

@@ -35,6 +35,11 @@ def test_a_bare_stream_of_numbers():
     assert_array_equal([row.y for row in follow("1.5\n\nNA\n2\n", y=None)], [1.5, nan, nan, 2])
 
 
+def test_a_header_with_digits_is_not_data():
+    rows = follow("Heater 1 (%), Sensor 1 (C)\n0, 20.5\n", y="2", u=["1"])
+    assert [(row.y, row.u[0]) for row in rows] == [(20.5, 0)]
+
+
 def test_rows_before_the_first_input_are_skipped():
     assert [row.skipped for row in follow("u,y\n,1\n2,3\n", u=["u"])] == [True, False]
 

@@ -26,6 +26,8 @@ FORMS = {
     "declared separator": "sep=;\n" + CLEAN.replace(",", ";"),
     "title and settings": "Run 7, tank B\nRate,10\n\n" + CLEAN,
     "units": CLEAN.replace("u,y\n", "u,y\nV,°C\n"),
+    "dashes for units": CLEAN.replace("u,y\n", "u,y\n-,-\n"),
+    "full width": CLEAN.replace("2.5", "２．５"),
     "comments": "# made by a logger\nu,y\n1,2.5\n# pause, 5 s\n-3,4.25\n5,6\n",
     "empty rows": "\nu,y\n\n1,2.5\n,\n-3,4.25\n5,6\n\n,\n",
     "trailing separators": CLEAN.replace("\n", ",\n"),
@@ -65,6 +67,10 @@ def test_an_exact_name_wins(read):
 def test_code_pages(read):
     assert "--encoding" in read("T °C\n1.5\n".encode("cp1252"), y="t°c").notes[0]
     assert read("温度\n1.5\n".encode("shift_jis"), y=None, encoding="shift_jis").y_name == "温度"
+
+
+def test_utf_16_named_but_not_marked(read):
+    assert read("y\n1.5\n".encode("utf-16-be"), encoding="UTF16").y[0] == 1.5
 
 
 def test_floats_round_trip_across_chunks(read):
@@ -124,6 +130,7 @@ def test_a_cut_last_number_is_noted(read):
         ("# a\n\nu,y\n1,2\n\n3,oops\n5,6\n", {}, "Row 6, column 'y': 'oops' is not a number.*--missing"),
         ("u,y\n1,oops\n3,4\n5,6\n", {}, "Row 2, column 'y'"),
         ("1,oops\n3,4\n5,6\n", {"y": "2", "header_row": 0}, "Row 1, column '2'"),
+        ("y\n#DIV/0!\n3\n4\n", {}, "Row 2, column 'y'"),
         ("u,y\n1,2\n3,1_000\n", {}, "Row 3.*not a number"),
         ("u,y\n1,2\n3,1e999\n", {}, "Row 3.*infinite"),
         ("u;y\n1;1,234\n2;2,500\n", {}, "Row 2.*--decimal"),

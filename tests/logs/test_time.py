@@ -56,9 +56,10 @@ def test_times_of_day_pass_midnight(read):
     assert log.time.tolist() == ["23:59:59", "23:59:59.5", "24:00:00", "24:00:00.5", "24:00:01"]
 
 
-def test_nanosecond_stamps_keep_every_digit(read):
+@pytest.mark.parametrize("spelling", ["{}", "{}.0", "{:,}"])
+def test_nanosecond_stamps_keep_every_digit(read, spelling):
     stamps = [1732085150571773935 + k * 10**8 for k in range(5)]
-    log = read(stamped(stamps[:2] + stamps[3:4]), time="t")
+    log = read(stamped(map(spelling.format, stamps[:2] + stamps[3:4])), time="t")
     assert log.time.tolist() + log.future_time(1).tolist() == stamps
     assert log.sample_time == 0.1
     assert log.plot_time()[0] == np.datetime64(stamps[0], "ns")
