@@ -1,1 +1,97 @@
-"""Moving-horizon estimation for ARMAX processes with Student-t noise."""
+"""Moving-horizon estimation for ARMAX processes with Student-t noise.
+
+The names below are the public interface. Each is imported at its first use, so that the command starts without JAX.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from jaxmhe import convert as convert
+    from jaxmhe import plot as plot
+    from jaxmhe import theory as theory
+    from jaxmhe.estimators.base import Estimator as Estimator
+    from jaxmhe.estimators.base import observer_residuals as observer_residuals
+    from jaxmhe.estimators.estimate import Estimate as Estimate
+    from jaxmhe.estimators.estimate import ExactEstimate as ExactEstimate
+    from jaxmhe.estimators.estimate import FaultEstimate as FaultEstimate
+    from jaxmhe.estimators.exact import ExactMHE as ExactMHE
+    from jaxmhe.estimators.fault_tolerant import FaultTolerantFilter as FaultTolerantFilter
+    from jaxmhe.estimators.kalman import KalmanFilter as KalmanFilter
+    from jaxmhe.estimators.linear import InfluenceMHE as InfluenceMHE
+    from jaxmhe.estimators.linear import LeastSquaresMHE as LeastSquaresMHE
+    from jaxmhe.estimators.particle import ParticleFilter as ParticleFilter
+    from jaxmhe.estimators.state import State as State
+    from jaxmhe.files.models import load as load
+    from jaxmhe.files.models import save as save
+    from jaxmhe.files.states import load_state as load_state
+    from jaxmhe.files.states import save_state as save_state
+    from jaxmhe.forecasting import Forecast as Forecast
+    from jaxmhe.forecasting import forecast as forecast
+    from jaxmhe.learning.faults import fit_faults as fit_faults
+    from jaxmhe.learning.fitting import fit as fit
+    from jaxmhe.learning.fitting import fit_noise as fit_noise
+    from jaxmhe.learning.likelihood import log_likelihood as log_likelihood
+    from jaxmhe.learning.result import Fit as Fit
+    from jaxmhe.learning.training import Training as Training
+    from jaxmhe.learning.training import train as train
+    from jaxmhe.model import ARMAX as ARMAX
+    from jaxmhe.noise import Gaussian as Gaussian
+    from jaxmhe.noise import StudentT as StudentT
+    from jaxmhe.simulation import Run as Run
+    from jaxmhe.simulation import simulate as simulate
+    from jaxmhe.studies.result import Study as Study
+    from jaxmhe.studies.run import monte_carlo as monte_carlo
+    from jaxmhe.window.cost import window_cost as window_cost
+
+_HOMES = {
+    "ARMAX": "model",
+    "Gaussian": "noise",
+    "StudentT": "noise",
+    "Run": "simulation",
+    "simulate": "simulation",
+    "window_cost": "window.cost",
+    "Estimator": "estimators.base",
+    "observer_residuals": "estimators.base",
+    "Estimate": "estimators.estimate",
+    "ExactEstimate": "estimators.estimate",
+    "FaultEstimate": "estimators.estimate",
+    "State": "estimators.state",
+    "InfluenceMHE": "estimators.linear",
+    "LeastSquaresMHE": "estimators.linear",
+    "ExactMHE": "estimators.exact",
+    "KalmanFilter": "estimators.kalman",
+    "ParticleFilter": "estimators.particle",
+    "FaultTolerantFilter": "estimators.fault_tolerant",
+    "Forecast": "forecasting",
+    "forecast": "forecasting",
+    "log_likelihood": "learning.likelihood",
+    "fit": "learning.fitting",
+    "fit_noise": "learning.fitting",
+    "Fit": "learning.result",
+    "fit_faults": "learning.faults",
+    "Training": "learning.training",
+    "train": "learning.training",
+    "monte_carlo": "studies.run",
+    "Study": "studies.result",
+    "load": "files.models",
+    "save": "files.models",
+    "load_state": "files.states",
+    "save_state": "files.states",
+}
+_MODULES = ("convert", "plot", "theory")
+__version__ = "0.1.0"
+
+if not TYPE_CHECKING:
+    __all__ = [*_HOMES, "theory"]
+
+    def __getattr__(name: str) -> Any:
+        if name in _MODULES:
+            return import_module(f"jaxmhe.{name}")
+        if name not in _HOMES:
+            raise AttributeError(f"module 'jaxmhe' has no attribute {name!r}")
+        globals()[name] = getattr(import_module(f"jaxmhe.{_HOMES[name]}"), name)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return [*_HOMES, *_MODULES, "__version__"]

@@ -1,0 +1,34 @@
+"""Work on many independent lanes in blocks that suit the platform: cache-sized on a CPU, wide on an accelerator."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def block_width(numbers_per_lane: int, cpu_numbers: int = 2**16) -> int:
+    """How many lanes to take at a time, as a power of two."""
+    lanes = (cpu_numbers if on_cpu() else 2**27) // numbers_per_lane
+    return 1 << max(lanes, 1).bit_length() - 1
+
+
+def map_blocks(function: Callable[[Any], Any], arrays: Any, width: int) -> Any:
+    """`function(arrays)`, computed on `width` places of the last axis at a time."""
+    lanes = jax.tree.leaves(arrays)[0].shape[-1]
+    if lanes <= width:
+        return function(arrays)
+    blocks = -(-lanes // width)
+
+    def split(array: jax.Array) -> jax.Array:
+        padding = [(0, 0)] * (array.ndim - 1) + [(0, blocks * width - lanes)]
+        return jnp.moveaxis(jnp.pad(array, padding, mode="edge").reshape(*array.shape[:-1], blocks, width), -2, 0)
+
+    def join(array: jax.Array) -> jax.Array:
+        return jnp.moveaxis(array, 0, -2).reshape(*array.shape[1:-1], blocks * width)[..., :lanes]
+
+    return jax.tree.map(join, jax.lax.map(jax.checkpoint(function), jax.tree.map(split, arrays)))

@@ -1,0 +1,108 @@
+"""Turning users' arguments into arrays, with a `ValueError` for those that are known and wrong.
+
+A traced value cannot be inspected, so it passes; its failure shows in the result's `converged`.
+"""
+
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, Float
+
+Numbers = Any
+"""A number, a list, or a NumPy, JAX or pandas object."""
+
+
+def is_traced(*values: Any) -> bool:
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(values))
+
+
+def numbers(value: Numbers, name: str) -> Any:
+    """`value` as a real NumPy array, or as the JAX array that it already is."""
+    if not isinstance(value, jax.Array):
+        try:
+            if isinstance(value, list | tuple) and any(isinstance(item, Tracer | list | tuple) for item in value):
+                value = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+            elif hasattr(value, "to_numpy"):  # pandas, whose own missing value is not a float
+                single = np.all(np.asarray(getattr(value, "dtypes", None), object) == np.float32)
+                value = value.to_numpy(dtype=np.float32 if single else float, na_value=np.nan)
+            elif isinstance(value, np.ma.MaskedArray):
+                value = value.astype(float).filled(np.nan)
+            else:
+                value = np.asarray(value)
+            if value.dtype == object:
+                value = value.astype(float)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{name} must be a rectangular array of numbers ({error}).") from None
+    if not jnp.issubdtype(value.dtype, jnp.floating) and value.dtype.kind not in "biu":
+        raise ValueError(f"{name} must hold real numbers, not values of type {value.dtype}.")
+    return value
+
+
+def floats(value: Numbers, dtype: Any = float) -> Float[Array, "..."]:
+    """A strongly typed array, so that 3, 3.0 and `np.float64(3)` share one compiled program."""
+    return jnp.asarray(value, dtype=jax.dtypes.canonicalize_dtype(dtype))
+
+
+def finite(value: Numbers, name: str) -> Any:
+    value = numbers(value, name)
+    if not is_traced(value) and not np.isfinite(np.asarray(value)).all():
+        raise ValueError(f"{name} must be finite, but it is {np.asarray(value).tolist()}.")
+    return value
+
+
+def scalar(value: Numbers, name: str) -> Any:
+    value = numbers(value, name)
+    if value.ndim:
+        raise ValueError(f"{name} must be one number, not an array of shape {value.shape}; use jax.vmap for many.")
+    return value
+
+
+def positive(value: Numbers, name: str, *, infinite: bool = False) -> Float[Array, ""]:
+    value = scalar(value, name)
+    if not is_traced(value) and not (np.asarray(value) > 0 and (infinite or np.isfinite(np.asarray(value)))):
+        raise ValueError(f"{name} must be a positive{'' if infinite else ', finite'} number, not {value}.")
+    return floats(value)
+
+
+def probability(value: Numbers, name: str) -> Float[Array, ""]:
+    value = scalar(value, name)
+    if not is_traced(value) and not 0 <= np.asarray(value) < 1:
+        raise ValueError(f"{name} is a probability per sample: it must be at least 0 and below 1, not {value}.")
+    return floats(value)
+
+
+def count(value: Any, name: str, least: int = 1, most: int | None = None) -> int:
+    """A Python integer in a range; counts fix array shapes, so they cannot be traced."""
+    try:
+        number = None if isinstance(value, bool) else operator.index(value)
+    except TypeError:
+        number = None
+    if number is None or number < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if most is not None and number > most:
+        raise ValueError(f"{name} is {number:,}, and the limit is {most:,}; choose a smaller one.")
+    return number
+
+
+def covariance(value: Numbers, name: str, size: int) -> Float[Array, "..."]:
+    """A covariance in the shape given: a variance for all states, one for each, or a matrix."""
+    value = finite(value, name)
+    if value.shape not in ((), (size,), (size, size)):
+        raise ValueError(
+            f"{name} has shape {value.shape}; give one variance, {size} variances or a {size} by {size} matrix."
+        )
+    if not is_traced(value):
+        matrix = np.asarray(value, float) if value.ndim == 2 else np.eye(size) * np.asarray(value)
+        slack = 1e-6 * np.abs(matrix).max()
+        if np.abs(matrix - matrix.T).max() > slack or np.linalg.eigvalsh(matrix)[0] < -slack:
+            raise ValueError(f"{name} is a covariance: it must be symmetric, with no negative variance.")
+    return floats(value)
+
+
+def in_precision(tree: Any, dtype: Any) -> Any:
+    """`tree` with its floating-point arrays in `dtype`."""
+    return jax.tree.map(lambda leaf: leaf.astype(dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf, tree)

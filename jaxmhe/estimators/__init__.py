@@ -1,0 +1,1 @@
+"""The estimators. All of them correct the same observer, and `base` drives all of them."""

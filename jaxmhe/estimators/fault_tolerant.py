@@ -1,0 +1,136 @@
+"""A filter for logs with sensor spikes and state jumps."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax.nn import logsumexp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxmhe import checks
+from jaxmhe.checks import Numbers
+from jaxmhe.estimators.base import Correction, Estimator, checked_prior
+from jaxmhe.estimators.estimate import FaultEstimate
+from jaxmhe.estimators.growing import gaussian_draws
+from jaxmhe.estimators.state import Memory
+from jaxmhe.model import ARMAX, a_tail
+from jaxmhe.polynomials import shift_up
+from jaxmhe.window import linalg
+
+NARROW, WIDE, SPIKE, JUMP = range(4)
+_WIDE_SHARE = 0.1
+
+
+class FaultTolerantFilter(Estimator[FaultEstimate]):
+    """Tells sensor spikes from state jumps and from large innovations, with one sample of hindsight.
+
+    With probability `spike_rate` a measurement gains N(0, `fault_scale`²) and the process is untouched. With
+    probability `jump_rate` the first state gains the same. `prior` is the covariance of the first state about `x0`;
+    None is a prior much wider than both the faults and the first residual.
+
+    This is a second-order generalised pseudo-Bayes filter. It keeps a Gaussian for each of four hypotheses on the
+    latest sample (two noise scales that stand for the t distribution, a spike, a jump), extends each by all four with
+    a Kalman update, and merges the sixteen by their newest hypothesis.
+    """
+
+    model: ARMAX
+    spike_rate: Float[Array, ""]
+    jump_rate: Float[Array, ""]
+    fault_scale: Float[Array, ""]
+    prior: Float[Array, "..."] | None
+
+    _estimate: ClassVar[type] = FaultEstimate
+    _faster_without_gaps: ClassVar[bool] = False
+
+    def __init__(
+        self, model: ARMAX, spike_rate: Numbers, jump_rate: Numbers, fault_scale: Numbers, prior: Numbers | None = None
+    ) -> None:
+        self.model = model
+        self.prior = checked_prior(prior, model)
+        self.spike_rate = checks.probability(spike_rate, "spike_rate")
+        self.jump_rate = checks.probability(jump_rate, "jump_rate")
+        self.fault_scale = checks.positive(fault_scale, "fault_scale")
+        if not checks.is_traced(spike_rate, jump_rate) and spike_rate + jump_rate >= 1:
+            raise ValueError("spike_rate and jump_rate must add up to less than 1, or no sample would be sound.")
+
+    def _constants(self) -> dict[str, Float[Array, " 4"]]:
+        """Each hypothesis's log-probability, and its variances of e, of the sensor's fault and of the state's."""
+        noise, sound = self.model.noise, 1 - self.spike_rate - self.jump_rate
+        tail = jnp.minimum(noise.tail, 1)
+        # Two Gaussians that follow the t density's centre and tail, and become one at ν = ∞.
+        narrow, wide = noise.sigma**2 * (1 + 0.4 * tail), noise.sigma**2 * jnp.exp(7.5 * tail)
+        rates = jnp.stack([sound * (1 - _WIDE_SHARE), sound * _WIDE_SHARE, self.spike_rate, self.jump_rate])
+        usual = noise.sigma**2 * (1 + 3 * tail)
+        return {
+            "log_rate": jnp.where(rates > 0, jnp.log(jnp.where(rates > 0, rates, 1)), -jnp.finfo(rates.dtype).max / 8),
+            "noise": jnp.stack([narrow, wide, usual, usual]),
+            "sensor": jnp.where(jnp.arange(4) == SPIKE, self.fault_scale**2, 0),
+            "state": jnp.where(jnp.arange(4) == JUMP, self.fault_scale**2, 0),
+        }
+
+    def _start(self) -> Memory:
+        size, dtype = self.model.order, self.model.a.dtype
+        covariance = linalg.covariance_matrix(jnp.zeros((), dtype) if self.prior is None else self.prior, size)
+        return {
+            "means": jnp.zeros((size, 4), dtype),
+            "covariances": jnp.broadcast_to(covariance[..., None], (size, size, 4)),
+            "log_weights": jnp.log(jnp.array([0.5, 0.5, 1e-30, 1e-30], dtype)),
+            "seen": jnp.zeros((), dtype),
+            "was_observed": jnp.zeros((), dtype),
+        }
+
+    def _correct(self, constants: Any, memory: Memory, residual: Array, observed: Array) -> tuple[Memory, Correction]:
+        """Arrays end in two axes: the hypothesis on the sample before, and the hypothesis on this one."""
+        model, size = self.model, self.model.order
+        a, noise_gain = a_tail(model)[:, None, None], model.noise_gain[:, None, None]
+        noise, sensor, first = constants["noise"], constants["sensor"], jnp.arange(size) == 0
+        mean, covariance = memory["means"][..., None], memory["covariances"][..., None]
+        if self.prior is None:
+            vague = 100 * (self.fault_scale**2 + constants["noise"][WIDE] + residual**2)
+            restart = (vague * jnp.eye(size, dtype=mean.dtype))[..., None, None]
+            covariance = jnp.where(memory["seen"] == 0, restart, covariance)
+        covariance = covariance + jnp.where(jnp.outer(first, first)[..., None, None], constants["state"], 0)
+
+        innovation = jnp.where(observed, residual - mean[0], 0)
+        spread = jnp.maximum(covariance[0, 0], 0) + noise + sensor
+        evidence = jnp.where(observed, -(jnp.log(2 * jnp.pi * spread) + innovation**2 / spread) / 2, 0)
+        joint = memory["log_weights"][:, None] + constants["log_rate"] + evidence
+        weights, log_weights = jax.nn.softmax(joint, axis=(0, 1)), jax.nn.log_softmax(logsumexp(joint, 0))
+
+        filter_gain = jnp.where(observed, covariance[0] / spread, 0)
+        gain = shift_up(filter_gain) - a * filter_gain[0] + noise_gain * jnp.where(observed, noise / spread, 0)
+        now = ((mean + filter_gain * innovation) * weights).sum((1, 2))
+        mean = shift_up(mean) - a * mean[0] + gain * innovation - noise_gain * residual
+        for _ in range(2):  # Joseph's form, (Φₐ − KH) P (Φₐ − KH)ᵀ, which rounding cannot make negative
+            covariance = (shift_up(covariance) - (a + gain)[:, None] * covariance[0]).swapaxes(0, 1)
+        covariance += noise * _outer(noise_gain - gain) + sensor * _outer(gain)
+
+        shares = jax.nn.softmax(memory["log_weights"][:, None] + evidence, 0)
+        means = (mean * shares).sum(1)
+        covariances = ((covariance + _outer(mean - means[:, None])) * shares).sum(2)
+        settled = observed & ((memory["seen"] >= size) | (self.prior is not None))
+        report = {
+            "spike_probability": jnp.where(observed, weights[:, SPIKE].sum(), 0),
+            "jump_probability": weights[:, JUMP].sum(),
+            "previous_spike_probability": weights[SPIKE].sum() * memory["was_observed"],
+            "previous_jump_probability": weights[JUMP].sum(),
+            "log_density": jnp.where(settled, logsumexp(joint), 0),
+        }
+        after = {
+            "means": means,
+            "covariances": (covariances + covariances.swapaxes(0, 1)) / 2,
+            "log_weights": log_weights,
+            "seen": jnp.minimum(memory["seen"] + observed, size),
+            "was_observed": observed.astype(means.dtype),
+        }
+        return after, Correction(now, (means * jnp.exp(log_weights)).sum(1), report)
+
+    def _draw_errors(self, memory: Memory, key: PRNGKeyArray, count: int) -> Float[Array, "state count"]:
+        keys = jax.random.split(key, 5)
+        draws = jax.vmap(gaussian_draws, (2, 0, None))(memory["covariances"], keys[:4], count)
+        draws += (memory["means"].T - memory["next"])[..., None]
+        return jnp.choose(jax.random.categorical(keys[4], memory["log_weights"], shape=(count,)), draws, mode="clip")
+
+
+def _outer(vector: Float[Array, "state *rest"]) -> Float[Array, "state state *rest"]:
+    return vector[:, None] * vector

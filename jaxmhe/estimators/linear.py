@@ -1,0 +1,112 @@
+"""The closed-form moving-horizon estimators: a fixed gain on weighted residuals (the paper's Theorem 1)."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from jaxmhe.blocks import on_cpu
+from jaxmhe.checks import Numbers
+from jaxmhe.estimators.base import Correction, Corrections, checked_prior
+from jaxmhe.estimators.estimate import Estimate
+from jaxmhe.estimators.growing import Recursion, gaussian_draws
+from jaxmhe.estimators.horizon import HorizonEstimator, checked_horizon
+from jaxmhe.estimators.state import Memory
+from jaxmhe.model import ARMAX
+from jaxmhe.noise import Gaussian, Noise
+from jaxmhe.observer import carry_forward
+from jaxmhe.window import linalg, sliding
+from jaxmhe.window.design import filling_gains, linear_gain
+
+
+class LinearMHE(HorizonEstimator[Estimate]):
+    model: ARMAX
+    horizon: int | None = eqx.field(static=True)
+    prior: Float[Array, "..."] | None
+
+    def __init__(self, model: ARMAX, horizon: int | None, prior: Numbers | None = None) -> None:
+        self.model = model
+        self.prior = checked_prior(prior, model)
+        self.horizon = checked_horizon(horizon, model, prior)
+
+    @property
+    @abc.abstractmethod
+    def _noise(self) -> Noise:
+        """The noise that the estimator is designed for."""
+
+    @property
+    def _recursion(self) -> Recursion:
+        return Recursion(self.model, self.prior, 1 / self._noise.information, kalman=False)
+
+    def _start(self) -> Memory:
+        if self.horizon is None:
+            return self._recursion.start() | {"mean": jnp.zeros_like(self.model.noise_gain)}
+        return self._empty_window()
+
+    def _constants(self) -> Float[Array, "state sample 1"] | None:
+        if self.horizon is None:
+            return None
+        return linear_gain(self.model, self._noise, self.prior, jnp.ones((self.horizon, 1), bool))
+
+    def _correct(self, constants: Any, memory: Memory, residual: Array, observed: Array) -> tuple[Memory, Correction]:
+        if self.horizon is None:
+            return self._recursion.correct(memory, self._noise.influence(residual), observed)
+        memory, residuals, present = self._slide(memory, residual, observed)
+        gain = jax.lax.cond(
+            present.all(), lambda: constants, lambda: linear_gain(self.model, self._noise, self.prior, present)
+        )
+        now = (gain * self._noise.influence(residuals)).sum((1, 2))
+        return memory, Correction(now, carry_forward(self.model, now, observed), {})
+
+    def _solve_windows(self, residuals: Array, observed: Array) -> tuple[Array, dict[str, Array]]:
+        gain = linear_gain(self.model, self._noise, self.prior, observed)
+        return linalg.times(gain, self._noise.influence(residuals)), {}
+
+    def _corrections(self, residuals: Float[Array, " time"], observed: Bool[Array, " time"] | None) -> Corrections:
+        if self.horizon is None:
+            return self._recursion.corrections(self._noise.influence(residuals), observed)
+        horizon = min(self.horizon, len(residuals))
+        if observed is not None:  # each window has its own gain
+            padded = sliding.with_history(residuals, horizon), sliding.with_history(observed, horizon)
+            found = sliding.map_windows(self._solve_windows, padded, horizon, 32 if on_cpu() else 1024)
+            return self._from_lanes(*found, observed)
+
+        weighted = self._noise.influence(residuals)
+        gains = filling_gains(self.model, self._noise, self.prior, horizon)
+        padded = sliding.with_history(weighted, horizon)
+        first = sliding.windows(padded[: 2 * horizon - 1], horizon)
+
+        def apply(gains: Float[Array, "*out sample horizon"]) -> Float[Array, "time *out"]:
+            early = jnp.moveaxis((gains * first).sum(-2), -1, 0)
+            return sliding.weighted_sums(gains[..., -1], padded).at[:horizon].set(early)
+
+        next_gains = carry_forward(self.model, gains, jnp.ones((), bool))
+        return Corrections(apply(gains), apply(gains[0]), apply(next_gains[0]), {})
+
+    def _draw_errors(self, memory: Memory, key: PRNGKeyArray, count: int) -> Float[Array, "state count"]:
+        if self.horizon is None:
+            return gaussian_draws(memory["covariance"], key, count)
+        return self._draw_window_errors(memory, key, count)
+
+
+class InfluenceMHE(LinearMHE):
+    """The influence-function approximation of the moving-horizon maximum-likelihood estimate.
+
+    `horizon` is the window's length N, or None for growing memory. `prior` is the covariance of the state about the
+    observer at the start of a window, or None for no prior knowledge.
+    """
+
+    @property
+    def _noise(self) -> Noise:
+        return self.model.noise
+
+
+class LeastSquaresMHE(LinearMHE):
+    """Moving-window least squares: `InfluenceMHE` designed for Gaussian noise of the model's σ."""
+
+    @property
+    def _noise(self) -> Noise:
+        return Gaussian(self.model.noise.sigma)

@@ -1,0 +1,77 @@
+"""The bootstrap particle filter."""
+
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+
+from jaxmhe import checks
+from jaxmhe.checks import Numbers
+from jaxmhe.estimators.base import Correction, Estimator, checked_prior
+from jaxmhe.estimators.estimate import Estimate
+from jaxmhe.estimators.state import Memory
+from jaxmhe.model import ARMAX
+from jaxmhe.observer import carry_forward
+from jaxmhe.window import linalg
+
+
+class ParticleFilter(Estimator[Estimate]):
+    """A bootstrap filter with `particles` particles drawn from N(`x0`, `prior`). The estimate is their weighted mean.
+
+    A measurement reveals the process noise Ωe, so after one the particles move without noise and are only reweighted.
+    In a gap each draws its own e. They are resampled systematically, with no jitter, when the effective sample size
+    falls below half.
+    """
+
+    model: ARMAX
+    particles: int = eqx.field(static=True)
+    prior: Float[Array, "..."] | None
+    key: UInt32[Array, " 2"]
+
+    _faster_without_gaps: ClassVar[bool] = False
+
+    def __init__(self, model: ARMAX, particles: int, prior: Numbers, key: PRNGKeyArray) -> None:
+        if prior is None:
+            raise ValueError("A particle filter draws its particles from the prior, so give one, such as prior=1.0.")
+        self.model = model
+        self.prior = checked_prior(prior, model)
+        self.particles = checks.count(particles, "particles", 1, 10**8)
+        self.key = jax.random.bits(key, (2,), jnp.uint32)
+
+    def _key(self, stream: Array | int) -> PRNGKeyArray:
+        return jax.random.fold_in(jax.random.wrap_key_data(self.key, impl="threefry2x32"), stream)
+
+    def _for_run(self, key: PRNGKeyArray) -> Self:
+        return eqx.tree_at(lambda estimator: estimator.key, self, self.key ^ jax.random.bits(key, (2,), jnp.uint32))
+
+    def _start(self) -> Memory:
+        assert self.prior is not None
+        size, dtype = self.model.order, self.model.a.dtype
+        cloud = linalg.square_root(self.prior, size) @ jax.random.normal(self._key(0), (size, self.particles), dtype)
+        return {"cloud": cloud, "log_weights": jnp.zeros(self.particles, dtype), "clock": jnp.zeros((), dtype)}
+
+    def _correct(self, constants: Any, memory: Memory, residual: Array, observed: Array) -> tuple[Memory, Correction]:
+        model, cloud, count = self.model, memory["cloud"], self.particles
+        clock = memory["clock"] % (2**24 - 1) + 1  # float32 counts no further
+        resampling_key, noise_key = jax.random.split(self._key(clock.astype(jnp.uint32)))
+        evidence = jnp.where(observed, model.noise.log_prob(residual - cloud[0]), 0)
+        log_weights = jax.nn.log_softmax(memory["log_weights"] + evidence)
+        weights = jnp.exp(log_weights)
+        now = (cloud * weights).sum(1)
+
+        def resample() -> tuple[Array, Array]:
+            copies_so_far = jnp.floor(jnp.cumsum(weights) * count + jax.random.uniform(resampling_key, (), cloud.dtype))
+            parents = jnp.cumsum(jnp.zeros(count, jnp.int32).at[copies_so_far.astype(jnp.int32)].add(1, mode="drop"))
+            return cloud[:, jnp.minimum(parents, count - 1)], jnp.zeros_like(log_weights)
+
+        cloud, log_weights = jax.lax.cond((weights**2).sum() * count > 2, resample, lambda: (cloud, log_weights))
+        noise = jax.lax.cond(observed, lambda: jnp.zeros_like(weights), lambda: model.noise.sample(noise_key, (count,)))
+        cloud = carry_forward(model, cloud, observed) + model.noise_gain[:, None] * noise
+        after = {"cloud": cloud, "log_weights": log_weights, "clock": clock}
+        return after, Correction(now, carry_forward(model, now, observed), {})
+
+    def _draw_errors(self, memory: Memory, key: PRNGKeyArray, count: int) -> Float[Array, "state count"]:
+        chosen = jax.random.choice(key, self.particles, (count,), p=jax.nn.softmax(memory["log_weights"]))
+        return memory["cloud"][:, chosen] - memory["next"][:, None]

@@ -1,0 +1,146 @@
+"""Means and covariances of the closed-form estimators, without simulation (the paper's Theorems 3 and 4).
+
+They hold for data from the estimator's own polynomials, started at the observer's `x0`, with no gaps. The observer is
+then exact, its residuals are the noise, and the estimate is x̂[k] = x[k] + Σᵢ Gₖᵢ w(e[i]).
+"""
+
+from collections.abc import Mapping
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxmhe import checks, simulation
+from jaxmhe.checks import Numbers
+from jaxmhe.estimators.base import Estimator
+from jaxmhe.estimators.estimate import Estimate
+from jaxmhe.estimators.kalman import KalmanFilter
+from jaxmhe.estimators.linear import LeastSquaresMHE, LinearMHE
+from jaxmhe.noise import Noise
+from jaxmhe.window.design import filling_gains
+
+__all__ = ["covariance", "error_covariance", "mean", "state_mean"]
+
+Covariances = Float[Array, "steps state state"]
+
+
+def covariance(
+    estimator: Estimator, steps: int, actual: Noise | None = None, *, noise_variance: Numbers | None = None
+) -> Covariances:
+    """The covariance of x̂[k], the process's own included; entry [k, 0, 0] is the variance of ŷ[k].
+
+    `actual` is the noise in the data, by default the model's. `noise_variance` replaces its variance, the paper's ρ₃,
+    with a given figure. An entry that an infinite variance reaches is infinite.
+    """
+    estimator, steps = _closed_form(estimator), checks.count(steps, "steps")
+    square, cross, variance, linear = _moments(estimator, actual, noise_variance)
+    gains, mixed, process = _sums(estimator, steps)
+    robust = square * gains + cross * mixed
+    return _scaled(variance, jnp.where(linear, gains + mixed + process, process)) + jnp.where(linear, 0, robust)
+
+
+def error_covariance(
+    estimator: Estimator, steps: int, actual: Noise | None = None, *, noise_variance: Numbers | None = None
+) -> Covariances:
+    """The covariance of x̂[k] − x[k]. The arguments are those of `covariance`."""
+    estimator, steps = _closed_form(estimator), checks.count(steps, "steps")
+    square, _, variance, linear = _moments(estimator, actual, noise_variance)
+    return _scaled(jnp.where(linear, variance, square), _sums(estimator, steps)[0])
+
+
+def mean(
+    estimator: Estimator,
+    u: Numbers | None = None,
+    outliers: Mapping[int, float] | None = None,
+    *,
+    steps: int | None = None,
+) -> Float[Array, " steps"]:
+    """The mean of ŷ[k] under symmetric noise, with e fixed at the `outliers` (time index to value).
+
+    Without `u`, give `steps`: the inputs stay at the operating point.
+    """
+    return _mean_estimate(estimator, u, outliers, steps).y
+
+
+def state_mean(
+    estimator: Estimator,
+    u: Numbers | None = None,
+    outliers: Mapping[int, float] | None = None,
+    *,
+    steps: int | None = None,
+) -> Float[Array, "steps state"]:
+    """The mean of x̂[k]. The arguments are those of `mean`."""
+    return _mean_estimate(estimator, u, outliers, steps).x
+
+
+def _mean_estimate(
+    estimator: Estimator, u: Numbers | None, outliers: Mapping[int, float] | None, steps: int | None
+) -> Estimate:
+    """Both e and w(e) have mean zero, so the mean estimate is the estimate of a run whose only noise is the outliers."""
+    model = _closed_form(estimator).model
+    u = simulation.driving_inputs(model, u, steps)
+    _, e = simulation.placed(outliers or {}, len(u), u.dtype)
+    _, signal = simulation.respond(model, u, e, jnp.zeros(model.order, u.dtype))
+    return estimator.filter(signal + e, u)
+
+
+def _closed_form(estimator: Estimator) -> LinearMHE:
+    if isinstance(estimator, KalmanFilter):
+        return LeastSquaresMHE(estimator.model, None, estimator.prior)
+    if not isinstance(estimator, LinearMHE):
+        raise ValueError(
+            f"There is no formula for {type(estimator).__name__}; theory covers InfluenceMHE, LeastSquaresMHE and "
+            "KalmanFilter. Use monte_carlo for the others."
+        )
+    return estimator
+
+
+def _moments(estimator: LinearMHE, actual: Noise | None, variance: Numbers | None) -> tuple[Array, Array, Array, Array]:
+    """E w², E ew and E e² (the paper's ρ₁/ρ₄², ρ₂/ρ₄ and ρ₃), and whether w is e itself.
+
+    w is scaled by the design's ρ, whatever the actual noise. The integrals use the trapezoid rule in log |e|, which
+    converges geometrically.
+    """
+    design, actual = estimator._noise, estimator.model.noise if actual is None else actual
+    if not isinstance(actual, Noise):
+        raise ValueError(f"actual must be StudentT(nu, sigma) or Gaussian(sigma), not {actual!r}.")
+    reach = 80 if actual.sigma.dtype == jnp.float64 else 18
+    e = actual.sigma * jnp.exp(jnp.arange(-10 * reach, 10 * reach + 1, dtype=actual.sigma.dtype) / 10)
+    mass, w = 2 * e * jnp.exp(actual.log_prob(e)) / 10, design.influence(e)
+    variance = actual.variance if variance is None else checks.positive(variance, "noise_variance", infinite=True)
+    return (mass * w * w).sum(), (mass * e * w).sum(), variance, design.tail == 0
+
+
+def _scaled(variance: Array, matrices: Covariances) -> Covariances:
+    """`variance` times `matrices`, with ∞ · 0 = 0."""
+    infinite = jnp.isinf(variance)
+    unbounded = jnp.where(matrices > 0, jnp.inf, -jnp.inf)
+    return jnp.where(infinite & (matrices != 0), unbounded, jnp.where(infinite, 0, variance) * matrices)
+
+
+@partial(jax.jit, static_argnames="steps")
+def _sums(estimator: LinearMHE, steps: int) -> tuple[Covariances, Covariances, Covariances]:
+    """Σ GGᵀ (the paper's M), X + Xᵀ with X = Σ G (Φₐ^lag Ω)ᵀ, and the covariance of x under unit noise."""
+    model = estimator.model
+    transition, noise_gain = model.transition, model.noise_gain
+    responses = jax.lax.scan(lambda x, _: (transition @ x, x), noise_gain, length=steps - 1)[1]
+    responses = jnp.pad(responses, ((1, 0), (0, 0)))  # by lag: e[k] has not reached x[k] yet
+    process = jnp.cumsum(responses[:, :, None] * responses[:, None], 0)
+    if estimator.horizon is not None:
+        horizon = min(estimator.horizon, steps)
+        gains = filling_gains(model, estimator._noise, estimator.prior, horizon)
+        window = jnp.minimum(jnp.arange(steps), horizon - 1)
+        own = jnp.einsum("isk,jsk->kij", gains, gains)[window]
+        mixed = jnp.einsum("isk,sj->kij", gains, responses[:horizon][::-1])[window]
+    else:
+        observer, eye = model.observer_transition, jnp.eye(model.order, dtype=noise_gain.dtype)
+
+        def step(carry: tuple[Array, Array], gain: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+            keep = eye - jnp.outer(gain, eye[0])
+            own, mixed = keep @ carry[0] @ keep.T + jnp.outer(gain, gain), keep @ carry[1]
+            after = observer @ own @ observer.T, observer @ (mixed @ transition.T + jnp.outer(gain, noise_gain))
+            return after, (own, mixed)
+
+        own, mixed = jax.lax.scan(step, (0 * eye, 0 * eye), estimator._recursion.gains(jnp.ones(steps, bool))[0])[1]
+    return own, mixed + mixed.swapaxes(1, 2), process

@@ -1,0 +1,96 @@
+"""Small dense linear algebra, for many matrices at once along the last axis."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+
+def times(matrix: Float[Array, "rows columns #lane"], x: Float[Array, "columns lane"]) -> Float[Array, "rows lane"]:
+    if matrix.shape[-1] == 1:
+        return jnp.matmul(matrix[..., 0], x, precision="highest")
+    return (matrix * x).sum(1)
+
+
+def transposed(matrix: Float[Array, "rows columns lane"]) -> Float[Array, "columns rows lane"]:
+    return matrix.swapaxes(0, 1)
+
+
+def product(left: Float[Array, "i j lane"], right: Float[Array, "j k lane"]) -> Float[Array, "i k lane"]:
+    return (left[:, :, None] * right).sum(1)
+
+
+def gram(basis: Float[Array, "sample n #lane"], weight: Float[Array, "sample lane"]) -> Float[Array, "n n lane"]:
+    """Σᵢ weightᵢ qᵢqᵢᵀ over the rows qᵢ of `basis`."""
+    size = basis.shape[1]
+    columns = transposed(basis)
+    return times((columns[:, None] * columns).reshape(size * size, *columns.shape[1:]), weight).reshape(size, size, -1)
+
+
+def identity(like: Float[Array, "rows n lane"]) -> Float[Array, "n n lane"]:
+    size = like.shape[1]
+    return jnp.broadcast_to(jnp.eye(size, dtype=like.dtype)[..., None], (size, size, like.shape[-1]))
+
+
+def solve(
+    matrix: Float[Array, "n n lane"], right: Float[Array, "n k lane"]
+) -> tuple[Float[Array, "n k lane"], Bool[Array, " lane"]]:
+    """Gauss–Jordan elimination of a symmetric matrix, and whether it is positive definite; if not, the result is 0."""
+    size = len(matrix)
+
+    def eliminate(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, definite = carry
+        definite = definite & (table[j, j] > 0)
+        row = table[j] * jnp.where(definite, 1 / jnp.where(definite, table[j, j], 1), 0)
+        return jnp.where((jnp.arange(size) == j)[:, None, None], row, table - table[:, j, None] * row), definite
+
+    start = jnp.concatenate([matrix, right], 1), jnp.ones(matrix.shape[-1], bool)
+    table, definite = jax.lax.fori_loop(0, size, eliminate, start)
+    return jnp.where(definite, table[:, size:], 0), definite
+
+
+def orthonormalise(table: Float[Array, "rows n lane"], measured: int) -> Float[Array, "rows n lane"]:
+    """Make the columns orthonormal in their first `measured` rows; the other rows follow the same column operations.
+
+    This is modified Gram–Schmidt, run twice so that it is as accurate as Householder's QR.
+    """
+    size = table.shape[1]
+    index = jnp.arange(size)[:, None]
+
+    def sweep(turn: Array, table: Array) -> Array:
+        j = turn % size
+        column = table[:, j] / jnp.sqrt((table[:measured, j] ** 2).sum(0))
+        overlap = jnp.where(index > j, (column[:measured, None] * table[:measured]).sum(0), 0)
+        return jnp.where(index == j, column[:, None], table - column[:, None] * overlap)
+
+    return jax.lax.fori_loop(0, 2 * size, sweep, table)
+
+
+def null_projector(rows: Float[Array, "sample n lane"]) -> Float[Array, "n n lane"]:
+    """The orthogonal projector on the directions that no row sees."""
+
+    def remove(projector: Array, row: Array) -> tuple[Array, None]:
+        new = times(projector, times(projector, row))
+        length = (new**2).sum(0)
+        independent = length > jnp.finfo(rows.dtype).eps * (row**2).sum(0)
+        return projector - new[:, None] * jnp.where(independent, new / jnp.where(independent, length, 1), 0), None
+
+    return jax.lax.scan(remove, identity(rows), rows)[0]
+
+
+def covariance_matrix(covariance: Float[Array, "..."], size: int) -> Float[Array, "n n"]:
+    """One variance, a variance for each state, or a matrix, as a symmetric matrix."""
+    if covariance.ndim == 2:
+        return (covariance + covariance.T) / 2
+    return jnp.diag(jnp.broadcast_to(covariance, (size,)))
+
+
+def square_root(covariance: Float[Array, "..."], size: int) -> Float[Array, "n n"]:
+    """A Cholesky factor L, with LLᵀ = `covariance`, that allows zero variances."""
+    matrix = covariance_matrix(covariance, size)
+
+    def peel(rest: Array, j: Array) -> tuple[Array, Array]:
+        varies = rest[j, j] > size * jnp.finfo(rest.dtype).eps * matrix[j, j]
+        column = jnp.where(varies, rest[j] / jnp.sqrt(jnp.where(varies, rest[j, j], 1)), 0)
+        return rest - jnp.outer(column, column), column
+
+    return jax.lax.scan(peel, matrix, jnp.arange(size))[1].T
