@@ -1,6 +1,6 @@
 """Work on many independent lanes in blocks that suit the platform: cache-sized on a CPU, wide on an accelerator."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -15,6 +15,16 @@ def block_width(numbers_per_lane: int, cpu_numbers: int = 2**16) -> int:
     """How many lanes to take at a time, as a power of two."""
     lanes = (cpu_numbers if on_cpu() else 2**27) // numbers_per_lane
     return 1 << max(lanes, 1).bit_length() - 1
+
+
+def map_batch(function: Callable[..., Any], size: int, mapped: Sequence[Any], *arguments: Any) -> Any:
+    """`vmap` for a function of loops with their own lengths. A CPU does better to take the elements in turn."""
+    arguments = jax.tree.map(
+        lambda has_axis, leaf: leaf if has_axis else jnp.broadcast_to(leaf, (size, *leaf.shape)),
+        tuple(mapped),
+        arguments,
+    )
+    return jax.lax.map(lambda parts: function(*parts), arguments) if on_cpu() else jax.vmap(function)(*arguments)
 
 
 def map_blocks(function: Callable[[Any], Any], arrays: Any, width: int) -> Any:

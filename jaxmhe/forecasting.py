@@ -11,8 +11,9 @@ from jaxtyping import Array, Float
 
 from jaxmhe import checks, series
 from jaxmhe.checks import Numbers
-from jaxmhe.estimators.base import Estimator, layout, require_estimator
+from jaxmhe.estimators.base import Estimator, require_estimator
 from jaxmhe.estimators.fault_tolerant import FaultTolerantFilter
+from jaxmhe.estimators.live import layout
 from jaxmhe.estimators.state import State, unpack
 from jaxmhe.observer import absorb
 from jaxmhe.simulation import respond

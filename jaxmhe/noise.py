@@ -18,7 +18,8 @@ def log1p_over(x: Float[Array, "*shape"], tail: Float[Array, ""]) -> Float[Array
     small = tail * x < jnp.finfo(x.dtype).eps ** 0.25
     w = jnp.where(small, tail * x, 0)
     series = x * (1 - w * (1 / 2 - w * (1 / 3 - w / 4)))
-    return jnp.where(small, series, jnp.log1p(tail * x) / jnp.where(small, 1, tail))
+    # Ending on the division keeps the compiler from recomputing x wherever the result is used.
+    return jnp.where(small, series, jnp.log1p(tail * x)) / jnp.where(small, 1, tail)
 
 
 class Noise(eqx.Module):

@@ -5,10 +5,18 @@ Here y and u have their offsets removed, and y its feedthrough. In a gap r is 0:
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxmhe.filtering import add_head, divide, multiply
 from jaxmhe.model import ARMAX, a_tail, c_tail
 from jaxmhe.polynomials import companion_times
+
+
+def known_part(model: ARMAX, u: Float[Array, "*time inputs"]) -> tuple[Array, Array]:
+    """The inputs about their operating point, and the part of y that is not the state's or the noise's."""
+    u = u - model.u_offset
+    return u, sum((model.feedthrough[j] * u[..., j] for j in range(model.inputs)), model.y_offset)
 
 
 def absorb(model: ARMAX, s: Float[Array, " state"], residual: Float[Array, ""]) -> Float[Array, " state"]:
@@ -32,6 +40,35 @@ def observe(
     observed: Bool[Array, " time"] | None,
 ) -> tuple[Float[Array, "time state"], Float[Array, " time"]]:
     """The observer's states and residuals. `observed` is None for a record without gaps."""
+    if observed is not None:
+        return observe_by_scan(model, y, u, x0, observed)
+    # Without gaps, C(q) r = A(q) y − Γ(q) u − x0.
+    forcing = sum(multiply(jnp.pad(weight, (1, 0)), signal) for weight, signal in _sources(model, y, u))
+    residuals = divide(model.c, add_head(y - forcing, -x0))
+    if model.order * (model.inputs + 2) > 32:
+        return observe_by_scan(model, y, u, x0, None)[0], residuals
+    return add_head(later_states(model, y, u, residuals), _shifts(x0)), residuals
+
+
+def later_states(model: ARMAX, y: Array, u: Array, residuals: Array) -> Float[Array, "time state"]:
+    """Without gaps, and once x0 has shifted out after n steps, a state is a sum over the last n of y, u and r."""
+    sources = [*_sources(model, y, u), (c_tail(model), residuals)]
+    terms = [multiply(jnp.pad(_shifts(weight), ((1, 0), (0, 0))), signal) for weight, signal in sources]
+    return sum(terms[1:], terms[0])
+
+
+def _sources(model: ARMAX, y: Array, u: Array) -> list[tuple[Float[Array, " state"], Float[Array, " time"]]]:
+    return [(-a_tail(model), y), *((model.input_gain[:, j], u[:, j]) for j in range(model.inputs))]
+
+
+def _shifts(vector: Float[Array, " state"]) -> Float[Array, "state state"]:
+    """Row i is `vector` moved up by i places."""
+    index = np.arange(len(vector))
+    return jnp.pad(vector, (0, len(vector)))[index[:, None] + index]
+
+
+def observe_by_scan(model: ARMAX, y: Array, u: Array, x0: Array, observed: Array | None) -> tuple[Array, Array]:
+    """The plain form of `observe`."""
     a, noise_gain, input_gain = a_tail(model), model.noise_gain, model.input_gain
 
     def step(s: Array, sample: tuple[Array, Array, Array | None]) -> tuple[Array, tuple[Array, Array]]:

@@ -62,48 +62,33 @@ class ExactMHE(HorizonEstimator[ExactEstimate]):
         self.max_steps = checks.count(max_steps, "max_steps", 1, 10**9)
         self._kept = self.horizon or _memory_length(model)
 
-    def _fit(
-        self, rows: Array, residuals: Array, observed: Array, *, full: bool = False
-    ) -> tuple[Float[Array, "state lane"], dict[str, Array]]:
+    def _fit(self, rows: Array, residuals: Array, observed: Array) -> tuple[Array, dict[str, Array]]:
         """d for each window, and the report on it."""
         noise = self.model.noise
-        design = whiten(rows, noise, self.prior, full=full)
-        penalty = None if design.penalty is None else design.penalty * noise.information * noise.sigma**2
-        problem = Problem(design.basis, penalty, noise.tail)
+        design = whiten(rows, noise, self.prior)
+        stiffness = design.penalty * noise.information * noise.sigma**2
+        problem = Problem(design.basis, None if self.prior is None else stiffness, stiffness, noise.tail)
         z, steps, converged = minimise(problem, residuals / noise.sigma, self.restarts, self.max_steps)
-        cost = misfit(noise, residuals - noise.sigma * linalg.times(design.basis, z), observed)
-        if penalty is not None and self.prior is not None:
-            cost += (z * linalg.times(penalty, z)).sum(0) / 2
+        cost = misfit(noise, residuals - noise.sigma * linalg.times(design.basis, z), observed) + problem.prior_cost(z)
         return linalg.times(noise.sigma * design.deviation, z), {"converged": converged, "steps": steps, "cost": cost}
 
-    def _solve_windows(
-        self, residuals: Array, observed: Array, *, full: bool = False
-    ) -> tuple[Array, dict[str, Array]]:
-        rows, power = regressors(self.model, observed)
-        deviation, report = self._fit(rows, residuals, observed, full=full)
+    def _solve_windows(self, residuals: Array, observed: Array, designs: int | None = None) -> tuple[Array, Memory]:
+        """Windows after the first `designs` have the same gaps as the last of those."""
+        rows, power = regressors(self.model, observed[:, :designs])
+        deviation, report = self._fit(rows, residuals, observed)
         return linalg.times(power, deviation), report
 
     def _corrections(self, residuals: Float[Array, " time"], observed: Bool[Array, " time"] | None) -> Corrections:
         if self.horizon is None:
             return self._growing_corrections(residuals, observed)
         horizon = min(self.horizon, len(residuals))
-        padded = sliding.with_history(residuals, horizon)
-        if observed is not None:
-            series = padded, sliding.with_history(observed, horizon)
-            found = sliding.map_windows(self._solve_windows, series, horizon, 32 if on_cpu() else 1024)
-            return self._from_lanes(*found, observed)
-
-        # Full windows share one design, which makes them several times faster than the first few.
-        full = partial(self._solve_windows, observed=jnp.ones((horizon, 1), bool), full=horizon >= self.model.order)
-        found = sliding.map_windows(full, (residuals,), horizon, block_width(horizon, 2**20))
-        if horizon > 1:
-            first = sliding.windows(padded[: 2 * horizon - 2], horizon), sliding.filling(horizon, horizon - 1)
-            early = map_blocks(lambda part: self._solve_windows(*part), first, self._design_width(horizon))
-            found = jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), early, found)
-        return self._from_lanes(*found, None)
-
-    def _design_width(self, samples: int) -> int:
-        return block_width(samples * self.model.order, 2**18)
+        if observed is None:
+            solve, width = partial(self._solve_windows, designs=horizon), max(block_width(horizon, 2**19), 8 * horizon)
+        else:
+            solve, width = self._solve_windows, 64 if on_cpu() else 1024
+        present = jnp.ones(len(residuals), bool) if observed is None else observed
+        series = sliding.with_history(residuals, horizon), sliding.with_history(present, horizon)
+        return self._from_lanes(*sliding.map_windows(solve, series, horizon, width), observed)
 
     def _growing_corrections(self, residuals: Array, observed: Array | None) -> Corrections:
         """Solve for d after each of the kept samples, then carry the latest d to each sample's own time."""
@@ -116,7 +101,7 @@ class ExactMHE(HorizonEstimator[ExactEstimate]):
             used = jnp.arange(kept)[:, None] < jnp.minimum(counts, seen[-1])
             return self._fit(rows * used[:, None], residuals[places, None] * used, used)
 
-        found = map_blocks(solve, jnp.arange(kept + 1), self._design_width(kept))
+        found = map_blocks(solve, jnp.arange(kept + 1), block_width(kept * self.model.order, 2**18))
         deviations, report = jax.tree.map(lambda part: part[..., jnp.minimum(seen, kept)], found)
 
         def step(power: Array, sample: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
@@ -162,7 +147,9 @@ class ExactMHE(HorizonEstimator[ExactEstimate]):
         deviation, report = _only_lane(self._fit(rows[..., None], residuals[:, None], used[:, None]))
         now = (power * deviation).sum(1)
         power, unheard = self._move(power, observed, seen)
-        late = memory["late_cost"] + misfit(self.model.noise, (residual - now[0])[None], observed & (seen > self._kept))
+        late = memory["late_cost"] + misfit(
+            self.model.noise, (residual - now[0])[None], (observed & (seen > self._kept))[None]
+        )
         report |= {"converged": report["converged"] & ~unheard, "cost": report["cost"] + late}
         return {"rows": rows, "residuals": residuals, "power": power, "seen": seen, "late_cost": late}, now, report
 

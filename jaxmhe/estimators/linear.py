@@ -15,6 +15,7 @@ from jaxmhe.estimators.estimate import Estimate
 from jaxmhe.estimators.growing import Recursion, gaussian_draws
 from jaxmhe.estimators.horizon import HorizonEstimator, checked_horizon
 from jaxmhe.estimators.state import Memory
+from jaxmhe.filtering import add_head, multiply
 from jaxmhe.model import ARMAX
 from jaxmhe.noise import Gaussian, Noise
 from jaxmhe.observer import carry_forward
@@ -68,20 +69,29 @@ class LinearMHE(HorizonEstimator[Estimate]):
     def _corrections(self, residuals: Float[Array, " time"], observed: Bool[Array, " time"] | None) -> Corrections:
         if self.horizon is None:
             return self._recursion.corrections(self._noise.influence(residuals), observed)
+        assert observed is not None
         horizon = min(self.horizon, len(residuals))
-        if observed is not None:  # each window has its own gain
-            padded = sliding.with_history(residuals, horizon), sliding.with_history(observed, horizon)
-            found = sliding.map_windows(self._solve_windows, padded, horizon, 32 if on_cpu() else 1024)
-            return self._from_lanes(*found, observed)
+        padded = sliding.with_history(residuals, horizon), sliding.with_history(observed, horizon)
+        found = sliding.map_windows(self._solve_windows, padded, horizon, 32 if on_cpu() else 1024)
+        return self._from_lanes(*found, observed)
 
-        weighted = self._noise.influence(residuals)
-        gains = filling_gains(self.model, self._noise, self.prior, horizon)
-        padded = sliding.with_history(weighted, horizon)
-        first = sliding.windows(padded[: 2 * horizon - 1], horizon)
+    def _fixed_gains(self, length: int) -> Float[Array, "state sample horizon"] | None:
+        if self.horizon is None:
+            return None
+        return filling_gains(self.model, self._noise, self.prior, min(self.horizon, length))
+
+    def _apply_gains(
+        self, gains: Float[Array, "state sample horizon"], residuals: Float[Array, " time"]
+    ) -> Corrections:
+        horizon, weighted = gains.shape[-1], self._noise.influence(residuals)
+        time = jnp.arange(horizon)
+        place = horizon - 1 + time[:, None] - time  # of each of the first samples in each of the first windows
 
         def apply(gains: Float[Array, "*out sample horizon"]) -> Float[Array, "time *out"]:
-            early = jnp.moveaxis((gains * first).sum(-2), -1, 0)
-            return sliding.weighted_sums(gains[..., -1], padded).at[:horizon].set(early)
+            """The last gain everywhere, and what the first windows' own gains add to it."""
+            excess = (gains - gains[..., -1:]).at[..., place, time].get(mode="fill", fill_value=0)
+            early = jnp.einsum("...jk,j->k...", excess, weighted[:horizon], precision="highest")
+            return add_head(multiply(gains[..., ::-1, -1].T, weighted), early)
 
         next_gains = carry_forward(self.model, gains, jnp.ones((), bool))
         return Corrections(apply(gains), apply(gains[0]), apply(next_gains[0]), {})

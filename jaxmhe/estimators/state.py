@@ -10,6 +10,8 @@ from jaxtyping import Array, Float
 Memory = dict[str, Array]
 """Named floating-point arrays."""
 
+FOREIGN_STATE = "This is not a state of this estimator. Start with its init(), and pass on what step returns."
+
 
 class State(NamedTuple):
     """An estimator's live state. It is one opaque vector, since each array adds to the cost of a call from Python."""
@@ -24,7 +26,7 @@ def pack(memory: Mapping[str, Any]) -> State:
 def unpack(state: State, layout: Mapping[str, Any]) -> Memory:
     """The inverse of `pack`. Only the shapes in `layout` are used."""
     if not isinstance(state, State) or state.packed.shape != (sum(math.prod(a.shape) for a in layout.values()),):
-        raise ValueError("This is not a state of this estimator. Start with its init(), and pass on what step returns.")
+        raise ValueError(FOREIGN_STATE)
     memory, start = {}, 0
     for name in sorted(layout):
         end = start + math.prod(layout[name].shape)

@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool, Float
 from jaxmhe import checks
 from jaxmhe.checks import Numbers
 from jaxmhe.model import ARMAX, require_model
-from jaxmhe.noise import Noise
+from jaxmhe.noise import Noise, log1p_over
 from jaxmhe.window import linalg
 from jaxmhe.window.design import regressors
 
@@ -38,4 +38,18 @@ def misfit(
     noise: Noise, errors: Float[Array, "sample *lane"], observed: Bool[Array, "sample *#lane"]
 ) -> Float[Array, "*lane"]:
     """−Σ log f(e) over the observed samples."""
-    return -jnp.where(observed, noise.log_prob(errors), 0).sum(0)
+    spread = sum_of_logs(jnp.where(observed, errors / noise.sigma, 0), noise.tail)
+    return (1 + noise.tail) / 2 * spread - observed.sum(0) * noise.log_prob(jnp.zeros((), errors.dtype))
+
+
+def sum_of_logs(errors: Float[Array, "sample *rest"], tail: Float[Array, ""]) -> Float[Array, "*rest"]:
+    """Σ log(1 + t e²)/t. In float64 a logarithm is slow and the range is wide, so twelve terms share one."""
+    if errors.dtype != jnp.float64:
+        return log1p_over(errors * errors, tail).sum(0)
+    groups = -(-len(errors) // 12)
+    padding = [(0, -len(errors) % groups)] + [(0, 0)] * (errors.ndim - 1)
+    squares = jnp.pad(errors * errors, padding).reshape(-1, groups, *errors.shape[1:])
+    excess = squares[0]  # (Π(1 + t e²) − 1)/t, which keeps its digits as t goes to 0
+    for square in squares[1:]:
+        excess = square + excess * (1 + tail * square)
+    return linalg.total(log1p_over(excess, tail))

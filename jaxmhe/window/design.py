@@ -20,10 +20,11 @@ class Design(NamedTuple):
 
     The regressors become `basis` = O·`deviation`, and the prior's term becomes ½ρ zᵀ`penalty` z. The influence-function
     estimate is then z = basisᵀw, and Newton's method is well conditioned whatever the condition of O.
+    Without a prior, `penalty` is the projector on the directions that no sample sees.
     """
 
     basis: Float[Array, "sample state #lane"]
-    penalty: Float[Array, "state state #lane"] | None
+    penalty: Float[Array, "state state #lane"]
     deviation: Float[Array, "state state #lane"]
 
 
@@ -47,22 +48,19 @@ def regressors(
     return jnp.concatenate([rows, (observed[-1] * power[0])[None]]), power
 
 
-def whiten(
-    rows: Float[Array, "sample state lane"], noise: Noise, prior: Float[Array, "..."] | None, *, full: bool = False
-) -> Design:
-    """Factor O by QR; neither OᵀO nor an inverse of Φ or of the prior is formed. `full` promises that O has full rank."""
+def whiten(rows: Float[Array, "sample state lane"], noise: Noise, prior: Float[Array, "..."] | None) -> Design:
+    """Factor O by QR. Neither OᵀO nor an inverse of Φ or of the prior is formed."""
     samples, size, _ = rows.shape
-    back = linalg.identity(rows)
-    if prior is not None:
-        back = jnp.broadcast_to(linalg.square_root(prior, size)[..., None], back.shape)
-        rows, extra = linalg.product(rows, back), linalg.identity(rows) / jnp.sqrt(noise.information)
-    elif full:
-        extra = back[:0]
-    else:  # pulling the unseen directions to zero picks the minimum-norm d, and changes nothing else
+    eye = linalg.identity(rows)
+    if prior is None:  # the minimum-norm d has no part in the directions that no sample sees
         extra = linalg.null_projector(rows)
-    table = linalg.orthonormalise(jnp.concatenate([rows, extra, back]), samples + len(extra))
+        back = eye - extra
+    else:
+        back = jnp.broadcast_to(linalg.square_root(prior, size)[..., None], eye.shape)
+        rows, extra = linalg.product(rows, back), eye / jnp.sqrt(noise.information)
+    table = linalg.orthonormalise(jnp.concatenate([rows, extra, back]), samples + size)
     basis, extra, back = table[:samples], table[samples:-size], table[-size:]
-    return Design(basis, linalg.product(linalg.transposed(extra), extra) if len(extra) else None, back)
+    return Design(basis, linalg.product(linalg.transposed(extra), extra), back)
 
 
 def linear_gain(

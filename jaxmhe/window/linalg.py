@@ -2,13 +2,26 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Shaped
 
 
-def times(matrix: Float[Array, "rows columns #lane"], x: Float[Array, "columns lane"]) -> Float[Array, "rows lane"]:
-    if matrix.shape[-1] == 1:
-        return jnp.matmul(matrix[..., 0], x, precision="highest")
-    return (matrix * x).sum(1)
+def times(matrix: Float[Array, "rows columns designs"], x: Float[Array, "columns lane"]) -> Float[Array, "rows lane"]:
+    """Lane k is multiplied by matrix k, and the last matrix serves all the lanes that remain."""
+    own = matrix.shape[-1] - 1
+    if 0 < own == x.shape[-1] - 1:
+        return (matrix * x).sum(1)
+    shared = jnp.matmul(matrix[..., -1], x, precision="highest")
+    return jnp.concatenate([(matrix[..., :own] * x[:, :own]).sum(1), shared[:, own:]], 1) if own else shared
+
+
+def for_lanes(array: Shaped[Array, "*shape designs"], lanes: int) -> Shaped[Array, "*shape #lane"]:
+    """`array` with its last entry repeated for the lanes that remain, unless broadcasting will do that."""
+    return array if array.shape[-1] in (1, lanes) else array[..., jnp.minimum(jnp.arange(lanes), array.shape[-1] - 1)]
+
+
+def total(terms: Float[Array, "term *rest"]) -> Float[Array, "*rest"]:
+    """The sum over the first axis. A short one is written out: the compiler fuses that, but not a reduction."""
+    return sum(terms[1:], terms[0]) if len(terms) <= 8 else terms.sum(0)
 
 
 def transposed(matrix: Float[Array, "rows columns lane"]) -> Float[Array, "columns rows lane"]:
@@ -46,6 +59,28 @@ def solve(
     start = jnp.concatenate([matrix, right], 1), jnp.ones(matrix.shape[-1], bool)
     table, definite = jax.lax.fori_loop(0, size, eliminate, start)
     return jnp.where(definite, table[:, size:], 0), definite
+
+
+def solve_vector(matrix: Float[Array, "n n lane"], right: Float[Array, "n lane"]) -> Float[Array, "n lane"]:
+    """`solve` for one right side, unrolled where n is small. The result is NaN where the matrix is not definite."""
+    size = len(matrix)
+    if size > 8:
+        solution, definite = solve(matrix, right[:, None])
+        return jnp.where(definite, solution[:, 0], jnp.nan)
+    equations = []
+    for j in reversed(range(size)):
+        row, pivot = matrix[j, :j], jnp.where(matrix[j, j] > 0, matrix[j, j], jnp.nan)
+        equations.insert(0, (row, pivot, right[j]))
+        factor = row / pivot
+        matrix, right = matrix[:j, :j] - factor[:, None] * row, right[:j] - factor * right[j]
+    unknowns = []
+    for row, pivot, value in equations:
+        unknowns.append((value - sum(row[i] * unknown for i, unknown in enumerate(unknowns))) / pivot)
+    # Selecting the rows vectorises, and stacking them does not.
+    solution = unknowns[0][None]
+    for j in range(1, size):
+        solution = jnp.where(jnp.arange(size)[:, None] == j, unknowns[j], solution)
+    return solution
 
 
 def orthonormalise(table: Float[Array, "rows n lane"], measured: int) -> Float[Array, "rows n lane"]:

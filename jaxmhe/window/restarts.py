@@ -1,7 +1,7 @@
-"""The search for a window's global minimum.
+"""Starts from which descent reaches a window's global minimum.
 
-Each local minimum treats some samples as outliers and fits the rest. So the candidate starts are least-squares fits
-to subsets of the window. They are linear in the residuals and cheap to score; only the best few are descended from.
+Each local minimum treats some samples as outliers and fits the rest, so the candidates are least-squares fits to
+subsets of the window. They are linear in the residuals and cheap to score, and only a few are worth a descent.
 """
 
 import itertools
@@ -11,67 +11,75 @@ from functools import cache
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxmhe.window import linalg
-from jaxmhe.window.newton import Iterate, Problem, descend
+from jaxmhe.window.newton import Problem
 
-DESCENTS = 4
-_SUBSETS = 240
-_LEFT_OUT = 32  # later samples have too little leverage to make a minimum of their own
-_SAME_BASIN = 20.0  # a squared distance, in σ², within which a start is likely to find a known minimum again
+RESTARTS = 4
+_SUBSETS = 96  # of each of two sizes; with the others, an index fits in 8 bits
+_EARLY = 32  # later samples have too little leverage to make a minimum of their own
+# The cost's shape depends on e/√ν alone, so these thresholds are in that unit. They were set by simulation.
+_SAME_BASIN = 8.0  # two starts within this squared distance are likely to end at one minimum
+_HOPELESS = 1.25  # a start whose Σ log(1 + e²/ν) is this far above the best one's is dropped
 
 
-def subset_fits(problem: Problem) -> Float[Array, "state start sample #lane"]:
-    """The matrices that take a window's residuals to each candidate start."""
+def in_doubt(problem: Problem, residuals: Float[Array, "sample lane"]) -> Bool[Array, " lane"]:
+    """Whether a window may have a second minimum. One that least squares fits closely has no outlier to blame."""
+    fit = linalg.times(problem.basis, linalg.times(linalg.transposed(problem.basis), residuals))
+    spare = (problem.basis != 0).any(1).sum(0) - problem.basis.shape[1] - 1
+    return problem.tail * ((residuals - fit) ** 2).sum(0) > 3 + jnp.clip(spare, 0, 8) / 4
+
+
+def subset_fits(problem: Problem, values: Float[Array, "sample k"]) -> Float[Array, "state k subset"]:
+    """Each subset's fit to each column of `values`, for a problem with one design."""
     basis = problem.basis
-    samples, size, lanes = basis.shape
+    samples, size, _ = basis.shape
     orders, sizes = _subsets(samples, size)
-    informative = (basis != 0).any(1)
-
-    def fit(subset: tuple[Array, Array]) -> Array:
-        order, size = subset
-        rank = jnp.cumsum(informative[order], 0)
-        kept = rank <= jnp.where(size > 0, size, rank[-1] + size)
-        keep = jnp.zeros((samples, lanes), basis.dtype).at[order].set(kept.astype(basis.dtype))
-        normal = linalg.gram(basis, keep) + 8 * jnp.finfo(basis.dtype).eps * linalg.identity(basis)
-        normal = normal if problem.penalty is None else normal + problem.penalty
-        return linalg.solve(normal, linalg.transposed(basis) * keep)[0]
-
-    return jax.lax.map(fit, (orders, sizes)).swapaxes(0, 1)
+    rank = jnp.cumsum((basis != 0).any((1, 2))[orders], 0)
+    kept = rank <= jnp.where(sizes > 0, sizes, rank[-1] + sizes)
+    keep = jnp.take_along_axis(kept, np.argsort(orders, 0), 0).astype(basis.dtype)
+    normal = linalg.gram(basis, keep) + problem.stiffness + 8 * jnp.finfo(basis.dtype).eps * linalg.identity(basis)
+    return linalg.solve(normal, jnp.einsum("si,sk,sl->ikl", basis[..., 0], values, keep, precision="highest"))[0]
 
 
-def search(
-    problem: Problem,
-    fits: Float[Array, "state start sample #lane"],
-    residuals: Float[Array, "sample lane"],
-    max_steps: int,
-) -> Iterate:
-    """The best of `DESCENTS` descents: from the IF estimate, then from the best start in no basin seen so far."""
-    size, count, samples, _ = fits.shape
-    starts = linalg.times(fits.reshape(size * count, samples, -1), residuals).reshape(size, count, -1)
-    scores = jax.vmap(lambda z: problem.cost(z, residuals - linalg.times(problem.basis, z)), 1)(starts)
+def screen(
+    problem: Problem, candidates: Float[Array, "state subset lane"], residuals: Float[Array, "sample lane"]
+) -> tuple[Float[Array, "restart state lane"], Bool[Array, "restart lane"]]:
+    """The cheapest candidates that lie apart from each other, and which of them deserve a descent.
 
-    def attempt(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Iterate]:
-        start, scores = carry
-        found = descend(problem, residuals, start, max_steps)
-        near = ((starts - found.z[:, None]) ** 2).sum(0) < _SAME_BASIN
-        scores = jnp.where(near, 1e4 + scores, scores)
-        choice = scores.argmin(0)
-        scores = jnp.where(jnp.arange(count)[:, None] == choice, jnp.inf, scores)
-        return (jnp.take_along_axis(starts, choice[None, None], 1)[:, 0], scores), found
+    A ranking needs few digits, so it is made in float32, at twice the speed.
+    """
+    size, count, lanes = candidates.shape
+    problem, candidates, residuals = jax.tree.map(
+        lambda part: part.astype(jnp.float32), (problem, candidates, residuals)
+    )
+    flat = candidates.reshape(size, count * lanes)
+    errors = residuals[:, None] - linalg.times(problem.basis, flat).reshape(-1, count, lanes)
+    tail = problem.tail
+    factors = jnp.pad(1 + tail * errors * errors, ((0, -len(errors) % 4), (0, 0), (0, 0)), constant_values=1)
+    first, second, third, fourth = jnp.split(factors, 4)  # four share a logarithm
+    scores = linalg.total(jnp.log(first * second * third * fourth)) + 2 * tail / (1 + tail) * problem.prior_cost(
+        candidates
+    )
+    # Positive floats order as their bits do. With the index in the last bits, a plain minimum finds both.
+    bits = jax.lax.bitcast_convert_type(jnp.abs(jnp.where(scores < 1e30, scores, 1e30)), jnp.int32)
+    keys, taken = bits & -256 | jnp.arange(count, dtype=jnp.int32)[:, None], jnp.iinfo(jnp.int32).max
 
-    first = problem.influence_step(residuals), jnp.nan_to_num(scores, nan=jnp.inf)
-    found = jax.lax.scan(attempt, first, length=DESCENTS)[1]
-    # Among equal minima take the earliest that converged, so that rounding does not decide between them.
-    cost = jnp.nan_to_num(found.cost, nan=jnp.inf)
-    equal = cost <= cost.min(0) + 256 * jnp.finfo(cost.dtype).eps * (1 + cost.min(0))
-    winner = jnp.argmax(equal.astype(jnp.int32) + (equal & found.converged), 0)
-    return jax.tree.map(lambda part: jnp.choose(winner, part, mode="clip"), found)
+    starts, chosen, apart = [], [], jnp.asarray(True)
+    for _ in range(RESTARTS):
+        chosen.append(jnp.where(apart, keys, taken).min(0))
+        starts.append(jnp.take_along_axis(candidates, (chosen[-1] & 255)[None, None], 1, mode="clip"))
+        apart &= (
+            sum((row - start) ** 2 for row, start in zip(candidates, starts[-1], strict=True)) >= _SAME_BASIN / tail
+        )
+    keys = jnp.stack(chosen)
+    scores = jax.lax.bitcast_convert_type(keys, jnp.float32)
+    return jnp.stack(starts)[:, :, 0], (keys != taken) & (scores <= scores[0] + _HOPELESS)
 
 
 @cache
-def _subsets(samples: int, size: int) -> tuple[Int[np.ndarray, "start sample"], Int[np.ndarray, " start"]]:
+def _subsets(samples: int, size: int) -> tuple[Int[np.ndarray, "sample subset"], Int[np.ndarray, " subset"]]:
     """Each subset as an order of the samples and how many of the first to keep (0: all, −1: all but the last).
 
     In that form a subset has the same size however many samples are missing. They are: all samples, all but one, and
@@ -80,14 +88,14 @@ def _subsets(samples: int, size: int) -> tuple[Int[np.ndarray, "start sample"], 
     random = np.random.RandomState(0)  # its stream is the same in every NumPy release
     everything = np.arange(samples)
     subsets = [(everything, 0)]
-    subsets += [(np.append(np.delete(everything, i), i), -1) for i in range(min(samples, _LEFT_OUT))]
+    subsets += [(np.append(np.delete(everything, i), i), -1) for i in range(min(samples, _EARLY))]
     for kept in range(size, min(size + 2, samples - 1)):
-        pool = min(samples, max(_LEFT_OUT, 2 * kept))
+        pool = min(samples, max(_EARLY, 2 * kept))
         if math.comb(pool, kept) <= 10_000:
             every = list(itertools.combinations(range(pool), kept))
-            chosen = [every[i] for i in random.permutation(len(every))[: _SUBSETS // 2]]
+            chosen = [every[i] for i in random.permutation(len(every))[:_SUBSETS]]
         else:
-            chosen = [random.choice(pool, kept, replace=False) for _ in range(_SUBSETS // 2)]
+            chosen = [random.choice(pool, kept, replace=False) for _ in range(_SUBSETS)]
         subsets += [(np.append(first, random.permutation(np.setdiff1d(everything, first))), kept) for first in chosen]
     orders, sizes = zip(*subsets, strict=True)
-    return np.array(orders, np.int32), np.array(sizes, np.int32)
+    return np.array(orders, np.int32).T, np.array(sizes, np.int32)

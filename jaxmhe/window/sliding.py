@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Shaped
+from jaxtyping import Array, Bool, Shaped
 
 
 def windows(series: Shaped[Array, " time"], horizon: int) -> Shaped[Array, "sample time-horizon+1"]:
@@ -35,6 +35,7 @@ def map_windows(function: Callable[..., Any], series: tuple[Array, ...], horizon
     if count <= width:
         return function(*(windows(part, horizon) for part in series))
     blocks = -(-count // width)
+    width = -(-count // blocks)
     series = tuple(jnp.pad(part, (0, blocks * width - count)) for part in series)
 
     @jax.checkpoint
@@ -44,19 +45,3 @@ def map_windows(function: Callable[..., Any], series: tuple[Array, ...], horizon
     places = jnp.arange(blocks)[:, None] * width + jnp.arange(width + horizon - 1)
     results = jax.lax.map(block, tuple(part[places] for part in series))
     return jax.tree.map(lambda part: jnp.moveaxis(part, 0, -2).reshape(*part.shape[1:-1], -1)[..., :count], results)
-
-
-def weighted_sums(taps: Float[Array, "*out sample"], series: Float[Array, " time"]) -> Float[Array, "count *out"]:
-    """`taps` times every full window of `series`: a finite impulse response."""
-    horizon = taps.shape[-1]
-    count = len(series) - horizon + 1
-    column = (count,) + (1,) * (taps.ndim - 1)
-    total = jnp.zeros((count, *taps.shape[:-1]), series.dtype)
-    if horizon > 128:
-        return jax.lax.fori_loop(
-            0,
-            horizon,
-            lambda i, total: total + taps[..., i] * jax.lax.dynamic_slice_in_dim(series, i, count).reshape(column),
-            total,
-        )
-    return sum((taps[..., i] * series[i : i + count].reshape(column) for i in range(horizon)), total)

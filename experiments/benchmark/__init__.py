@@ -1,0 +1,1 @@
+"""jaxmhe against its peers, and against the size of the job."""

@@ -1,0 +1,147 @@
+"""Each job as a good user of another tool would write it. Whatever can be prepared outside the timing is."""
+
+from collections.abc import Callable
+
+import casadi
+import jax
+import jax.numpy as jnp
+import numba
+import numpy as np
+import optimistix
+from filterpy.kalman import KalmanFilter as FilterPy
+from scipy.ndimage import correlate1d
+from scipy.signal import lfilter
+from statsmodels.tsa.statespace import kalman_filter
+
+import jaxmhe
+from experiments.models import regressors
+
+
+class Peers:
+    """For a model with one input, no feedthrough and no offsets. None of them treats the first N − 1 windows."""
+
+    def __init__(self, model: jaxmhe.ARMAX, horizon: int) -> None:
+        self.a, self.b, self.c = (np.asarray(p) for p in (model.a, model.b, model.c))
+        self.nu, self.sigma, self.horizon = float(model.noise.nu), float(model.noise.sigma), horizon
+        self.transition, self.observer = np.asarray(model.transition), np.asarray(model.observer_transition)
+        self.input_gain, self.noise_gain = np.asarray(model.input_gain), np.asarray(model.noise_gain)
+        rows, power = regressors(model, horizon)
+        self.gain = power @ np.linalg.pinv(rows)
+        self.basis = np.linalg.qr(rows)[0]  # the solvers get whitened coordinates, as ours does
+
+    def influence(self, residuals: np.ndarray) -> np.ndarray:
+        weighted = residuals * residuals
+        weighted += self.nu * self.sigma**2
+        np.divide(residuals, weighted, out=weighted)
+        weighted *= (self.nu + 3) * self.sigma**2
+        return weighted
+
+    def correction(self, residuals: np.ndarray) -> np.ndarray:
+        """`correlate1d` is SciPy's fastest filter of this length along rows, and `convolve` along one series."""
+        weighted = self.influence(residuals)
+        if weighted.ndim == 1:
+            return np.convolve(weighted, self.gain[0, ::-1])[: len(weighted)]
+        return correlate1d(weighted, self.gain[0], mode="constant", origin=(self.horizon - 1) // 2)
+
+    def scipy_output(self, y: np.ndarray, u: np.ndarray) -> np.ndarray:
+        residuals = lfilter(self.a, self.c, y)
+        residuals -= lfilter(self.b, self.c, u)
+        estimate = self.correction(residuals)
+        estimate += y
+        estimate -= residuals
+        return estimate
+
+    def numba_states(self, y: np.ndarray, u: np.ndarray) -> np.ndarray:
+        states = np.empty((*y.shape, len(self.gain)))
+        scale = self.nu * self.sigma**2, (self.nu + 3) * self.sigma**2
+        gains = self.c[1:], self.input_gain[:, 0].copy(), self.noise_gain, self.gain
+        _loop(np.atleast_2d(y), np.atleast_2d(u), *gains, *scale, states.reshape(-1, *states.shape[-2:]))
+        return states
+
+    def statsmodels_filter(self, y: np.ndarray, u: np.ndarray) -> Callable[[], np.ndarray]:
+        """With Ωy as a known input the noises are uncorrelated. It stores the filtered means alone."""
+        size = len(self.gain)
+        kalman = kalman_filter.KalmanFilter(1, size, 1)
+        kalman.bind(y)
+        kalman["design"], kalman["obs_cov"], kalman["transition"] = np.eye(1, size), [[self.sigma**2]], self.observer
+        kalman["state_intercept"] = np.asfortranarray(self.input_gain * u + self.noise_gain[:, None] * y)
+        kalman.initialize_known(np.zeros(size), np.eye(size))
+        kalman.set_conserve_memory(kalman_filter.MEMORY_CONSERVE & ~kalman_filter.MEMORY_NO_FILTERED_MEAN)
+        return lambda: kalman.filter().filtered_state.T
+
+    def filterpy_filter(self) -> FilterPy:
+        kalman = FilterPy(len(self.gain), 1, 2)
+        kalman.F, kalman.H, kalman.B = self.observer, np.eye(1, len(self.gain)), np.c_[self.input_gain, self.noise_gain]
+        kalman.Q, kalman.R = 0 * kalman.Q, np.array([[self.sigma**2]])
+        return kalman
+
+    def costs(self, windows: np.ndarray, z: np.ndarray) -> np.ndarray:
+        errors = windows - z @ self.basis.T
+        return (self.nu + 1) / 2 * np.log1p(errors**2 / (self.nu * self.sigma**2)).sum(-1)
+
+    def ipopt(self) -> Callable[[np.ndarray], np.ndarray]:
+        """Symbolic derivatives, the IF estimate as the start, and the loop over windows inside CasADi."""
+        z, window = casadi.SX.sym("z", len(self.gain)), casadi.SX.sym("r", self.horizon)
+        errors = window - casadi.DM(self.basis) @ z
+        cost = (self.nu + 1) / 2 * casadi.sum1(casadi.log1p(errors**2 / (self.nu * self.sigma**2)))
+        options = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes"}, "calc_lam_p": False}
+        solver = casadi.nlpsol("window", "ipopt", {"x": z, "p": window, "f": cost}, options)
+        return lambda windows: np.array(solver(x0=(self.influence(windows) @ self.basis).T, p=windows.T)["x"]).T
+
+    def bfgs(self) -> Callable[[jax.Array], jax.Array]:
+        """From the IF estimate, scaled so that the first inverse Hessian is the expected one; in cache-sized blocks."""
+        nu, sigma = self.nu, self.sigma
+        unit = sigma * np.sqrt((nu + 3) / (nu + 1))
+
+        def cost(z: jax.Array, window: jax.Array) -> jax.Array:
+            return (nu + 1) / 2 * jnp.log1p((window - unit * self.basis @ z) ** 2 / (nu * sigma**2)).sum()
+
+        def solve(window: jax.Array) -> jax.Array:
+            start = ((nu + 3) * sigma**2 * window / (nu * sigma**2 + window**2)) @ self.basis / unit
+            solver = optimistix.BFGS(rtol=1e-6, atol=1e-6)
+            return unit * optimistix.minimise(cost, solver, start, window, max_steps=200, throw=False).value
+
+        block = 64 if jax.default_backend() == "cpu" else 2**16
+        return jax.jit(lambda windows: jax.lax.map(solve, windows, batch_size=block))
+
+    def numpy_study(self, runs: int, steps: int, block: int = 1000) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The mean, variance and mean squared error of ŷ, with the input at zero."""
+        random, sums = np.random.default_rng(0), np.zeros((3, steps))
+        for _ in range(runs // block):
+            e = self.sigma * random.standard_t(self.nu, (block, steps))
+            y = lfilter(self.c, self.a, e)
+            residuals = lfilter(self.a, self.c, y)
+            estimate = y - residuals + self.correction(residuals)
+            error = estimate - (y - e)
+            sums += estimate.sum(0), np.einsum("rk,rk->k", estimate, estimate), np.einsum("rk,rk->k", error, error)
+        mean, square, mse = sums / runs
+        return mean, square - mean**2, mse
+
+
+@numba.njit(fastmath=True, error_model="numpy")
+def _loop(
+    y: np.ndarray,
+    u: np.ndarray,
+    c: np.ndarray,
+    input_gain: np.ndarray,
+    noise_gain: np.ndarray,
+    gain: np.ndarray,
+    width: float,
+    height: float,
+    out: np.ndarray,
+) -> None:
+    size, horizon = gain.shape
+    s, ring = np.zeros(size + 1), np.zeros(2 * horizon)  # each value is stored twice, so a window is contiguous
+    for run in range(y.shape[0]):
+        s[:], ring[:], head = 0.0, 0.0, 0
+        for k in range(y.shape[1]):
+            first, value = s[0], y[run, k]
+            residual = value - first
+            ring[head] = ring[head + horizon] = height * residual / (width + residual * residual)
+            head = head + 1 if head + 1 < horizon else 0
+            for i in range(size):
+                total = s[i]
+                for j in range(horizon):
+                    total += gain[i, j] * ring[np.uint64(head + j)]
+                out[run, k, i] = total
+                s[i] = s[i + 1] - c[i] * first + input_gain[i] * u[run, k] + noise_gain[i] * value

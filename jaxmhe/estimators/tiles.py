@@ -1,0 +1,95 @@
+"""Running a moving-window filter on cache-sized tiles of a large job.
+
+On a CPU, the page faults of whole-array intermediates cost more than the filter's arithmetic. A tile is a few whole
+runs, or a stretch of one long run; stretches overlap by one window and hand on the observer's state.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_batching import custom_vmap
+from jax.lax import dynamic_slice, dynamic_update_slice
+from jaxtyping import Array
+
+TILE = 12_000  # samples
+
+Filter = Callable[[Any, Array, Array, Array], tuple[Any, Array]]
+"""From (parameters, y, u, x0) to results with time on their first axis, and the observer's states."""
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def tiled(run: Filter, overlap: int, parameters: Any, y: Array, u: Array, x0: Array) -> Any:
+    """The results of `run`, of which none may depend on a residual more than `overlap` samples back."""
+    found = _pooled(run, overlap)(parameters, y[None], u[None], x0[None])
+    return jax.tree.map(lambda part: part[0], found)
+
+
+@tiled.defjvp
+def _tiled_jvp(run: Filter, overlap: int, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    return jax.jvp(lambda *arguments: run(*arguments)[0], primals, tangents)
+
+
+def _pooled(run: Filter, overlap: int) -> Callable[..., Any]:
+    """`_by_tiles`, for which `vmap` over data adds to the runs."""
+    pooled = custom_vmap(lambda parameters, y, u, x0: _by_tiles(run, overlap, parameters, y, u, x0))
+
+    @pooled.def_vmap
+    def batched(size: int, mapped: list[Any], parameters: Any, *data: Array) -> tuple[Any, Any]:
+        if any(jax.tree.leaves(mapped[0])):
+            axes = tuple(jax.tree.map(lambda has_axis: 0 if has_axis else None, mapped))
+            found = jax.vmap(jax.vmap(run, (None, 0, 0, 0)), axes)(parameters, *data)[0]
+        else:
+            data = tuple(
+                p if m else jnp.broadcast_to(p, (size, *p.shape)) for p, m in zip(data, mapped[1:], strict=True)
+            )
+            found = pooled(parameters, *(part.reshape(size * part.shape[1], *part.shape[2:]) for part in data))
+            found = jax.tree.map(lambda part: part.reshape(size, -1, *part.shape[1:]), found)
+        return found, jax.tree.map(lambda _: True, found)
+
+    return pooled
+
+
+def _by_tiles(run: Filter, overlap: int, parameters: Any, y: Array, u: Array, x0: Array) -> Any:
+    many, (runs, time) = jax.vmap(partial(run, parameters)), y.shape
+    stretches = -(-time // max(TILE, 16 * overlap))
+    length = -(-(time - overlap) // stretches) + overlap
+    rows = min(runs, max(1, TILE // length // 2 * 2))
+    if (rows, length) == y.shape:
+        return many(y, u, x0)[0]
+    starts = jnp.asarray(np.linspace(0, time - length, stretches).round(), int)
+
+    def tile(number: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
+        (results, state), (group, stretch) = carry, divmod(number, stretches)
+        first, start = jnp.minimum(group * rows, runs - rows), starts[stretch]
+
+        def corner(array: Array, skip: int = 0) -> tuple[Array, ...]:
+            return first, start + skip, *[jnp.zeros_like(start)] * (array.ndim - 2)
+
+        def cut(array: Array) -> Array:
+            return dynamic_slice(array, corner(array), (rows, length, *array.shape[2:]))
+
+        def store(whole: Array, part: Array) -> Array:
+            if stretches == 1:
+                return dynamic_update_slice(whole, part, corner(whole))
+            # The stretch before had full windows where this one is still filling its own.
+            return dynamic_update_slice(whole, part[:, overlap:], corner(whole, overlap))
+
+        def store_head(whole: Array, part: Array) -> Array:
+            old = dynamic_slice(whole, corner(whole), part[:, :overlap].shape)
+            return dynamic_update_slice(whole, jnp.where(stretch > 0, old, part[:, :overlap]), corner(whole))
+
+        state = jnp.where(stretch > 0, state, jax.lax.dynamic_slice_in_dim(x0, first, rows))
+        found, states = many(cut(y), cut(u), state)
+        if stretches > 1:
+            state = jax.lax.dynamic_index_in_dim(
+                states, starts[jnp.minimum(stretch + 1, stretches - 1)] - start, 1, keepdims=False
+            )
+            results = jax.tree.map(store_head, results, found)
+        return jax.tree.map(store, results, found), state
+
+    empty = jax.tree.map(lambda part: jnp.zeros(part.shape, part.dtype), jax.eval_shape(many, y, u, x0)[0])
+    return jax.lax.fori_loop(0, -(-runs // rows) * stretches, tile, (empty, x0[:rows]))[0]

@@ -1,0 +1,97 @@
+"""Filtering a whole series by a polynomial in q⁻¹ or by its inverse, from rest.
+
+A scan pays for each small operation in each step. These forms leave one scalar recursion in the loop, and do the
+rest as whole-array work that the compiler fuses and spreads over the cores.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Float
+
+from jaxmhe.blocks import on_cpu
+from jaxmhe.polynomials import companion_times
+
+_UNROLLED = 128
+
+
+def multiply(polynomial: Float[Array, "length *out"], series: Float[Array, " time"]) -> Float[Array, "time *out"]:
+    """P(q) x: a finite impulse response."""
+    time, last = len(series), len(polynomial) - 1
+    history, column = jnp.pad(series, (last, 0)), (time,) + (1,) * (polynomial.ndim - 1)
+
+    def add_term(lag: Array | int, total: Array) -> Array:
+        return total + polynomial[lag] * jax.lax.dynamic_slice_in_dim(history, last - lag, time).reshape(column)
+
+    if last > _UNROLLED:
+        return jax.lax.fori_loop(0, last + 1, add_term, jnp.zeros((time, *polynomial.shape[1:]), series.dtype))
+    delayed = [history[last - lag : last - lag + time].reshape(column) for lag in range(last + 1)]
+    terms = [polynomial[lag] * past for lag, past in enumerate(delayed)]
+    return sum(terms[1:], terms[0])
+
+
+def divide(polynomial: Float[Array, " length"], series: Float[Array, " time"]) -> Float[Array, " time"]:
+    """x / P(q), for a P that starts with 1. It is a triangular solve, so its derivatives are the same fast recursion."""
+    tail = polynomial[1:]
+    if not len(tail):
+        return series
+    return jax.lax.custom_linear_solve(
+        partial(multiply, polynomial.at[0].set(1)),
+        series,
+        lambda _, x: _recurse(tail, x[None])[0],
+        lambda _, x: _recurse(tail, x[None, ::-1])[0, ::-1],
+    )
+
+
+def add_head(series: Float[Array, "time *rest"], head: Float[Array, "given *rest"]) -> Float[Array, "time *rest"]:
+    """`series` with `head` added to its first samples. A scatter, unlike a pad, leaves the rest to vector code."""
+    head = head[: len(series)]
+    return series.at[jnp.arange(len(head))].add(head, unique_indices=True, mode="promise_in_bounds")
+
+
+def _by_scan(tail: Float[Array, " order"], rows: Float[Array, "run time"]) -> Float[Array, "run time"]:
+    """The plain form, with all runs in each step. It is also the one for an accelerator."""
+
+    def step(state: Array, value: Array) -> tuple[Array, Array]:
+        state = state.at[0].add(value)
+        return companion_times(tail[:, None], state), state[0]
+
+    return jax.lax.scan(step, jnp.zeros((len(tail), len(rows)), rows.dtype), rows.T)[1].T
+
+
+def _in_place(tail: Float[Array, " order"], rows: Float[Array, "run time"]) -> Float[Array, "run time"]:
+    """A loop so small that the compiler makes one kernel of it, and that needs no second array."""
+    (runs, time), order = rows.shape, len(tail)
+    if time <= order or order > 32 or not on_cpu():
+        return _by_scan(tail, rows)
+    weights = jnp.concatenate([-tail[::-1], jnp.ones(1, tail.dtype), jnp.zeros_like(tail)])
+    together = 2 - runs % 2  # two runs at once hide each other's latency
+    read = partial(jax.lax.dynamic_slice, allow_negative_indices=False)
+
+    def step(run: Array, k: Array, rows: Array, *, head: bool) -> Array:
+        recent = read(rows, (run, jnp.zeros_like(k) if head else k - order), (together, order + 1))
+        weight = read(weights, (order - k,), (order + 1,)) if head else weights
+        value = weight[order] * recent[:, order]
+        for lag in range(order):  # the newest value comes last, since it is the last to be ready
+            value += weight[lag] * recent[:, lag]
+        return jax.lax.dynamic_update_slice(rows, value[:, None], (run, k), allow_negative_indices=False)
+
+    def sweep(first: int, end: int, rows: Array) -> Array:
+        def run(number: Array, rows: Array) -> Array:
+            return jax.lax.fori_loop(first, end, partial(step, number * together, head=first == 0), rows)
+
+        return jax.lax.fori_loop(0, runs // together, run, rows)
+
+    return sweep(order, time, sweep(0, order, rows))
+
+
+_recurse = custom_vmap(_in_place)
+
+
+@_recurse.def_vmap
+def _recurse_batch(size: int, mapped: list[bool], tail: Array, rows: Array) -> tuple[Array, bool]:
+    if mapped[0]:
+        return jax.vmap(_by_scan, (0, 0 if mapped[1] else None))(tail, rows), True
+    return _recurse(tail, rows.reshape(-1, rows.shape[-1])).reshape(rows.shape), True
