@@ -24,10 +24,10 @@ def numbers(value: Numbers, name: str) -> Any:
     """`value` as a real NumPy array, or as the JAX array that it already is."""
     if not isinstance(value, jax.Array):
         try:
-            if isinstance(value, list | tuple) and any(isinstance(item, Tracer | list | tuple) for item in value):
-                value = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+            if isinstance(value, list | tuple) and is_traced(value):
+                value = jnp.asarray(value)
             elif hasattr(value, "to_numpy"):  # pandas, whose own missing value is not a float
-                single = np.all(np.asarray(getattr(value, "dtypes", None), object) == np.float32)
+                single = np.asarray(value).dtype == np.float32
                 value = value.to_numpy(dtype=np.float32 if single else float, na_value=np.nan)
             elif isinstance(value, np.ma.MaskedArray):
                 value = value.astype(float).filled(np.nan)

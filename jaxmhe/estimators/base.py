@@ -112,6 +112,10 @@ class Estimator(eqx.Module, Generic[Result]):
         """Whatever `_correct` needs that is worth computing only once."""
         return None
 
+    def _correct_complete(self, constants: Any, memory: Memory, residual: Array, observed: Array) -> tuple[Memory, Correction]:
+        """`_correct`, where no sample in the window is missing."""
+        return self._correct(constants, memory, residual, observed)
+
     def _corrections(self, residuals: Float[Array, " time"], observed: Bool[Array, " time"] | None) -> Corrections:
         """Take a whole record; `observed` is None if it has no gaps. Estimators override this with faster forms."""
         constants = self._constants()

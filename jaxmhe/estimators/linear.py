@@ -55,11 +55,15 @@ class LinearMHE(HorizonEstimator[Estimate]):
     def _correct(self, constants: Any, memory: Memory, residual: Array, observed: Array) -> tuple[Memory, Correction]:
         if self.horizon is None:
             return self._recursion.correct(memory, self._noise.influence(residual), observed)
-        memory, residuals, present = self._slide(memory, residual, observed)
+        present = self._slide(memory, residual, observed)[2]
         gain = jax.lax.cond(
             present.all(), lambda: constants, lambda: linear_gain(self.model, self._noise, self.prior, present)
         )
-        now = (gain * self._noise.influence(residuals)).sum((1, 2))
+        return self._correct_complete(gain, memory, residual, observed)
+
+    def _correct_complete(self, constants: Any, memory: Memory, residual: Array, observed: Array) -> tuple[Memory, Correction]:
+        memory, residuals, _ = self._slide(memory, residual, observed)
+        now = (constants * self._noise.influence(residuals)).sum((1, 2))
         return memory, Correction(now, carry_forward(self.model, now, observed), {})
 
     def _solve_windows(self, residuals: Array, observed: Array) -> tuple[Array, dict[str, Array]]:

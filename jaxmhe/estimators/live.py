@@ -34,7 +34,7 @@ def first_state(estimator: "Estimator", x0: Array) -> State:
     return pack(_first_memory(checks.in_precision(estimator, x0.dtype), x0))
 
 
-def _step(estimator: "Estimator", constants: Any, memory: Memory, y: Array, u: Array, part: str) -> tuple[Memory, Any]:
+def _step(estimator: "Estimator", constants: Any, memory: Memory, y: Array, u: Array, part: str, complete: bool = False) -> tuple[Memory, Any]:
     model, memory, estimate = estimator.model, dict(memory), None
     usable = jnp.isfinite(u)
     u, level = observer.known_part(model, jnp.where(usable, u, model.u_offset))
@@ -42,7 +42,8 @@ def _step(estimator: "Estimator", constants: Any, memory: Memory, y: Array, u: A
         s, observed = memory.pop("observer"), jnp.isfinite(y)
         prediction = s[0] + level + memory.pop("next")[0]
         residual = jnp.where(observed, y - level - s[0], 0)
-        memory, (now, next_, report) = estimator._correct(constants, memory, residual, observed)
+        correct = estimator._correct_complete if complete else estimator._correct
+        memory, (now, next_, report) = correct(constants, memory, residual, observed)
         memory |= {"observer": observer.absorb(model, s, residual), "next": next_}
         output = s[0] + level + now[0]
         sound = report.get("converged", True) & jnp.isfinite(output) & usable.all() & ~jnp.isinf(y)
@@ -85,9 +86,10 @@ class _Program:
         self.casts = [
             (i, leaf.dtype.type) for i, leaf in enumerate(jax.tree.leaves(estimate)[1:]) if leaf.dtype.kind != "f"
         ]
-        self.steps = {part: jax.jit(partial(self._run, part)) for part in ("step", "update", "advance")}
+        self.steps = cache(lambda part, complete: jax.jit(partial(self._run, part, complete)))
+        self.has_shortcut = estimator._span() is not None and constants is not None
 
-    def _run(self, part: str, bundle: tuple[Array, list[Array]], given: Array) -> Array:
+    def _run(self, part: str, complete: bool, bundle: tuple[Array, list[Array]], given: Array) -> Array:
         vector, others, leaves = bundle[0].astype(given.dtype), iter(bundle[1]), []
         for like in self.leaves:
             if jnp.issubdtype(like.dtype, jnp.floating):
@@ -97,14 +99,17 @@ class _Program:
                 leaves.append(next(others))
         memory = unpack(State(given[: self.size]), self.layout)
         estimator, constants = jax.tree.unflatten(self.structure, leaves)
-        memory, estimate = _step(estimator, constants, memory, given[self.size], given[self.size + 1 :], part)
+        memory, estimate = _step(estimator, constants, memory, given[self.size], given[self.size + 1 :], part, complete)
         return jnp.hstack([pack(memory).packed, *jax.tree.leaves(estimate)], dtype=given.dtype)
 
     def __call__(self, part: str, bundle: Any, state: State, sample: Numbers) -> tuple[State, Any]:
         if not isinstance(state, State) or state.packed.shape != (self.size,):
             raise ValueError(FOREIGN_STATE)
         arrays = jnp if isinstance(state.packed, Tracer) or isinstance(sample, Tracer) else np
-        result = self.steps[part](bundle, arrays.concatenate([state.packed, sample], dtype=state.packed.dtype))
+        given = arrays.concatenate([state.packed, sample], dtype=state.packed.dtype)
+        # JAX runs only a very small program on the calling thread, so the usual case gets one without the gap code.
+        complete = self.has_shortcut and arrays is np and math.isfinite(given @ given)
+        result = self.steps(part, complete)(bundle, given)
         result = result if isinstance(result, Tracer) else np.asarray(result)
         state, end = State(result[: self.size]), self.size + self.order  # pyright: ignore[reportArgumentType]
         if part == "advance":

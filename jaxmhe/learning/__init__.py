@@ -1,0 +1,1 @@
+"""Learning a model, its noise, or an estimator's settings from data."""

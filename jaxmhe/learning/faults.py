@@ -1,0 +1,67 @@
+"""Learning the fault-tolerant filter from its own likelihood, and finding spikes for a fit."""
+
+import warnings
+from functools import partial
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from jaxmhe import checks
+from jaxmhe.checks import Numbers
+from jaxmhe.estimators.fault_tolerant import FaultTolerantFilter
+from jaxmhe.estimators.record import filter_record
+from jaxmhe.learning import optimise
+from jaxmhe.learning.records import Records, bridged, gather
+from jaxmhe.model import ARMAX, require_model
+
+_MIN_RATE, _MAX_RATE = 1e-6, 0.45  # no rate is learned as 0, which would rule a fault out for good
+_MIN_SCALE = 8.0  # in σ; smaller faults are the t noise's own tail
+
+
+def fit_faults(model: ARMAX, y: Numbers, u: Numbers | None = None) -> FaultTolerantFilter:
+    """The filter for `model` whose rates and fault scale make the data most likely. The data is as for `fit`."""
+    records, _ = gather(y, u, require_model(model).inputs)
+    found, converged = _fit_faults(model, records)
+    if not checks.is_traced(converged) and not converged:
+        warnings.warn("The fit of the fault rates did not converge; they may be poor.", RuntimeWarning, stacklevel=2)
+    return found
+
+
+@jax.jit
+def _fit_faults(model: ARMAX, records: Records) -> tuple[FaultTolerantFilter, Array]:
+    model = checks.in_precision(model, records.y.dtype)
+    floor = _MIN_SCALE * model.noise.sigma
+
+    def build(point: Array) -> FaultTolerantFilter:
+        spike_rate, jump_rate = _MIN_RATE + _MAX_RATE * jnp.sin(point[:2]) ** 2
+        return FaultTolerantFilter(model, spike_rate, jump_rate, optimise.to_sigma(point[2], floor))
+
+    def log_likelihood(point: Array) -> Array:
+        return jnp.where(records.valid, _filter_all(build(point), records).log_density, 0).sum()
+
+    starts = jnp.array([[0.2, 0.1, scale] for scale in (1.0, 3.0, 5.0)], records.y.dtype)
+    start = starts[jax.lax.map(log_likelihood, starts).argmax()]
+    found = optimise.maximise(log_likelihood, start, records.y.size, forward=True)
+    return build(found.point), found.converged
+
+
+def _filter_all(estimator: FaultTolerantFilter, records: Records) -> eqx.Module:
+    x0 = jnp.zeros(estimator.model.order, records.y.dtype)
+    return jax.vmap(partial(filter_record, estimator, x0=x0, gaps=True))(records.y, records.u)
+
+
+def probable_spikes(model: ARMAX, records: Records) -> Bool[np.ndarray, "record time"]:
+    estimate = _filter_all(_fit_faults(model, records)[0], records)
+    return np.asarray((estimate.revised_spike_probability > 0.5) & records.seen)
+
+
+def obvious_spikes(records: Records) -> Bool[np.ndarray, "record time"]:
+    """Samples far from a 7-point running median, for a first model."""
+    y = np.asarray(jax.vmap(bridged)(records.y))
+    around = np.lib.stride_tricks.sliding_window_view(np.pad(y, ((0, 0), (3, 3)), mode="reflect"), 7, 1)
+    distance, seen = np.abs(y - np.median(around, -1)), np.asarray(records.seen)
+    usual = max(np.median(np.abs(np.diff(y))[seen[:, 1:]]), 12**0.5 * float(records.resolution()))
+    return (distance > 5 * usual) & seen

@@ -1,0 +1,105 @@
+"""The result of a fit, and its summary."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxmhe.learning.diagnostics import Diagnostics, diagnose
+from jaxmhe.learning.records import Records
+from jaxmhe.learning.rough import Orders
+from jaxmhe.model import ARMAX
+from jaxmhe.noise import StudentT
+
+
+class StandardErrors(NamedTuple):
+    """From the observed information, in the model's shapes: 0 for what is fixed, infinite for what is on a bound."""
+
+    a: Float[Array, " a_length"]
+    b: Float[Array, "*inputs b_length"] | None
+    c: Float[Array, " c_length"]
+    y_offset: Float[Array, ""]
+    nu: Float[Array, ""]
+    sigma: Float[Array, ""]
+
+
+class Fit(eqx.Module):
+    """A fitted model, with what is needed to judge it."""
+
+    model: ARMAX
+    standard_errors: StandardErrors
+    log_likelihood: Float[Array, ""]
+    samples: Int[Array, ""]  #: those with a term in the likelihood
+    converged: Bool[Array, ""]
+    at_resolution: Bool[Array, ""]  #: whether σ is held up by the data's resolution
+    _records: Records
+    parameters: int = eqx.field(static=True)
+    orders: Orders | None = eqx.field(static=True, default=None)  #: na, nb, nc and delay; None from `fit_noise`
+    remarks: tuple[str, ...] = eqx.field(static=True, default=())
+
+    @property
+    def aic(self) -> Float[Array, ""]:
+        return 2 * self.parameters - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> Float[Array, ""]:
+        return self.parameters * jnp.log(self.samples) - 2 * self.log_likelihood
+
+    def problems(self) -> list[str]:
+        """What is wrong with the fit, in words."""
+        found = []
+        if not self.converged:
+            found.append("The fit did not converge. Try lower orders, more data, or inputs that vary more.")
+        if self.at_resolution:
+            found.append(
+                f"σ is held at {float(self.model.noise.sigma):.3g}, the bound set by the data's resolution: the output "
+                "is quantised or often repeats, so finer noise cannot be seen."
+            )
+        return found
+
+    def diagnostics(self) -> Diagnostics:
+        """The fit's one-step errors, how well it predicts, and the tests on the errors."""
+        if self.converged.ndim:
+            raise ValueError("This holds many fits. Pick one with jax.tree.map(lambda a: a[i], fits).")
+        return diagnose(self.model, self._records, self.orders)
+
+    def summary(self) -> str:
+        """A report to print."""
+        checked, model = self.diagnostics(), self.model
+        title = "Noise of a given ARMAX model"
+        if self.orders is not None:
+            na, nb, nc, delay = (part[0] if isinstance(part, tuple) and len(part) == 1 else part for part in self.orders)
+            title = f"ARMAX fit: na = {na}, nb = {nb}, nc = {nc}, delay = {delay}" if nb else f"ARMA fit: na = {na}, nc = {nc}"
+        lines = [title, f"  {model}", "", f"{'parameter':<12}{'estimate':>14}{'std. error':>14}"]
+        for name, value, error in self._rows():
+            lines.append(f"{name:<12}{value:>14.6g}" + (f"{error:>14.3g}" if np.isfinite(error) else f"{'at bound':>14}"))
+        lines += [
+            "",
+            f"samples {int(self.samples)}, log-likelihood {float(self.log_likelihood):.2f}, "
+            f"AIC {float(self.aic):.2f}, BIC {float(self.bic):.2f}, {'converged' if self.converged else 'NOT converged'}",
+            f"one-step fit {checked.one_step_fit:.1f}%, free-run fit {checked.free_run_fit:.1f}%"
+            " (100% is exact, 0% is the mean)",
+            _verdict("whiteness of the residuals (Ljung-Box)", checked.whiteness_p, "white", "not white"),
+        ]
+        for j, p in enumerate(checked.input_p):
+            lines.append(_verdict(f"residuals against input {j + 1}", p, "no correlation", "correlated"))
+        return "\n".join([*lines, *self.remarks, *self.problems()])
+
+    def _rows(self) -> list[tuple[str, float, float]]:
+        model, errors = jax.tree.map(np.asarray, (self.model, self.standard_errors))
+        polynomials = [("a", model.a, errors.a)]
+        if model.b is not None and errors.b is not None:
+            names = ["b"] if model.inputs == 1 else [f"u{j + 1}: b" for j in range(model.inputs)]
+            polynomials += zip(names, np.atleast_2d(model.b), np.atleast_2d(errors.b), strict=True)
+        polynomials.append(("c", model.c, errors.c))
+        rows = [(f"{name}{i}", values[i], error[i]) for name, values, error in polynomials for i in range(len(values))]
+        rows += [("y_offset", model.y_offset, errors.y_offset), ("sigma", model.noise.sigma, errors.sigma)]
+        rows += [("nu", model.noise.nu, errors.nu)] if isinstance(model.noise, StudentT) else []
+        return [(name, float(value), float(error)) for name, value, error in rows if error != 0]
+
+
+def _verdict(test: str, p: float, passed: str, failed: str) -> str:
+    return f"{test}: p = {p:.3g}, {passed if p >= 0.01 else failed}"
