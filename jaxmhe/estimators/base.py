@@ -112,7 +112,9 @@ class Estimator(eqx.Module, Generic[Result]):
         """Whatever `_correct` needs that is worth computing only once."""
         return None
 
-    def _correct_complete(self, constants: Any, memory: Memory, residual: Array, observed: Array) -> tuple[Memory, Correction]:
+    def _correct_complete(
+        self, constants: Any, memory: Memory, residual: Array, observed: Array
+    ) -> tuple[Memory, Correction]:
         """`_correct`, where no sample in the window is missing."""
         return self._correct(constants, memory, residual, observed)
 

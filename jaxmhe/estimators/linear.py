@@ -61,7 +61,9 @@ class LinearMHE(HorizonEstimator[Estimate]):
         )
         return self._correct_complete(gain, memory, residual, observed)
 
-    def _correct_complete(self, constants: Any, memory: Memory, residual: Array, observed: Array) -> tuple[Memory, Correction]:
+    def _correct_complete(
+        self, constants: Any, memory: Memory, residual: Array, observed: Array
+    ) -> tuple[Memory, Correction]:
         memory, residuals, _ = self._slide(memory, residual, observed)
         now = (constants * self._noise.influence(residuals)).sum((1, 2))
         return memory, Correction(now, carry_forward(self.model, now, observed), {})

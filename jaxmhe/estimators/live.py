@@ -34,7 +34,9 @@ def first_state(estimator: "Estimator", x0: Array) -> State:
     return pack(_first_memory(checks.in_precision(estimator, x0.dtype), x0))
 
 
-def _step(estimator: "Estimator", constants: Any, memory: Memory, y: Array, u: Array, part: str, complete: bool = False) -> tuple[Memory, Any]:
+def _step(
+    estimator: "Estimator", constants: Any, memory: Memory, y: Array, u: Array, part: str, complete: bool = False
+) -> tuple[Memory, Any]:
     model, memory, estimate = estimator.model, dict(memory), None
     usable = jnp.isfinite(u)
     u, level = observer.known_part(model, jnp.where(usable, u, model.u_offset))

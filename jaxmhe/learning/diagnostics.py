@@ -39,7 +39,9 @@ def diagnose(model: ARMAX, records: Records, orders: Orders | None) -> Diagnosti
 
     own = _correlation(scores, scores, lags)
     ljung_box = samples * (samples + 2) * (own[1:] ** 2 / (samples - np.arange(1, lags + 1))).sum()
-    cross = np.reshape([_correlation(scores, _whitened(u[..., j]) * seen, lags) for j in range(model.inputs)], (-1, lags + 1))
+    cross = np.reshape(
+        [_correlation(scores, _whitened(u[..., j]) * seen, lags) for j in range(model.inputs)], (-1, lags + 1)
+    )
     freedom = [max(lags + 1 - (0 if orders is None else orders.nb[j]), 1) for j in range(model.inputs)]
     free_run = np.concatenate([_free_run_errors(model, *record) for record in zip(y, u, seen, strict=True)])
     spread = y[seen].std()

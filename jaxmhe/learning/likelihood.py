@@ -52,7 +52,11 @@ def _log_likelihood(model: ARMAX, y: Array, u: Array, gaps: bool | None) -> Arra
 
 
 def innovations(
-    model: ARMAX, y: Float[Array, " time"], u: Float[Array, "time inputs"], gaps: bool | None, drift: Array | float = 0.0
+    model: ARMAX,
+    y: Float[Array, " time"],
+    u: Float[Array, "time inputs"],
+    gaps: bool | None,
+    drift: Array | float = 0.0,
 ) -> Innovations:
     """`drift` is a constant on the model's right side: an operating point that stays finite as A(1) goes to 0."""
     forcing = jnp.zeros_like(y) + drift

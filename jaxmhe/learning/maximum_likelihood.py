@@ -44,7 +44,11 @@ def fit_model(records: Records, orders: Orders, gaussian: bool, gaps: bool | Non
 
     def in_user_units(point: Array) -> ARMAX:
         model, drift = build(point)
-        b = None if model.b is None else (jnp.atleast_2d(model.b).T * units.y_scale / units.u_scale).T.reshape(model.b.shape)
+        b = (
+            None
+            if model.b is None
+            else (jnp.atleast_2d(model.b).T * units.y_scale / units.u_scale).T.reshape(model.b.shape)
+        )
         noise = eqx.tree_at(lambda noise: noise.sigma, model.noise, model.noise.sigma * units.y_scale)
         gain = model.a.sum()
         offset = units.y_mean + units.y_scale * drift / jnp.where(gain == 0, jnp.inf, gain)

@@ -19,34 +19,32 @@ class Optimum(NamedTuple):
     converged: Bool[Array, ""]
 
 
-def maximise(function: Callable[[Array], Array], start: Float[Array, " parameter"], samples: int, *, forward: bool = False) -> Optimum:
+def maximise(
+    function: Callable[[Array], Array], start: Float[Array, " parameter"], samples: int, *, forward: bool = False
+) -> Optimum:
     """Negative curvature is flipped, so that saddles repel, and each step is halved until it gains.
 
-    `forward` differentiates in forward mode alone, which stores nothing and suits a long scan with few parameters.
+    The Hessian comes from differences of the gradient, which compiles three times as fast as a second derivative.
+    They are taken along the axes of the last Hessian, a small part of a standard error long, so conditioning does not
+    hurt them. `forward` differentiates in forward mode, which stores nothing: for a long scan with few parameters.
     """
-    eps, size = jnp.finfo(start.dtype).eps, len(start)
-    directions = jnp.eye(size, dtype=start.dtype)
+    eps, eye = jnp.finfo(start.dtype).eps, jnp.eye(len(start), dtype=start.dtype)
+    reach = 0.1 if eps > 1e-10 else 1e-3
 
     def slope(point: Array) -> tuple[Array, Array]:
         if not forward:
             return jax.value_and_grad(function)(point)
-        return jax.vmap(lambda direction: jax.jvp(function, (point,), (direction,)), out_axes=(None, 0))(directions)
+        return jax.vmap(lambda direction: jax.jvp(function, (point,), (direction,)), out_axes=(None, 0))(eye)
 
-    def iterate(carry: tuple[Optimum, Array, Array]) -> tuple[Optimum, Array, Array]:
-        point = carry[0].point
-
-        def row(direction: Array) -> tuple[Array, Array, Array]:
-            (value, gradient), (_, change) = jax.jvp(slope, (point,), (direction,))
-            return value, gradient, -change
-
-        together = size if forward or samples * size < 10**6 else None
-        values, gradients, hessian = jax.lax.map(row, directions, batch_size=together)
+    def iterate(carry: tuple[Optimum, Array, Array, Array]) -> tuple[Optimum, Array, Array, Array]:
+        (point, *_), axes, number, _ = carry
+        axes /= jnp.maximum(1, jnp.abs(axes).max(0))
+        values, gradients = jax.lax.map(slope, point + reach * jnp.pad(axes.T, ((1, 0), (0, 0))))
         value, gradient = values[0], gradients[0]
-        unit = 1 / jnp.sqrt(jnp.maximum(jnp.abs(jnp.diag(hessian)), 1e-3))
-        curvatures, axes = jnp.linalg.eigh(jnp.nan_to_num(unit[:, None] * hessian * unit))
-        root = unit[:, None] * axes / jnp.sqrt(jnp.maximum(jnp.abs(curvatures), 16 * eps))
-        step = root @ (gradient @ root)
-        promise, rounding = gradient @ step, 64 * eps * (samples + jnp.abs(value))
+        curvatures, turn = jnp.linalg.eigh(jnp.nan_to_num((gradient - gradients[1:]) @ axes / reach))
+        axes = axes @ turn / jnp.sqrt(jnp.maximum(jnp.abs(curvatures), 1e-8))
+        step = axes @ (gradient @ axes)
+        promise, rounding = gradient @ step, 16 * eps * (samples + jnp.abs(value))
         step /= jnp.maximum(1, jnp.abs(step).max() / _LONGEST_STEP)
 
         def fails(length: Array) -> Array:
@@ -54,13 +52,13 @@ def maximise(function: Callable[[Array], Array], start: Float[Array, " parameter
 
         length = jax.lax.while_loop(fails, lambda length: length / 2, jnp.ones_like(value))
         stuck, flat = length <= 1e-7, promise < jnp.maximum(1e-7, rounding)
-        converged = (flat | (stuck & (promise < 1e-3))) & (curvatures[0] > -1e-3)
-        found = Optimum(jnp.where(stuck, point, point + length * step), value, root @ root.T, converged)
-        return found, carry[1] + 1, stuck | flat
+        converged = (flat | (stuck & (promise < 1e-3))) & (curvatures[0] > -1e-2)
+        found = Optimum(jnp.where(stuck, point, point + length * step), value, axes @ axes.T, converged)
+        return found, axes, number + 1, (stuck | flat) & (number >= 2)
 
-    first = Optimum(start, jnp.zeros((), start.dtype), jnp.eye(size, dtype=start.dtype), jnp.asarray(False))
-    carry = first, jnp.asarray(0), jnp.asarray(False)
-    return jax.lax.while_loop(lambda carry: ~carry[2] & (carry[1] < _MAX_STEPS), iterate, carry)[0]
+    first = Optimum(start, jnp.zeros((), start.dtype), eye, jnp.asarray(False))
+    carry = first, eye / 100, jnp.asarray(0), jnp.asarray(False)
+    return jax.lax.while_loop(lambda carry: ~carry[3] & (carry[2] < _MAX_STEPS), iterate, carry)[0]
 
 
 # A bounded quantity is a sine or a hyperbolic cosine of its parameter. An optimum on a bound is then an ordinary

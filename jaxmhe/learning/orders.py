@@ -56,7 +56,10 @@ def choose(
     start = int(np.asarray(records.seen).any(0).argmax())
     length = max(_SEARCHED_SAMPLES // len(records.y), 500)
     scaled, units = standardised(records)
-    scaled, floor = jax.tree.map(lambda part: part[:, start : start + length], scaled), records.resolution() / units.y_scale
+    scaled, floor = (
+        jax.tree.map(lambda part: part[:, start : start + length], scaled),
+        records.resolution() / units.y_scale,
+    )
 
     @cache
     def bic(point: tuple[int, ...]) -> float:
@@ -69,7 +72,9 @@ def choose(
     for place in range(inputs + 2, len(ranges)):
         best = min(((*best[:place], value, *best[place + 1 :]) for value in ranges[place]), key=bic)
     while True:
-        nearby = [p for p in _neighbours(best, inputs) if all(v in allowed for v, allowed in zip(p, ranges, strict=True))]
+        nearby = [
+            p for p in _neighbours(best, inputs) if all(v in allowed for v, allowed in zip(p, ranges, strict=True))
+        ]
         if bic(better := min(nearby, key=bic)) >= bic(best):
             return orders(best)
         best = better

@@ -50,7 +50,14 @@ def gather(y: Numbers, u: Numbers | None, inputs: int | None) -> tuple[Records, 
 
     def stack(parts: list[Numbers]) -> Array:
         widths = [[(0, length - len(part))] + [(0, 0)] * (part.ndim - 1) for part in parts]
-        return checks.floats(arrays.stack([arrays.pad(p, w, mode="edge") if p.size else np.zeros((length, 0)) for p, w in zip(parts, widths, strict=True)]))
+        return checks.floats(
+            arrays.stack(
+                [
+                    arrays.pad(p, w, mode="edge") if p.size else np.zeros((length, 0))
+                    for p, w in zip(parts, widths, strict=True)
+                ]
+            )
+        )
 
     valid = jnp.arange(length) < jnp.array([len(part) for part in outputs])[:, None]
     return Records(stack(outputs), stack(drives), valid), None if None in gaps else any(gaps)
@@ -84,7 +91,9 @@ def without_stuck_runs(records: Records) -> tuple[Records, int]:
     usual = valid & (length < 20)
     rate = (repeats[usual].sum() + 1) / (usual.sum() + 2)
     # Where repeats are common the sensor is coarse, and a long run is a steady process.
-    stuck = repeats & (length >= 20) & (length * np.log(rate) < np.log(1e-12 / y.size)) & (rate < 0.5) & (usual.sum() > 20)
+    stuck = (
+        repeats & (length >= 20) & (length * np.log(rate) < np.log(1e-12 / y.size)) & (rate < 0.5) & (usual.sum() > 20)
+    )
     y[stuck] = np.nan
     return records._replace(y=jnp.asarray(y)), int(stuck.sum())
 

@@ -69,13 +69,12 @@ class Fit(eqx.Module):
     def summary(self) -> str:
         """A report to print."""
         checked, model = self.diagnostics(), self.model
-        title = "Noise of a given ARMAX model"
-        if self.orders is not None:
-            na, nb, nc, delay = (part[0] if isinstance(part, tuple) and len(part) == 1 else part for part in self.orders)
-            title = f"ARMAX fit: na = {na}, nb = {nb}, nc = {nc}, delay = {delay}" if nb else f"ARMA fit: na = {na}, nc = {nc}"
+        title = "Noise of a given model" if self.orders is None else f"ARMAX fit: {self.orders}"
         lines = [title, f"  {model}", "", f"{'parameter':<12}{'estimate':>14}{'std. error':>14}"]
         for name, value, error in self._rows():
-            lines.append(f"{name:<12}{value:>14.6g}" + (f"{error:>14.3g}" if np.isfinite(error) else f"{'at bound':>14}"))
+            lines.append(
+                f"{name:<12}{value:>14.6g}" + (f"{error:>14.3g}" if np.isfinite(error) else f"{'at bound':>14}")
+            )
         lines += [
             "",
             f"samples {int(self.samples)}, log-likelihood {float(self.log_likelihood):.2f}, "

@@ -19,7 +19,8 @@ from jaxmhe.noise import StudentT
 from jaxmhe.window import sliding
 
 _NUS = (0.8, 1.3, 2.0, 3.0, 5.0, 10.0, 100.0)
-_FIRST_C = (0.0, -0.85, 0.7)
+# a₁, a₂ and c₁ to start from. Spikes are bad leverage points for the first three, but not for the integrators.
+_STARTS = ((0.0, 0.0, 0.0), (0.0, 0.0, -0.85), (0.0, 0.0, 0.7), (-1.0, 0.0, 0.0), (-2.0, 1.0, 0.0))
 _MAX_STEPS = 50
 
 
@@ -30,6 +31,14 @@ class Orders(NamedTuple):
     nb: tuple[int, ...]
     nc: int
     delay: tuple[int, ...]
+
+    def __str__(self) -> str:
+        nb, delay = (values[0] if len(values) == 1 else list(values) for values in (self.nb, self.delay))
+        return (
+            f"na = {self.na}, nb = {nb}, nc = {self.nc}, delay = {delay}"
+            if self.nb
+            else f"na = {self.na}, nc = {self.nc}"
+        )
 
     @property
     def coefficients(self) -> int:
@@ -58,7 +67,7 @@ def _lags(series: Float[Array, " time"], count: int, first: Array | int = 1) -> 
 
 @partial(jax.jit, static_argnames=("limits", "gaussian"))
 def rough_fit(records: Records, orders: Orders, floor: Array, limits: Orders, gaussian: bool) -> Rough:
-    """The best of a few descents that differ in their first C. `records` are standardised."""
+    """The best of a few descents that differ in their start. `records` are standardised."""
     first, nc, seen = limits.memory, limits.nc, records.seen
     y = jax.vmap(bridged)(records.y)
     span = max(limits.na, 1) + 1
@@ -105,18 +114,22 @@ def rough_fit(records: Records, orders: Orders, floor: Array, limits: Orders, ga
         normal += jnp.diag((damping + 16 * jnp.finfo(y.dtype).eps) * jnp.diag(normal) + ~moving)
         trial = coefficients + jnp.linalg.solve(normal, jnp.einsum("rpt,rt->p", slopes, weights * errors) * moving)
         stable = polynomials.from_reflections(polynomials.to_reflections(jnp.append(1, trial[split:]), 0.998))
-        done = (number > 4) & (((gain >= 0) & (gain < 0.01)) | (damping > 100))
+        done = (number > 4) & (((gain >= 0) & (gain < 0.02)) | (damping > 100))
         return number + 1, done, damping, trial.at[split:].set(stable[1:]), best
 
-    def descend(first_c: Array) -> Rough:
-        start = jnp.where(free & (jnp.arange(len(free)) == split), first_c, 0)
-        nothing = start, 0 * target, jnp.zeros((nc, target.shape[1]), y.dtype), jnp.ones_like(nus), -jnp.inf * nus
+    def descend(guess: Array) -> Rough:
+        a, c = polynomials.padded(guess[: min(limits.na, 2)], split), polynomials.padded(guess[2 : 2 + nc], nc)
+        start = jnp.concatenate([a, c]) * free
+        errors = target - jnp.einsum("p,rpt->rt", start[:split], known)
+        sigmas = jnp.full_like(nus, jnp.exp(jnp.log(jnp.abs(errors) + floor).mean(where=counted)))
+        nothing = start, errors, jnp.zeros((nc, target.shape[1]), y.dtype), sigmas, -jnp.inf * nus
         carry = jnp.asarray(0), jnp.asarray(False), jnp.zeros((), y.dtype), start, nothing
         found = jax.lax.while_loop(lambda carry: ~carry[1] & (carry[0] < _MAX_STEPS), improve, carry)[4]
         choice = found[4].argmax()
         return Rough(found[0], nus[choice], found[3][choice], found[4][choice], counted.sum())
 
-    fits = jax.lax.map(descend, jnp.array(_FIRST_C[: 3 if nc else 1], y.dtype))
+    useful = [(a1, a2, c1) for a1, a2, c1 in _STARTS if (nc or not c1) and not (gaussian and a1)]
+    fits = jax.lax.map(descend, jnp.array(useful, y.dtype))
     return jax.tree.map(lambda part: part[jnp.nanargmax(fits.log_likelihood)], fits)
 
 

@@ -135,7 +135,9 @@ def _parameter(estimator: Any, name: str) -> _Parameter:
     if name.endswith("rate"):  # the two share what is left below 1
         other = estimator.spike_rate + estimator.jump_rate - value
         room = value + (1 - value - other) / 2
-        return _Parameter(where, jax.scipy.special.logit(jnp.maximum(value / room, 1e-6)), lambda free: room * jax.nn.sigmoid(free))
+        return _Parameter(
+            where, jax.scipy.special.logit(jnp.maximum(value / room, 1e-6)), lambda free: room * jax.nn.sigmoid(free)
+        )
     if value.ndim == 2:
         root = linalg.square_root(value, model.order)
 

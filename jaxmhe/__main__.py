@@ -1,0 +1,5 @@
+"""`python -m jaxmhe`."""
+
+from jaxmhe.cli import main
+
+main()

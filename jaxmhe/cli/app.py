@@ -1,0 +1,151 @@
+"""The commands, their options and their help."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from importlib import import_module
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from jaxmhe import __version__
+from jaxmhe.cli import runtime
+from jaxmhe.cli.options import Data, Method, MethodChoice, ModelFile, Picture, Structure, Table, Tuning
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode="rich")
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"jaxmhe {__version__}")
+        raise typer.Exit
+
+
+@app.callback(epilog="Start with:  jaxmhe demo\n\nThen:  jaxmhe filter log.csv --y level --u valve --plot level.png")
+def _root(version: Annotated[bool, Option("--version", callback=_version, help="Show the version.")] = False) -> None:
+    """Estimate the state of an ARMAX process with heavy-tailed noise."""
+
+
+def _command(*examples: str) -> Callable[[Callable[..., None]], None]:
+    """Declare a command. A dataclass parameter stands for its fields, and `run` in the command's module does the work."""
+
+    def register(declaration: Callable[..., None]) -> None:
+        name, own = declaration.__name__.lstrip("_"), inspect.signature(declaration).parameters.values()
+        groups = {p.name: p.annotation for p in own if dataclasses.is_dataclass(p.annotation)}
+        flat = [
+            q for p in own for q in (inspect.signature(p.annotation).parameters.values() if p.name in groups else [p])
+        ]
+
+        def command(**values: Any) -> None:
+            for key, group in groups.items():
+                values[key] = group(**{field.name: values.pop(field.name) for field in dataclasses.fields(group)})
+            with runtime.running():
+                import_module(f"jaxmhe.cli.{name}").run(**values)
+
+        signature = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in flat])
+        vars(command)["__signature__"], command.__annotations__ = signature, {p.name: p.annotation for p in flat}
+        app.command(name, help=declaration.__doc__, epilog="\n\n".join(["Examples:", *examples]))(command)
+
+    return register
+
+
+@_command("jaxmhe demo", "jaxmhe demo --plot outlier.svg")
+def _demo(plot: Picture = Path("jaxmhe-demo.png")) -> None:
+    """Compare the estimators on the paper's Example 2. It needs no file."""
+
+
+@_command(
+    "jaxmhe fit log.csv --y level --u valve --out model.json --plot residuals.png",
+    "jaxmhe fit log.csv --y level --u valve --na 2 --nb 2 --nc 1 --delay 3",
+)
+def _fit(
+    *,
+    data: Data,
+    out: Annotated[Path | None, Option(metavar="FILE", help="Save the model here, as JSON.")] = None,
+    plot: Picture = None,
+    structure: Structure,
+) -> None:
+    """Fit a model to a log, and print a report on it."""
+
+
+@_command(
+    "jaxmhe filter log.csv --y level --u valve --time stamp --out clean.csv --plot clean.png",
+    "jaxmhe filter log.csv --model model.json --method exact --horizon 8",
+    "tail -n +1 -f log.csv | jaxmhe filter - --model model.json --follow",
+)
+def _filter(
+    *,
+    data: Data,
+    model: ModelFile = None,
+    method: MethodChoice = Method.INFLUENCE,
+    out: Table = None,
+    plot: Picture = None,
+    states: Annotated[bool, Option("--states", help="Also write the states, as x1, x2, ...")] = False,
+    settled: Annotated[bool, Option("--settled", help="Start from the first sample, not the operating point.")] = False,
+    follow: Annotated[bool, Option("--follow", help="Answer each row as it arrives. It needs --model.")] = False,
+    state: Annotated[Path | None, Option(metavar="FILE", help="With --follow, keep the state here and resume.")] = None,
+    tuning: Tuning,
+    structure: Structure,
+) -> None:
+    """Estimate the noise-free output at each sample. CSV goes to standard output."""
+
+
+@_command(
+    "jaxmhe forecast log.csv --y level --steps 24 --plot ahead.png",
+    "jaxmhe forecast log.csv --model model.json --future planned-inputs.csv",
+)
+def _forecast(
+    *,
+    data: Data,
+    model: ModelFile = None,
+    method: MethodChoice = Method.KALMAN,
+    steps: Annotated[int | None, Option(help="How far ahead; by default 20, or all of --future.")] = None,
+    future: Annotated[str | None, Option(metavar="FILE", help="The future inputs, under the same names.")] = None,
+    hold: Annotated[bool, Option("--hold", help="Keep the inputs at their last values.")] = False,
+    level: Annotated[float, Option(help="The probability that the interval holds a sample.")] = 0.9,
+    out: Table = None,
+    plot: Picture = None,
+    tuning: Tuning,
+    structure: Structure,
+) -> None:
+    """Forecast the samples after a log, with intervals. CSV goes to standard output."""
+
+
+@_command("jaxmhe compare log.csv --y level --u valve --plot methods.png")
+def _compare(
+    *,
+    data: Data,
+    model: ModelFile = None,
+    held_out: Annotated[float, Option(help="The share of the log, at its end, that is scored.")] = 0.3,
+    out: Table = None,
+    plot: Picture = None,
+    tuning: Tuning,
+    structure: Structure,
+) -> None:
+    """Score every method by its one-step prediction error on held-out samples."""
+
+
+@_command(
+    "jaxmhe study model.json --runs 100000 --outlier 29=-10 --plot study.png",
+    "jaxmhe study model.json --method kalman --method fault-tolerant --spike-rate 0.05",
+)
+def _study(
+    *,
+    file: Annotated[Path | None, Argument(metavar="MODEL", help="The model file that makes the data.")] = None,
+    model: Annotated[Path | None, Option(metavar="FILE", help="The same as MODEL.")] = None,
+    method: Annotated[list[Method] | None, Option(metavar="NAME", help=f"Any of {', '.join(Method)}.")] = None,
+    runs: Annotated[int, Option(help="Simulated runs.")] = 10_000,
+    steps: Annotated[int, Option(help="Samples in each run.")] = 60,
+    seed: Annotated[int, Option(help="The same seed gives the same study.")] = 0,
+    outlier: Annotated[list[str] | None, Option(metavar="INDEX=VALUE", help="Fix the noise at a step, from 0.")] = None,
+    x0_variance: Annotated[float | None, Option(help="Start each run from a random state.")] = None,
+    gap_rate: Annotated[float, Option(help="The chance that a sample is missing.")] = 0.0,
+    checkpoint: Annotated[Path | None, Option(metavar="FILE", help="Save progress here, and resume from it.")] = None,
+    distributed: Annotated[bool, Option("--distributed", help="Join the other tasks of a Slurm or MPI job.")] = False,
+    out: Table = None,
+    plot: Picture = None,
+    tuning: Tuning,
+) -> None:
+    """Run a Monte Carlo study of the estimators on a model's simulated data."""

@@ -1,0 +1,59 @@
+"""`jaxmhe compare`."""
+
+from pathlib import Path
+
+import numpy as np
+
+from jaxmhe.cli import shared
+from jaxmhe.cli.options import Data, Method, Structure, Tuning
+from jaxmhe.cli.runtime import print_table, say, working
+
+
+def run(
+    data: Data,
+    model: Path | None,
+    held_out: float,
+    out: Path | None,
+    plot: Path | None,
+    tuning: Tuning,
+    structure: Structure,
+) -> None:
+    shared.check_outputs({"--out": out, "--plot": plot}, data.file, model)
+    if not 0 < held_out < 1:
+        raise ValueError(f"--held-out is a share between 0 and 1, such as 0.3, not {held_out}.")
+    log, process, _ = shared.read_with_model(data, model, structure)
+    split = round(len(log.y) * (1 - held_out))
+    scored = np.isfinite(log.y) & (np.arange(len(log.y)) >= split)
+    if min(scored.sum(), np.isfinite(log.y[:split]).sum()) < 5:
+        raise ValueError("There are too few rows to learn from or to score. Give a longer log, or another --held-out.")
+    if process is not None:
+        say("The scores are held out only if this model was fitted without the scored samples.")
+    process = process or shared.fitted_model(log, structure, rows=split)
+
+    errors = {}
+    for method in Method:
+        estimator = shared.estimator(method, process, tuning, log, split)
+        with working(f"Running {method}"):
+            errors[str(method)] = np.abs(np.asarray(estimator.filter(log.y, log.u).residual))[scored]
+    errors["last value"] = np.abs(np.diff(log.y[np.isfinite(log.y)]))[-scored.sum() :]
+    names = sorted(errors, key=lambda name: errors[name].mean())
+    table = np.array([errors[name] for name in names])
+    scores = {
+        "mean_absolute": table.mean(1),
+        "median_absolute": np.median(table, 1),
+        "rms": np.sqrt((table**2).mean(1)),
+    }
+
+    rows = [[name, *(f"{score[i]:.4g}" for score in scores.values())] for i, name in enumerate(names)]
+    if str(out) != "-":
+        title = f"One-step prediction errors on the last {scored.sum():,} samples, best first"
+        print_table(title, ["method", "mean absolute", "median absolute", "root mean square"], rows)
+    if out is not None:
+        shared.write_table({"method": names} | scores, out)
+    if plot is not None:
+        with shared.picture(plot, 10, 3.2) as figure:
+            axes = figure.subplots(1, 3, sharey=True)
+            for ax, (name, score) in zip(axes, scores.items(), strict=True):
+                ax.barh(names[::-1], score[::-1], color="#1f5fa8")
+                ax.set_xlabel(f"{name.replace('_', ' ')} error")
+            figure.suptitle(f"Held-out prediction of {log.y_name}", parse_math=False)

@@ -1,0 +1,80 @@
+"""The options that several commands share, in groups."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from functools import partial
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+
+class Method(StrEnum):
+    INFLUENCE = "influence"
+    EXACT = "exact"
+    LEAST_SQUARES = "least-squares"
+    KALMAN = "kalman"
+    FAULT_TOLERANT = "fault-tolerant"
+
+
+class Family(StrEnum):
+    T = "t"
+    GAUSSIAN = "gaussian"
+
+
+_format = partial(Option, rich_help_panel="Reading the file (only where it is ambiguous)")
+_fitting = partial(Option, rich_help_panel="Fitting a model (orders left out are chosen by BIC)")
+_tuning = partial(Option, rich_help_panel="Tuning the estimator")
+
+ModelFile = Annotated[
+    Path | None, Option("--model", metavar="FILE", help="A model file. Without one, a model is fitted.")
+]
+MethodChoice = Annotated[Method, Option("--method", metavar="NAME", help=f"One of {', '.join(Method)}.")]
+Table = Annotated[Path | None, Option("--out", metavar="FILE", help="Write the CSV table here.")]
+Picture = Annotated[Path | None, Option("--plot", metavar="FILE", help="Save a plot: .png, .svg or .pdf.")]
+
+
+@dataclass(frozen=True)
+class Data:
+    """Which file and columns to read, and how."""
+
+    file: Annotated[str, Argument(metavar="FILE", help="A CSV, text, xlsx or .mat file, or - for standard input.")]
+    y: Annotated[str | None, Option("--y", metavar="COLUMN", help="The output: a name, or a number from 1.")] = None
+    u: Annotated[list[str] | None, Option("--u", metavar="COLUMN", help="An input. Repeat it for several.")] = None
+    time: Annotated[str | None, Option(metavar="COLUMN", help="Time stamps. Dropped samples become gaps.")] = None
+    delimiter: Annotated[str | None, _format(help="One character, tab or space.")] = None
+    decimal: Annotated[str | None, _format(help="The decimal mark, . or ,")] = None
+    encoding: Annotated[str | None, _format(help="Such as cp1252.")] = None
+    header_row: Annotated[int | None, _format(help="The row of column names, from 1; 0 for none.")] = None
+    sheet: Annotated[str | None, _format(help="A workbook's sheet.")] = None
+    date_format: Annotated[str | None, _format(help="dmy, mdy, ymd, or a pattern such as %d/%m/%Y.")] = None
+    missing: Annotated[list[str] | None, _format(help="A further mark of a missing value, such as -9999.")] = None
+    sample_time: Annotated[float | None, _format(help="The interval between samples, in seconds.")] = None
+    duplicates: Annotated[str | None, _format(help="For repeated stamps, keep the first, last or mean.")] = None
+    sort: Annotated[bool, _format("--sort", help="Sort the rows by time.")] = False
+
+
+@dataclass(frozen=True)
+class Structure:
+    """What model to fit."""
+
+    na: Annotated[int | None, _fitting(help="Coefficients of A after the 1.")] = None
+    nb: Annotated[list[int] | None, _fitting(help="Coefficients of B after the delay; once, or for each input.")] = None
+    nc: Annotated[int | None, _fitting(help="Coefficients of C after the 1.")] = None
+    delay: Annotated[list[int] | None, _fitting(help="In samples; once, or for each input. With --nb, 1.")] = None
+    noise: Annotated[Family | None, _fitting(help="The noise family; t by default.")] = None
+    spikes: Annotated[bool, _fitting("--spikes", help="Keep sensor spikes out of the fit.")] = False
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """An estimator's settings."""
+
+    horizon: Annotated[int | None, _tuning(help="Samples in a window; by default 3 times the order, at least 12.")] = (
+        None
+    )
+    growing: Annotated[bool, _tuning("--growing", help="Use all samples so far, not a window.")] = False
+    prior: Annotated[float | None, _tuning(help="The variance of each state about the observer's.")] = None
+    spike_rate: Annotated[float | None, _tuning(help="The chance of a sensor spike in each sample.")] = None
+    jump_rate: Annotated[float | None, _tuning(help="The chance of a state jump in each sample.")] = None
+    fault_scale: Annotated[float | None, _tuning(help="The standard deviation of spikes and jumps.")] = None

@@ -1,0 +1,122 @@
+"""Models to and from python-control, SciPy and statsmodels.
+
+python-control and SciPy write polynomials in descending powers of z, so there the delay is the difference in length
+between denominator and numerator. Their systems have no noise and no operating point.
+"""
+
+from functools import reduce
+from typing import Any, Literal
+
+import numpy as np
+from scipy import signal
+
+from jaxmhe.checks import Numbers
+from jaxmhe.model import ARMAX, b_rows, require_model
+from jaxmhe.noise import Gaussian, StudentT
+
+__all__ = ["from_control", "from_scipy", "from_statsmodels", "to_control", "to_scipy"]
+
+Part = Literal["input", "noise"]
+
+
+def to_control(model: ARMAX, dt: float | bool = True, *, part: Part = "input") -> Any:
+    """B/A as a `control.TransferFunction` with one input for each of the model's; `part="noise"` gives C/A."""
+    import control  # pyright: ignore[reportMissingImports]
+
+    numerators, denominator = _in_powers_of_z(model, part)
+    return control.tf([numerators], [[denominator] * len(numerators)], dt)
+
+
+def to_scipy(model: ARMAX, dt: float | bool = True, *, part: Part = "input") -> signal.dlti:
+    """B/A, or C/A, as a `scipy.signal.dlti`. With several inputs it is in state-space form, as SciPy requires."""
+    numerators, denominator = _in_powers_of_z(model, part)
+    if len(numerators) == 1:
+        return signal.dlti(numerators[0], denominator, dt=dt)
+    parts = model.transition, model.input_gain, np.eye(1, model.order), model.feedthrough[None]
+    return signal.dlti(*map(np.asarray, parts), dt=dt)
+
+
+def from_control(system: Any, noise: StudentT | Gaussian, c: Numbers = (1.0,)) -> ARMAX:
+    """A discrete-time python-control system with one output as B/A. Unequal denominators are multiplied into A."""
+    if not system.isdtime(strict=True):
+        raise ValueError("The system is not in discrete time. Sample it first, with control.c2d(system, dt).")
+    if hasattr(system, "A"):
+        return _from_state_space(system, noise, c)
+    _require_one_output(system.noutputs)
+    return _from_fractions(system.num[0], system.den[0], noise, c)
+
+
+def from_scipy(system: signal.dlti, noise: StudentT | Gaussian, c: Numbers = (1.0,)) -> ARMAX:
+    """A `scipy.signal.dlti` with one output as B/A."""
+    if not isinstance(system, signal.dlti):
+        raise ValueError("The system is not a discrete-time scipy.signal.dlti. Sample it with system.to_discrete(dt).")
+    if isinstance(system, signal.StateSpace):
+        return _from_state_space(system, noise, c)
+    fraction = system.to_tf()  # pyright: ignore[reportAttributeAccessIssue]
+    _require_one_output(len(np.atleast_2d(fraction.num)))
+    return _from_fractions([np.ravel(fraction.num)], [fraction.den], noise, c)
+
+
+def from_statsmodels(result: Any) -> ARMAX:
+    """A fitted `ARIMA` or `SARIMAX`, with Gaussian noise. Differences and seasons are multiplied into A and C.
+
+    Its `exog` is a regression with ARMA errors, so each input has B = β·A and no delay. Its constant is the mean in
+    `ARIMA` and an intercept in `SARIMAX`.
+    """
+    source = result.model
+    values = dict(zip(source.param_names, np.asarray(result.params), strict=True))
+    unsupported = ("state_regression", "time_varying_regression", "measurement_error", "simple_differencing")
+    if any(getattr(source, option, False) for option in unsupported):
+        raise ValueError(f"A statsmodels model with any of {', '.join(unsupported)} has no ARMAX form. Fit it without.")
+    is_arima, trend = hasattr(source, "_spec_arima"), list(source.exog_names or [])
+    terms = list(source._spec_arima.trend_terms) if is_arima else np.flatnonzero(source.polynomial_trend).tolist()
+    stationary = np.asarray(result.polynomial_reduced_ar)
+    differences = [[1, -1]] * source.k_diff + [[1, *[0] * (source.seasonal_periods - 1), -1]] * source.k_seasonal_diff
+    if any(terms) or (terms and differences):
+        raise ValueError("A time trend or a drift has no ARMAX form. Remove it from the data, or pass it as an exog.")
+    a, offset = reduce(np.convolve, differences, stationary), 0.0
+    if terms:
+        offset = values[trend.pop(0)] if is_arima else values["intercept"] / stationary.sum()
+    b = [values[name] * a for name in trend] or None
+    return ARMAX(a, b, result.polynomial_reduced_ma, Gaussian(np.sqrt(values.get("sigma2", result.scale))), offset)
+
+
+def _in_powers_of_z(model: ARMAX, part: Part) -> tuple[list[np.ndarray], np.ndarray]:
+    if part not in ("input", "noise"):
+        raise ValueError(f'part must be "input" or "noise", not {part!r}.')
+    if part == "input" and not require_model(model).inputs:
+        raise ValueError('The model has no input. Pass part="noise" for C/A.')
+    rows = np.atleast_2d(model.c if part == "noise" else b_rows(model)).astype(float)
+    length = max(len(model.a), *(len(np.trim_zeros(row, "b")) for row in rows))
+    full = np.pad(rows, ((0, 0), (0, length)))[:, :length]
+    numerators = [np.trim_zeros(row, "f") if row.any() else row[:1] for row in full]
+    return numerators, np.pad(np.asarray(model.a, float), (0, length - len(model.a)))
+
+
+def _from_state_space(system: Any, noise: StudentT | Gaussian, c: Numbers) -> ARMAX:
+    _require_one_output(len(system.C))
+    a, responses, row = np.poly(system.A) if len(system.A) else np.ones(1), [system.D[0]], system.C[0]
+    for _ in a[1:]:  # B is A times the impulse response, which keeps a delay's zeros exact
+        responses, row = [*responses, row @ system.B], row @ system.A
+    numerators = [np.convolve(a, response)[: len(a)] for response in np.array(responses).T]
+    return _from_fractions(numerators, [a] * len(numerators), noise, c)
+
+
+def _from_fractions(numerators: Any, denominators: Any, noise: StudentT | Gaussian, c: Numbers) -> ARMAX:
+    fractions = []
+    for top, bottom in zip(numerators, denominators, strict=True):
+        top, bottom = np.trim_zeros(np.asarray(top, float), "f"), np.trim_zeros(np.asarray(bottom, float), "f")
+        if len(top) > len(bottom):
+            raise ValueError("The numerator is longer than the denominator, so the output would precede the input.")
+        fractions.append(
+            (np.pad(top, (len(bottom) - len(top), 0)) / bottom[0], tuple(np.trim_zeros(bottom / bottom[0], "b")))
+        )
+    distinct = list(dict.fromkeys(bottom for _, bottom in fractions))
+    rows = [reduce(np.convolve, [other for other in distinct if other != bottom], top) for top, bottom in fractions]
+    b = [np.trim_zeros(row, "b").tolist() or [0.0] for row in rows]
+    return ARMAX(reduce(np.convolve, distinct, np.ones(1)), b[0] if len(b) == 1 else b, c, noise)
+
+
+def _require_one_output(outputs: int) -> None:
+    if outputs != 1:
+        raise ValueError(f"The system has {outputs} outputs, and an ARMAX model has one. Convert one output at a time.")

@@ -1,0 +1,83 @@
+"""One block of runs: drawn, filtered by every estimator, and reduced, on every device at once."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array, Float, UInt32
+
+from jaxmhe import checks, simulation
+from jaxmhe.estimators.base import Estimator
+from jaxmhe.estimators.record import filter_record
+from jaxmhe.model import ARMAX
+from jaxmhe.polynomials import padded
+from jaxmhe.studies.moments import block_moments
+from jaxmhe.window import linalg
+
+QUANTITIES = ("estimate", "squared error", "squared distance", "absolute prediction error", "unconverged")
+
+
+class Plan(NamedTuple):
+    """All that decides a study's runs."""
+
+    model: ARMAX
+    estimators: tuple[Estimator, ...]
+    u: Float[Array, "steps inputs"]
+    x0: Float[Array, " state"]
+    x0_covariance: Float[Array, "..."] | None
+    disturbances: simulation.Disturbances
+    seed: UInt32[Array, " 2"]
+
+
+@partial(jax.jit, static_argnames=("size", "reference", "mesh"))
+def reduce_block(
+    plan: Plan, first: UInt32[Array, ""], runs: UInt32[Array, ""], size: int, reference: int | None, mesh: Mesh
+) -> Float[Array, "device estimator quantity 5 steps"]:
+    """The moments of `size` runs on each device, from run number `first` on. Every process gets all of them."""
+
+    def on_device(plan: Plan, first: Array, runs: Array) -> Array:
+        numbers = first + size * jax.lax.axis_index("runs").astype(jnp.uint32) + jnp.arange(size, dtype=jnp.uint32)
+        found, table = jax.vmap(partial(_one_run, plan, reference))(numbers), []
+        for estimate, error, distance, miss, unconverged in found:
+            # A run with a value that is not finite is left out of all of this estimator's figures.
+            kept = (numbers < runs) & jnp.isfinite((estimate + error + miss).sum(1))
+            row = [block_moments(values, kept) for values in (estimate, error)]
+            row.append(
+                0 * row[0] if distance is None else block_moments(distance, kept & jnp.isfinite(distance.sum(1)))
+            )
+            row += [block_moments(values, kept).at[3:].set(0) for values in (miss, unconverged)]
+            table.append(jnp.stack(row))
+        return jax.lax.all_gather(jnp.stack(table), "runs")
+
+    whole = PartitionSpec()
+    return jax.shard_map(on_device, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(plan, first, runs)
+
+
+def _one_run(plan: Plan, reference: int | None, number: Array) -> list[tuple[Array, Array, Array | None, Array, Array]]:
+    """Each estimator's `QUANTITIES`. The draws depend on the seed and `number` alone."""
+    key = jax.random.fold_in(jax.random.wrap_key_data(plan.seed, impl="threefry2x32"), number)
+    x0, dtype = plan.x0, plan.u.dtype
+    if plan.x0_covariance is not None:
+        x0 += linalg.square_root(plan.x0_covariance, len(x0)) @ jax.random.normal(
+            jax.random.fold_in(key, 10), x0.shape, dtype
+        )
+    run = simulation.draw(plan.model, plan.u, x0, plan.disturbances, key)
+
+    estimates = []
+    for estimator in checks.in_precision(plan.estimators, dtype):
+        gaps = plan.disturbances.gap_rate is not None or not estimator._faster_without_gaps
+        u, start = plan.u[:, : estimator.model.inputs], jnp.zeros(estimator.model.order, dtype)
+        estimates.append(filter_record(estimator._for_run(jax.random.fold_in(key, 11)), run.y, u, start, gaps))
+
+    def distance(x: Array) -> Array | None:
+        if reference is None:
+            return None
+        size = max(x.shape[1], estimates[reference].x.shape[1])
+        return ((padded(x, size) - padded(estimates[reference].x, size)) ** 2).sum(1)
+
+    return [
+        (e.y, (e.y - run.signal) ** 2, distance(e.x), jnp.abs(e.prediction - run.signal), (~e.converged).astype(dtype))
+        for e in estimates
+    ]
