@@ -33,7 +33,7 @@ def multiply(polynomial: Float[Array, "length *out"], series: Float[Array, " tim
 
 
 def divide(polynomial: Float[Array, " length"], series: Float[Array, " time"]) -> Float[Array, " time"]:
-    """x / P(q), for a P that starts with 1. It is a triangular solve, so its derivatives are the same fast recursion."""
+    """x / P(q), for a P that starts with 1. As a triangular solve, its derivatives are the same recursion."""
     tail = polynomial[1:]
     if not len(tail):
         return series

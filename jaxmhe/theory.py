@@ -77,7 +77,7 @@ def state_mean(
 def _mean_estimate(
     estimator: Estimator, u: Numbers | None, outliers: Mapping[int, float] | None, steps: int | None
 ) -> Estimate:
-    """Both e and w(e) have mean zero, so the mean estimate is the estimate of a run whose only noise is the outliers."""
+    """Both e and w(e) have mean zero, so this is the estimate of a run whose only noise is the outliers."""
     model = _closed_form(estimator).model
     u = simulation.driving_inputs(model, u, steps)
     _, e = simulation.placed(outliers or {}, len(u), u.dtype)

@@ -1,7 +1,10 @@
 """The paper's models, and plain NumPy forms of its estimators that share no code with the package."""
 
 import itertools
+import resource
+from pathlib import Path
 
+import jax
 import numpy as np
 
 import jaxmhe
@@ -20,6 +23,19 @@ def plant(noise=None):
     """Second order, with two inputs, feedthrough and an operating point."""
     b = [[0.3, 1, 0.4], [0, 0, -0.7]]
     return jaxmhe.ARMAX([1, -1.2, 0.5], b, [1, -0.4, 0.2], noise or jaxmhe.StudentT(4, 0.3), 20.0, [1.0, -2.0])
+
+
+def record(model, steps=40, seed=0, **faults):
+    """y and a white u."""
+    u = np.random.default_rng(seed).normal(size=(steps, model.inputs)) + np.asarray(model.u_offset)
+    return np.array(jaxmhe.simulate(model, u, key=jax.random.key(seed), **faults).y), u
+
+
+def with_gaps(y):
+    """Gaps first, last, short, and longer than a horizon of 6."""
+    y = y.copy()
+    y[[0, 1, 9, 12, 13, *range(20, 29), -1]] = np.nan
+    return y
 
 
 def matrices(model):
@@ -95,3 +111,11 @@ def brute_force(rows, windows, nu, sigma):
         normal = (weights @ products).reshape(*errors.shape[:2], basis.shape[1], -1)
         errors = errors - np.linalg.solve(normal, ((weights * errors) @ basis)[..., None])[..., 0] @ basis.T
     return cost(errors).min(0)
+
+
+def peak_bytes():
+    """This process's peak memory. Linux's `ru_maxrss` would include the parent's."""
+    status = Path("/proc/self/status")
+    if not status.exists():
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])

@@ -29,7 +29,7 @@ def _root(version: Annotated[bool, Option("--version", callback=_version, help="
 
 
 def _command(*examples: str) -> Callable[[Callable[..., None]], None]:
-    """Declare a command. A dataclass parameter stands for its fields, and `run` in the command's module does the work."""
+    """Declare a command. A dataclass parameter stands for its fields; `run` in its module does the work."""
 
     def register(declaration: Callable[..., None]) -> None:
         name, own = declaration.__name__.lstrip("_"), inspect.signature(declaration).parameters.values()

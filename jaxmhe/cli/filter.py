@@ -36,8 +36,10 @@ def run(
         raise ValueError("--state keeps a live filter's state, so it needs --follow.")
 
     log, process, _ = shared.read_with_model(data, model, structure)
-    process = process or shared.fitted_model(log, structure, method)
+    process = process or shared.fitted_model(log, structure)
     estimator = shared.estimator(method, process, tuning, log)
+    if model is None and not structure.spikes and getattr(estimator, "spike_rate", 0) > 0.01:
+        say("Spikes this frequent can bias the fitted model. Add --spikes to keep them out of the fit.")
     window = getattr(estimator, "horizon", None)
     if window and tuning.horizon is None:
         say(f"Using a horizon of {window}.")

@@ -31,7 +31,7 @@ def run(
         raise ValueError(f"--level must be between 0 and 1, such as 0.9, not {level}.")
     log, process, data = shared.read_with_model(data, model, structure)
     inputs = _future_inputs(log, data, steps, future, hold)
-    estimator = shared.estimator(method, process or shared.fitted_model(log, structure, method), tuning, log)
+    estimator = shared.estimator(method, process or shared.fitted_model(log, structure), tuning, log)
     with working("Forecasting"):
         found = jaxmhe.forecast(estimator, estimator.catch_up(log.y, log.u), inputs, level=level)
     ahead = np.arange(1, len(inputs) + 1)

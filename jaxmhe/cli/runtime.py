@@ -30,7 +30,7 @@ def print_table(title: str, header: Sequence[str], rows: Sequence[Sequence[str]]
 
     columns = [
         Column(header[0], no_wrap=True),
-        *(Column(name, justify="right", overflow="fold") for name in header[1:]),
+        *(Column(name, justify="right") for name in header[1:]),
     ]
     table = Table(*columns, box=box.SIMPLE_HEAD, show_edge=False)
     for row in rows:

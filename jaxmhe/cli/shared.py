@@ -115,11 +115,9 @@ def fit(log: logs.Log, structure: Structure, rows: int | None = None) -> jaxmhe.
         raise ValueError("".join([str(error), *names])) from None
 
 
-def fitted_model(
-    log: logs.Log, structure: Structure, method: Method | None = None, rows: int | None = None
-) -> jaxmhe.ARMAX:
+def fitted_model(log: logs.Log, structure: Structure, rows: int | None = None) -> jaxmhe.ARMAX:
     """A model for a command that was given none."""
-    found = fit(log, dataclasses.replace(structure, spikes=structure.spikes or method == Method.FAULT_TOLERANT), rows)
+    found = fit(log, structure, rows)
     say(f"No --model was given, so one was fitted: {found.orders}.\n  {found.model}")
     return found.model
 
@@ -140,11 +138,13 @@ def estimator(
         kinds = {Method.INFLUENCE: jaxmhe.InfluenceMHE, Method.EXACT: jaxmhe.ExactMHE}
         return kinds.get(method, jaxmhe.LeastSquaresMHE)(model, horizon(model, tuning), tuning.prior)
     given, defaults = (tuning.spike_rate, tuning.jump_rate, tuning.fault_scale), (0.02, 0.005, 20 * model.noise.sigma)
+    burst_rate = None
     if log is not None and None in given:
         rows = min(rows or _FAULT_SAMPLES, _FAULT_SAMPLES)
         with working("Learning the fault rates"):
             found = jaxmhe.fit_faults(model, log.y[:rows], log.u[:rows])
         defaults = found.spike_rate, found.jump_rate, found.fault_scale
+        burst_rate = found.burst_rate if tuning.spike_rate is None else None
         say(
             "Learned from the log: spike rate {:.3g}, jump rate {:.3g}, fault scale {:.3g}.".format(
                 *map(float, defaults)
@@ -153,4 +153,4 @@ def estimator(
     spike_rate, jump_rate, scale = (
         default if value is None else value for value, default in zip(given, defaults, strict=True)
     )
-    return jaxmhe.FaultTolerantFilter(model, spike_rate, jump_rate, scale, tuning.prior)
+    return jaxmhe.FaultTolerantFilter(model, spike_rate, jump_rate, scale, tuning.prior, burst_rate=burst_rate)

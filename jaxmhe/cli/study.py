@@ -55,16 +55,16 @@ def run(
         [
             name,
             f"{s.variance[-1]:.4g}",
-            f"{s.mse[-1]:.4g}",
+            f"{s.mse[-1]:.3g}",
             f"{s.mse_se[-1]:.2g}",
-            f"{s.mse.mean():.4g}",
+            f"{s.mse.mean():.3g}",
             f"{s.unconverged.sum()}",
             f"{s.non_finite}",
         ]
         for name, s in study.items()
     ]
     if str(out) != "-":
-        header = ["method", "last variance", "last MSE", "its std. error", "mean MSE", "not converged", "not finite"]
+        header = ["method", "last var.", "last MSE", "± s.e.", "mean MSE", "unsolved", "NaN runs"]
         print_table(f"The estimate of y in {runs:,} runs of {steps} steps", header, rows)
     if out is not None:
         shared.write_table({str(name): column for name, column in study.to_frame().items()}, out)

@@ -1,7 +1,7 @@
 """The interface that all estimators share, and what each must supply.
 
-The drivers, `record` and `live`, remove offsets and inputs by running the observer. An estimator only has to turn the observer's residuals
-into a correction: its estimate of the state minus the observer's.
+The drivers, `record` and `live`, remove offsets and inputs by running the observer. An estimator only has to turn the
+observer's residuals into a correction: its estimate of the state minus the observer's.
 """
 
 import abc

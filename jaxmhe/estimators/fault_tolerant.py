@@ -26,7 +26,8 @@ class FaultTolerantFilter(Estimator[FaultEstimate]):
 
     With probability `spike_rate` a measurement gains N(0, `fault_scale`²) and the process is untouched. With
     probability `jump_rate` the first state gains the same. `prior` is the covariance of the first state about `x0`;
-    None is a prior much wider than both the faults and the first residual.
+    None is a prior much wider than both the faults and the first residual. `burst_rate`, if given, is the probability of
+    a spike straight after a spike.
 
     This is a second-order generalised pseudo-Bayes filter. It keeps a Gaussian for each of four hypotheses on the
     latest sample (two noise scales that stand for the t distribution, a spike, a jump), extends each by all four with
@@ -38,31 +39,43 @@ class FaultTolerantFilter(Estimator[FaultEstimate]):
     jump_rate: Float[Array, ""]
     fault_scale: Float[Array, ""]
     prior: Float[Array, "..."] | None
+    burst_rate: Float[Array, ""] | None
 
     _estimate: ClassVar[type] = FaultEstimate
     _faster_without_gaps: ClassVar[bool] = False
 
     def __init__(
-        self, model: ARMAX, spike_rate: Numbers, jump_rate: Numbers, fault_scale: Numbers, prior: Numbers | None = None
+        self,
+        model: ARMAX,
+        spike_rate: Numbers,
+        jump_rate: Numbers,
+        fault_scale: Numbers,
+        prior: Numbers | None = None,
+        *,
+        burst_rate: Numbers | None = None,
     ) -> None:
         self.model = model
         self.prior = checked_prior(prior, model)
         self.spike_rate = checks.probability(spike_rate, "spike_rate")
         self.jump_rate = checks.probability(jump_rate, "jump_rate")
         self.fault_scale = checks.positive(fault_scale, "fault_scale")
+        self.burst_rate = None if burst_rate is None else checks.probability(burst_rate, "burst_rate")
         if not checks.is_traced(spike_rate, jump_rate) and spike_rate + jump_rate >= 1:
             raise ValueError("spike_rate and jump_rate must add up to less than 1, or no sample would be sound.")
 
-    def _constants(self) -> dict[str, Float[Array, " 4"]]:
-        """Each hypothesis's log-probability, and its variances of e, of the sensor's fault and of the state's."""
-        noise, sound = self.model.noise, 1 - self.spike_rate - self.jump_rate
+    def _constants(self) -> dict[str, Array]:
+        """Each hypothesis's log-probability after each other, and its variances of e, of the sensor's fault and of the state's."""
+        noise, burst = self.model.noise, self.spike_rate if self.burst_rate is None else self.burst_rate
+        spike = jnp.where(jnp.arange(4) == SPIKE, burst, self.spike_rate)
+        jump = self.jump_rate * (1 - spike) / (1 - self.spike_rate)
+        sound = 1 - spike - jump
         tail = jnp.minimum(noise.tail, 1)
         # Two Gaussians that follow the t density's centre and tail, and become one at ν = ∞.
         narrow, wide = noise.sigma**2 * (1 + 0.4 * tail), noise.sigma**2 * jnp.exp(7.5 * tail)
-        rates = jnp.stack([sound * (1 - _WIDE_SHARE), sound * _WIDE_SHARE, self.spike_rate, self.jump_rate])
+        rates = jnp.stack([sound * (1 - _WIDE_SHARE), sound * _WIDE_SHARE, spike, jump], 1)
         usual = noise.sigma**2 * (1 + 3 * tail)
         return {
-            "log_rate": jnp.where(rates > 0, jnp.log(jnp.where(rates > 0, rates, 1)), -jnp.finfo(rates.dtype).max / 8),
+            "log_rate": jnp.where(rates > 0, jnp.log(jnp.where(rates > 0, rates, 1)), -1e30),
             "noise": jnp.stack([narrow, wide, usual, usual]),
             "sensor": jnp.where(jnp.arange(4) == SPIKE, self.fault_scale**2, 0),
             "state": jnp.where(jnp.arange(4) == JUMP, self.fault_scale**2, 0),
@@ -99,13 +112,14 @@ class FaultTolerantFilter(Estimator[FaultEstimate]):
 
         filter_gain = jnp.where(observed, covariance[0] / spread, 0)
         gain = shift_up(filter_gain) - a * filter_gain[0] + noise_gain * jnp.where(observed, noise / spread, 0)
-        now = ((mean + filter_gain * innovation) * weights).sum((1, 2))
+        verdict = _decisive(weights)
+        now = ((mean + filter_gain * innovation) * verdict).sum((1, 2))
         mean = shift_up(mean) - a * mean[0] + gain * innovation - noise_gain * residual
         for _ in range(2):  # Joseph's form, (Φₐ − KH) P (Φₐ − KH)ᵀ, which rounding cannot make negative
             covariance = (shift_up(covariance) - (a + gain)[:, None] * covariance[0]).swapaxes(0, 1)
         covariance += noise * _outer(noise_gain - gain) + sensor * _outer(gain)
 
-        shares = jax.nn.softmax(memory["log_weights"][:, None] + evidence, 0)
+        shares = jax.nn.softmax(joint, 0)
         means = (mean * shares).sum(1)
         covariances = ((covariance + _outer(mean - means[:, None])) * shares).sum(2)
         settled = observed & ((memory["seen"] >= size) | (self.prior is not None))
@@ -123,13 +137,25 @@ class FaultTolerantFilter(Estimator[FaultEstimate]):
             "seen": jnp.minimum(memory["seen"] + observed, size),
             "was_observed": observed.astype(means.dtype),
         }
-        return after, Correction(now, (means * jnp.exp(log_weights)).sum(1), report)
+        return after, Correction(now, (mean * verdict).sum((1, 2)), report)
 
     def _draw_errors(self, memory: Memory, key: PRNGKeyArray, count: int) -> Float[Array, "state count"]:
         keys = jax.random.split(key, 5)
         draws = jax.vmap(gaussian_draws, (2, 0, None))(memory["covariances"], keys[:4], count)
         draws += (memory["means"].T - memory["next"])[..., None]
         return jnp.choose(jax.random.categorical(keys[4], memory["log_weights"], shape=(count,)), draws, mode="clip")
+
+
+def _decisive(weights: Float[Array, "4 4"]) -> Float[Array, "4 4"]:
+    """Weights that favour the likeliest history of faults, for the estimate alone.
+
+    The posterior mean would pull every sound sample a little towards "it was a spike". This is a smooth stand-in for
+    the posterior median, which has the least absolute error.
+    """
+    kind = jnp.array([NARROW, NARROW, SPIKE, JUMP])
+    same = (kind[:, None] == kind).astype(weights.dtype)
+    sharpened = weights * (same[:, :, None, None] * weights[:, :, None] * same).sum((1, 2)) ** 4
+    return sharpened / sharpened.sum()
 
 
 def _outer(vector: Float[Array, "state *rest"]) -> Float[Array, "state state *rest"]:

@@ -93,7 +93,7 @@ def _model(content: dict[str, Any]) -> ARMAX:
     else:
         noise = Gaussian(noise["sigma"])
     offsets = content.get("y_offset", 0.0), content.get("u_offset")
-    return ARMAX(content["a"], content["b"] or None, content["c"], noise, *offsets)
+    return ARMAX(content["a"], None if content["b"] == [] else content["b"], content["c"], noise, *offsets)
 
 
 def _source(content: Any) -> Source:

@@ -18,11 +18,12 @@ from jaxmhe.learning.records import Records, bridged, gather
 from jaxmhe.model import ARMAX, require_model
 
 _MIN_RATE, _MAX_RATE = 1e-6, 0.45  # no rate is learned as 0, which would rule a fault out for good
+_MAX_BURST = 0.9
 _MIN_SCALE = 8.0  # in σ; smaller faults are the t noise's own tail
 
 
 def fit_faults(model: ARMAX, y: Numbers, u: Numbers | None = None) -> FaultTolerantFilter:
-    """The filter for `model` whose rates and fault scale make the data most likely. The data is as for `fit`."""
+    """The filter for `model` whose spike, jump and burst rates and fault scale make the data most likely. The data is as for `fit`."""
     records, _ = gather(y, u, require_model(model).inputs)
     found, converged = _fit_faults(model, records)
     if not checks.is_traced(converged) and not converged:
@@ -37,12 +38,15 @@ def _fit_faults(model: ARMAX, records: Records) -> tuple[FaultTolerantFilter, Ar
 
     def build(point: Array) -> FaultTolerantFilter:
         spike_rate, jump_rate = _MIN_RATE + _MAX_RATE * jnp.sin(point[:2]) ** 2
-        return FaultTolerantFilter(model, spike_rate, jump_rate, optimise.to_sigma(point[2], floor))
+        burst_rate = spike_rate + (_MAX_BURST - spike_rate) * jnp.sin(point[3]) ** 2
+        return FaultTolerantFilter(
+            model, spike_rate, jump_rate, optimise.to_sigma(point[2], floor), burst_rate=burst_rate
+        )
 
     def log_likelihood(point: Array) -> Array:
         return jnp.where(records.valid, _filter_all(build(point), records).log_density, 0).sum()
 
-    starts = jnp.array([[0.2, 0.1, scale] for scale in (1.0, 3.0, 5.0)], records.y.dtype)
+    starts = jnp.array([[0.2, 0.1, scale, 0.5] for scale in (1.0, 3.0, 5.0)], records.y.dtype)
     start = starts[jax.lax.map(log_likelihood, starts).argmax()]
     found = optimise.maximise(log_likelihood, start, records.y.size, forward=True)
     return build(found.point), found.converged

@@ -72,13 +72,12 @@ class Fit(eqx.Module):
         title = "Noise of a given model" if self.orders is None else f"ARMAX fit: {self.orders}"
         lines = [title, f"  {model}", "", f"{'parameter':<12}{'estimate':>14}{'std. error':>14}"]
         for name, value, error in self._rows():
-            lines.append(
-                f"{name:<12}{value:>14.6g}" + (f"{error:>14.3g}" if np.isfinite(error) else f"{'at bound':>14}")
-            )
+            spread = f"{error:.3g}" if np.isfinite(error) else "at bound"
+            lines.append(f"{name:<12}{value:>14.6g}{spread:>14}")
         lines += [
             "",
             f"samples {int(self.samples)}, log-likelihood {float(self.log_likelihood):.2f}, "
-            f"AIC {float(self.aic):.2f}, BIC {float(self.bic):.2f}, {'converged' if self.converged else 'NOT converged'}",
+            f"AIC {float(self.aic):.2f}, BIC {float(self.bic):.2f}, {'' if self.converged else 'NOT '}converged",
             f"one-step fit {checked.one_step_fit:.1f}%, free-run fit {checked.free_run_fit:.1f}%"
             " (100% is exact, 0% is the mean)",
             _verdict("whiteness of the residuals (Ljung-Box)", checked.whiteness_p, "white", "not white"),

@@ -1,0 +1,6 @@
+"""Every experiment but the benchmark: `python -m experiments`."""
+
+from experiments import divergence, exact_map, example1, example2, example3, faults, learning
+
+for experiment in (example1, example2, example3, divergence, exact_map, learning, faults):
+    experiment.main()

@@ -1,0 +1,66 @@
+"""How far the IF estimate is from the exact one on Example 1's model, and what closing the distance gains.
+
+One setting varies at a time, from N = 12, ν = 3 and an observer that starts right. Each run is one window long.
+"""
+
+from functools import partial
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxmhe
+from experiments import models, report
+from experiments.timing import warm_seconds
+
+RUNS = 4000
+SWEEPS = {
+    "horizon": (6, 9, 12, 20),
+    "nu": (1.5, 3, 5, 10, 30, 100),
+    "deviation": (0, 1, 3, 10, 30),  # the standard deviation of each initial state, in σ
+    "steps": (1, 2, 3, 5, 8),
+}
+MEASURES = ("RMS distance of ŷ to exact", "RMS error", "RMS error of exact", "excess window cost", "time / exact's")
+
+
+def measure(horizon: int = 12, nu: float = 3, deviation: float = 0, steps: int = 1) -> list[float]:
+    """`MEASURES` for `steps` Newton steps without restarts. One step is the IF estimate."""
+    model, u = eqx.tree_at(lambda m: m.noise, models.example1(), jaxmhe.StudentT(nu, 0.5)), np.zeros(horizon)
+    starts = 0.5 * deviation * np.random.default_rng(0).normal(size=(RUNS, model.order))
+    keys = jax.random.split(jax.random.key(0), RUNS)
+    runs = jax.vmap(lambda key, x0: jaxmhe.simulate(model, u, key=key, x0=x0))(keys, starts)
+    estimators = jaxmhe.ExactMHE(model, horizon, restarts=False, max_steps=steps), jaxmhe.ExactMHE(model, horizon)
+    jobs = [partial(jax.vmap(estimator.filter, (0, None)), runs.y, u) for estimator in estimators]
+    rough, exact = (job() for job in jobs)
+    if steps == 1:
+        jobs[0] = partial(jax.vmap(jaxmhe.InfluenceMHE(model, horizon).filter, (0, None)), runs.y, u)
+    pairs = (rough.y, exact.y), (rough.y, runs.signal), (exact.y, runs.signal)
+    distances = [float(jnp.sqrt(((left - right)[:, -1] ** 2).mean())) for left, right in pairs]
+    return [
+        *distances,
+        float((rough.cost - exact.cost)[:, -1].mean()),
+        warm_seconds(jobs[0], 1) / warm_seconds(jobs[1], 1),
+    ]
+
+
+def main() -> None:
+    rows = []
+    with report.figure("exact-map", 12, 5.5) as figure:
+        for (top, bottom), (name, values) in zip(figure.subplots(2, 4, sharex="col").T, SWEEPS.items(), strict=True):
+            found = np.array([measure(**{name: value}) for value in values])
+            rows += [[name, value, *(f"{cell:.3g}" for cell in row)] for value, row in zip(values, found, strict=True)]
+            top.semilogy(list(map(str, values)), found[:, :3], "o-", label=MEASURES[:3])
+            bottom.semilogy(list(map(str, values)), found[:, 3:], "s-", label=MEASURES[3:])
+            bottom.set_xlabel(
+                {"nu": "ν", "deviation": "initial deviation / σ", "steps": "Newton steps"}.get(name, name)
+            )
+        figure.axes[0].legend(fontsize=8)
+        figure.axes[4].legend(fontsize=8)
+    report.table(
+        "exact-map", f"IF, or a few Newton steps, against exact ({RUNS:,} runs)", ["varied", "value", *MEASURES], rows
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,32 @@
+"""The paper's Example 2: an outlier of −10 at k = 30, with the means of Theorem 4."""
+
+import jax
+import numpy as np
+
+import jaxmhe
+from experiments import models, report
+
+OUTLIERS = {29: -10.0}
+
+
+def main() -> None:
+    model, u = models.example2(), np.ones(60)
+    estimators = {"IF": jaxmhe.InfluenceMHE(model, 3), "MWLSE": jaxmhe.LeastSquaresMHE(model, 3)}
+    keys = jax.random.split(jax.random.key(0), 1000)
+    y = jax.vmap(lambda key: jaxmhe.simulate(model, u, key=key, outliers=OUTLIERS).y)(keys)
+    rows, k = [], np.arange(1, 61)
+    with report.figure("example2", 9, 5.5) as figure:
+        for ax, (name, estimator) in zip(figure.subplots(2, sharex=True, sharey=True), estimators.items(), strict=True):
+            runs, mean = jax.vmap(estimator.filter, (0, None))(y, u).y, jaxmhe.theory.mean(estimator, u, OUTLIERS)
+            ax.plot(k, runs.T, color="C0", linewidth=0.3, alpha=0.25)
+            ax.plot(k, runs.mean(0), color="gold", linewidth=3, label="mean of 1,000 runs")
+            ax.plot(k, mean, "k--", linewidth=1, label="Theorem 4")
+            ax.set(title=f"{name}, N = 3", ylabel="ŷ", ylim=(-3, 15))
+            ax.legend(loc="lower right")
+            rows += [[name, i + 1, float(mean[i]), float(runs[:, i].mean())] for i in range(28, 33)]
+        figure.supxlabel("k")
+    report.table("example2", "Mean of ŷ around the outlier, with u = 1", ["method", "k", "theory", "simulated"], rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,179 @@
+import io
+import json
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from typer.testing import CliRunner
+
+import jaxmhe
+from jaxmhe.cli.app import app
+from tests import reference
+
+MODEL = jaxmhe.ARMAX([1, -0.8], [0, 1], [1, -0.3], jaxmhe.StudentT(3, 0.5), 10.0)
+Y, U = reference.record(MODEL, 300)
+GIVEN = ("log.csv", "--y", "level", "--u", "valve", "--model", "m.json")
+
+
+@pytest.fixture(autouse=True)
+def _files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    time = pd.date_range("2024-03-01", periods=300, freq="min")
+    pd.DataFrame({"stamp": time, "valve": U[:, 0], "level": Y}).to_csv("log.csv", index=False)
+    jaxmhe.save("m.json", MODEL)
+    yield
+    jax.config.update("jax_compilation_cache_dir", None)
+
+
+def run(*arguments, code=0, **options):
+    result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False, **options)
+    assert result.exit_code == code, result.stderr
+    return result
+
+
+def table(*arguments, **options):
+    return pd.read_csv(io.StringIO(run(*arguments, **options).stdout))
+
+
+def test_the_gas_furnace_gives_theorem_1(data):
+    gas, path = pd.read_csv(data / "gas-furnace.csv"), data / "gas-furnace.model.json"
+    command = "filter", data / "gas-furnace.csv", "--y", "CO2", "--u", "InputGasRate", "--model", path, "--horizon", 8
+    expected = reference.theorem1(jaxmhe.load(path), gas["CO2"].to_numpy(), gas["InputGasRate"].to_numpy(), 8)
+    assert_allclose(table(*command)[["estimate", "prediction"]].T, expected[1:], 1e-12)
+    assert table(*command, "--method", "exact")["converged"].all()
+
+
+def test_a_fitted_model_remembers_its_columns_and_sample_time(tmp_path):
+    orders = "--na", 1, "--nb", 1, "--nc", 1
+    report = run(
+        "fit", "log.csv", "--y", 3, "--u", "VALVE", "--time", "stamp", *orders, "--out", "f.json", "--plot", "f.png"
+    )
+    assert "free-run fit" in report.stdout
+    assert json.loads((tmp_path / "f.json").read_text())["source"] == {
+        "y": "level",
+        "u": ["valve"],
+        "time": "stamp",
+        "sample_time": 60,
+    }
+    found = table("filter", "log.csv", "--model", "f.json")
+    fresh = run("filter", "log.csv", "--y", "level", "--u", "valve", "--time", "stamp", *orders)
+    assert "na = 1, nb = 1, nc = 1, delay = 1" in fresh.stderr
+    pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(fresh.stdout)), found)
+    assert list(found) == ["stamp", "measured", "estimate", "prediction", "residual"]
+    pd.read_csv("log.csv")[::2].to_csv("slow.csv", index=False)
+    assert "sample time of 60" in run("filter", "slow.csv", "--model", "f.json", code=1).stderr
+
+
+def test_dropped_samples_become_gaps_and_the_plot_is_saved(tmp_path):
+    pd.read_csv("log.csv").drop([50, 51]).to_csv("log.csv", index=False)
+    found = table("filter", *GIVEN, "--time", "stamp", "--states", "--plot", "p.png")
+    assert np.flatnonzero(found["measured"].isna()).tolist() == [50, 51]
+    assert_allclose(found["x1"] + 10, found["estimate"])
+    assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_saturation_is_warned_of_with_its_remedy():
+    assert "Warning" not in run("filter", *GIVEN).stderr
+    pd.DataFrame({"valve": U[:, 0], "level": Y + 500}).to_csv("log.csv", index=False)
+    assert "--method exact" in run("filter", *GIVEN).stderr
+
+
+def test_follow_answers_each_row_before_the_next_and_resumes():
+    expected = reference.theorem1(MODEL, Y[:6], U[:6], 12)[1]
+    command = "filter", "-", *GIVEN[1:], "--follow", "--state", "s"
+    rows = [f"{u},{y}\n" for u, y in zip(U[:6, 0], Y, strict=False)]
+    with subprocess.Popen(
+        [sys.executable, "-m", "jaxmhe", *command], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+    ) as child:
+        print("valve,level", file=child.stdin, flush=True)
+        assert child.stdout.readline() == "measured,estimate,prediction,residual\n"
+        for row, value in zip(rows[:3], expected, strict=False):
+            print(row, end="", file=child.stdin, flush=True)
+            assert_allclose(float(child.stdout.readline().split(",")[1]), value)
+    assert_allclose(table(*command, input="".join(["valve,level\n", *rows[3:]]))["estimate"], expected[3:])
+
+
+def test_forecast_uses_the_future_inputs(tmp_path):
+    (tmp_path / "future.csv").write_text("valve\n" + "2\n" * 80)
+    found = table("forecast", *GIVEN, "--time", "stamp", "--future", "future.csv", "--plot", "f.svg")
+    assert found["stamp"][0].startswith("2024-03-01")
+    assert_allclose(found["forecast"].iloc[-1], 10 + 2 * 5, 1e-6)
+    assert (found["lower"] < found["forecast"]).all()
+
+
+def test_compare_scores_the_held_out_samples():
+    faults = "--spike-rate", 0.01, "--jump-rate", 0.01, "--fault-scale", 10
+    assert "last 90 samples" in run("compare", *GIVEN, *faults, "--out", "c.csv", "--plot", "c.png").stdout
+    scores = pd.read_csv("c.csv", index_col="method")["mean_absolute"]
+    assert len(scores) == 6
+    assert_allclose(scores["influence"], np.abs(Y - reference.theorem1(MODEL, Y, U, 12)[2])[210:].mean())
+
+
+def test_study_gives_the_librarys_figures():
+    run(
+        "study",
+        "m.json",
+        "--method",
+        "kalman",
+        "--runs",
+        50,
+        "--steps",
+        9,
+        "--outlier",
+        "4=-3",
+        "--out",
+        "s.csv",
+        "--plot",
+        "s.pdf",
+    )
+    expected = jaxmhe.monte_carlo(MODEL, {"k": jaxmhe.KalmanFilter(MODEL)}, runs=50, steps=9, outliers={4: -3})
+    assert_allclose(pd.read_csv("s.csv")["mse"], expected["k"].mse)
+
+
+def test_the_demo_needs_no_file(tmp_path):
+    rows = {line.split()[0]: float(line.split()[-1]) for line in run("demo").stdout.splitlines()[-3:]}
+    assert rows["influence"] < rows["exact"] < rows["least-squares"]
+    assert (tmp_path / "jaxmhe-demo.png").exists()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (("filter", "log.csv", "--y", "[bold]levl"), "[bold]levl"),
+        (("filter", "none.csv", "--y", "1"), "none.csv"),
+        (("filter", *GIVEN[:3], "--model", "m.json"), "one --u for each"),
+        (("filter", *GIVEN[:5], "--model", "log.csv"), "damaged"),
+        (("filter", *GIVEN, "--horizon", 0), "horizon"),
+        (("filter", *GIVEN, "--out", "log.csv"), "log.csv"),
+        (("filter", *GIVEN, "--out", "m.json"), "m.json"),
+        (("filter", *GIVEN, "--plot", "p.txt"), ".png"),
+        (("filter", *GIVEN, "--na", 2), "describe a fit"),
+        (("filter", *GIVEN[:5], "--follow"), "needs --model"),
+        (("forecast", *GIVEN), "--future"),
+        (("study", "m.json", "--outlier", "60=1"), "past the last step"),
+    ],
+)
+def test_a_mistake_gets_one_message_and_changes_nothing(arguments, cause, tmp_path):
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    result = run(*arguments, code=1)
+    assert cause in result.stderr
+    assert (result.stdout, result.stderr.count("\n")) == ("", 1)
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_a_million_rows_take_under_a_gigabyte(python):
+    np.savetxt(
+        "log.csv", np.random.default_rng(0).normal(10, size=(10**6, 2)), "%.4f", ",", header="valve,level", comments=""
+    )
+    code = f"""
+from jaxmhe.cli.app import app
+from tests import reference
+app({["filter", *GIVEN, "--out", "out.csv"]}, standalone_mode=False)
+print(reference.peak_bytes())
+"""
+    assert int(python(code)) < 1e9
+    assert len(pd.read_csv("out.csv", usecols=[0])) == 10**6

@@ -1,0 +1,51 @@
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
+
+import jaxmhe
+from tests import reference
+
+MODEL = reference.plant(jaxmhe.Gaussian(0.3))
+Y, U = reference.record(MODEL)
+
+
+def statsmodels_filter(y, prior):
+    """With e as a further state, statsmodels needs no correlation between its two noises."""
+    transition, gamma, omega, feedthrough, _ = reference.matrices(MODEL)
+    u = U - np.asarray(MODEL.u_offset)
+    kalman = KalmanFilter(1, 3, 1, tolerance=0)
+    kalman.bind(y - 20 - u @ feedthrough)
+    kalman["design"], kalman["selection"], kalman["state_cov"] = [[1, 0, 1]], [[0], [0], [1]], [[0.09]]
+    kalman["transition"] = np.pad(np.c_[transition, omega], ((0, 1), (0, 0)))
+    kalman["state_intercept"] = np.asfortranarray(np.pad(gamma @ u.T, ((0, 1), (0, 0))))
+    kalman.initialize_known(np.zeros(3), np.diag([prior, prior, 0.09]))
+    return kalman.filter()
+
+
+@pytest.mark.parametrize("y", [Y, reference.with_gaps(Y)], ids=["complete", "gaps"])
+def test_kalman_filter_is_statsmodels(y):
+    found, expected = jaxmhe.KalmanFilter(MODEL, 2.0).filter(y, U), statsmodels_filter(y, 2.0)
+    assert_allclose(found.x, expected.filtered_state[:2].T, atol=1e-10)
+    assert_allclose(found.residual, expected.forecasts_error[0], atol=1e-10)
+    assert_allclose(
+        jaxmhe.KalmanFilter(MODEL).filter(y, U).x[4:], statsmodels_filter(y, 1e7).filtered_state[:2, 4:].T, atol=1e-6
+    )
+
+
+@pytest.mark.parametrize("prior", [None, 2.0])
+def test_kalman_filter_is_growing_least_squares(prior):
+    assert_allclose(
+        jaxmhe.KalmanFilter(MODEL, prior).filter(Y, U).x, reference.theorem1(MODEL, Y, U, None, prior)[0], atol=1e-10
+    )
+
+
+def test_particle_filter_tends_to_the_kalman_filter():
+    y = reference.with_gaps(Y)
+    kalman = jaxmhe.KalmanFilter(MODEL, 2.0).filter(y, U).x
+    few, many = (
+        np.abs(jaxmhe.ParticleFilter(MODEL, count, 2.0, jax.random.key(0)).filter(y, U).x - kalman).mean()
+        for count in (100, 40_000)
+    )
+    assert many < min(0.004, few / 5)

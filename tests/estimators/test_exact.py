@@ -1,0 +1,85 @@
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize, stats
+from scipy.signal import lfilter
+
+import jaxmhe
+from tests import reference
+
+
+@pytest.mark.parametrize(
+    ("example", "horizon"),
+    [(reference.example1, 6), (reference.example1, 9), (reference.example1, 12), (reference.example2, 3)],
+)
+def test_restarts_find_the_global_minimum_among_gross_outliers(example, horizon):
+    model, random = example(), np.random.default_rng(horizon)
+    sigma, size = float(model.noise.sigma), 4000
+    gross = random.choice([-1, 1], size) * random.uniform(10, 50, size) * (random.random(size) < 0.1)
+    e = sigma * (random.standard_t(3, size) + gross)
+    found = jaxmhe.ExactMHE(model, horizon).filter(lfilter(model.c, model.a, e), np.zeros(size))
+    windows = np.lib.stride_tricks.sliding_window_view(e, horizon)
+    best = reference.brute_force(reference.window(model, windows[0])[0], windows, 3, sigma)
+    best -= horizon * stats.t.logpdf(0, 3, scale=sigma)
+    assert np.mean(found.cost[horizon - 1 :] < best + 1e-6) >= 0.995
+    assert found.converged.mean() > 0.999
+
+
+@pytest.mark.parametrize(("horizon", "prior"), [(6, None), (6, 0.5), (None, 0.5)])
+def test_estimate_and_cost_are_scipys_minimum(horizon, prior):
+    model, (y, u) = reference.plant(), reference.record(reference.plant(), 80)
+    y[[33, 35]] = np.nan
+    found = jaxmhe.ExactMHE(model, horizon, prior).filter(y, u)
+    states, residuals, _ = reference.observe(model, y, u)
+    assert found.converged.all()
+    for k in (3, 17, 36, 79):
+        rows, r, power = reference.window(model, residuals[max(0, k + 1 - (horizon or 80)) : k + 1])
+
+        def cost(d, rows=rows, r=r):
+            return -stats.t.logpdf(r - rows @ d, 4, scale=0.3).sum() + (d @ d / prior / 2 if prior else 0)
+
+        best = optimize.minimize(cost, np.linalg.lstsq(rows, r)[0], tol=1e-9)
+        assert_allclose(found.cost[k], best.fun, atol=1e-7)
+        assert_allclose(found.x[k], states[k] + power @ best.x, atol=1e-6)
+
+
+def test_one_step_is_the_influence_estimate():
+    y, u = reference.record(reference.plant())
+    found = jaxmhe.ExactMHE(reference.plant(), 6, restarts=False, max_steps=1).filter(y, u)
+    assert_allclose(found.x, reference.theorem1(reference.plant(), y, u, 6)[0], atol=1e-10)
+    assert (found.steps == 1).all()
+
+
+def test_with_gaussian_noise_it_is_least_squares():
+    model = reference.plant(jaxmhe.Gaussian(0.3))
+    y, u = reference.record(model)
+    for kind in (jaxmhe.ExactMHE, jaxmhe.InfluenceMHE, jaxmhe.LeastSquaresMHE):
+        assert_allclose(kind(model, 6).filter(y, u).x, reference.theorem1(model, y, u, 6)[0], atol=1e-9)
+
+
+def test_too_few_steps_are_reported():
+    y, u = reference.record(reference.plant())
+    found = jaxmhe.ExactMHE(reference.plant(), 6, restarts=False, max_steps=2).filter(y, u)
+    assert found.steps.max() == 2
+    assert found.converged.mean() < 0.2
+
+
+def test_a_distant_state_defeats_the_influence_estimate_only():
+    model, u = reference.example2(), np.zeros(10)
+    run = jaxmhe.simulate(model, u, key=jax.random.key(0), x0=[1e4])
+    assert np.abs(jaxmhe.ExactMHE(model, 5).filter(run.y, u).y - run.signal).max() < 4
+    assert np.abs(jaxmhe.InfluenceMHE(model, 5).filter(run.y, u).y - run.signal).min() > 1000
+
+
+def test_a_million_samples_take_under_a_gigabyte(python):
+    code = """
+import jax, numpy as np, jaxmhe
+from tests import reference
+jax.config.update("jax_enable_x64", True)
+found = jaxmhe.ExactMHE(reference.example1(), 12).filter(*reference.record(reference.example1(), 10**6))
+print(found.converged.mean(), reference.peak_bytes())
+"""
+    converged, peak = map(float, python(code, XLA_FLAGS="").split())
+    assert converged > 0.9999
+    assert peak < 1e9

@@ -1,0 +1,82 @@
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.ndimage import median_filter
+from scipy.signal import lfilter
+
+import jaxmhe
+from experiments import robust_kalman
+from experiments.faults import CASES, MODELS
+from tests import reference
+
+
+def padded(model):
+    """The same model in fixed shapes, so that all share their compiled code."""
+    a, b, c = (np.pad(p, (0, 3 - len(p))) for p in (model.a, model.b, model.c))
+    return jaxmhe.ARMAX(a, b, c, model.noise)
+
+
+@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize(("case", "limit"), [("spikes", 1.1), ("jumps", 1.1), ("both", 0.8)])
+def test_it_matches_or_beats_tuned_robust_kalman_filters(name, case, limit):
+    model, (spikes, jumps), u = padded(MODELS[name]), CASES[case], np.zeros((4000, 1))
+    run = jaxmhe.simulate(model, u, key=jax.random.key(0), spike_rate=spikes, jump_rate=jumps, fault_scale=20)
+    truth = run.signal.at[:20].set(np.nan)
+    ours = jaxmhe.FaultTolerantFilter(model, spikes, jumps, 20).filter(run.y, u).prediction
+    rivals = [robust_kalman.tuned(kind, model, run.y, u, truth) for kind in robust_kalman.KINDS]
+    assert np.nanmean(np.abs(ours - truth)) <= limit * np.nanmean(np.abs(np.array(rivals) - truth), 1).min()
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_it_does_not_lock_out(name):
+    model, k, u = padded(MODELS[name]), np.arange(90), np.zeros(90)
+    clean = jax.vmap(lambda key: jaxmhe.simulate(model, u, key=key).y)(jax.random.split(jax.random.key(0), 100))
+    burst = 20.0 * ((k >= 40) & (k < 50))
+    far = lfilter([1], model.a, 1e5 * (k == 0))
+    for upset, scored in [(20.0 * (k >= 50), k >= 60), (burst, k >= 60), (burst * (-1) ** k, k >= 60), (far, k >= 10)]:
+        ours, kalman = (
+            np.abs(jax.vmap(estimator.filter, (0, None))(clean + upset, u).residual[:, scored]).mean()
+            for estimator in (jaxmhe.FaultTolerantFilter(model, 0.05, 0.01, 20), jaxmhe.KalmanFilter(model))
+        )
+        assert ours <= 1.2 * kalman
+
+
+def test_hindsight_tells_a_spike_from_a_jump():
+    model, u = padded(MODELS["slow ARMAX"]), np.zeros(90)
+    clean = 0.3 * np.random.default_rng(0).normal(size=90)
+    y = clean + 40 * np.eye(90)[20] + lfilter([1], model.a, 60 * np.eye(90)[50])
+    y[70] = np.nan
+    found = jaxmhe.FaultTolerantFilter(model, 0.02, 0.02, 40).filter(y, u)
+    assert_allclose([found.spike_probability[20], found.jump_probability[50]], 0.5, atol=0.05)
+    assert np.flatnonzero(found.revised_spike_probability > 0.9).tolist() == [20]
+    assert np.flatnonzero(found.revised_jump_probability > 0.9).tolist() == [50]
+    assert np.flatnonzero(~np.isclose(found.cleaned, y)).tolist() == [20, 70]
+    assert abs(found.to_frame()["cleaned"][20]) < 1
+
+
+def test_without_faults_or_tails_it_is_the_kalman_filter():
+    model = reference.plant(jaxmhe.Gaussian(0.3))
+    y, u = reference.record(model)
+    y = reference.with_gaps(y)
+    expected = jaxmhe.KalmanFilter(model, 2.0).filter(y, u).x
+    assert_allclose(jaxmhe.FaultTolerantFilter(model, 0, 0, 1, 2.0).filter(y, u).x, expected, atol=1e-9)
+
+
+def test_a_million_float32_steps_near_a_unit_root_stay_finite():
+    model = jaxmhe.ARMAX([1, -0.999], None, [1, -0.5], jaxmhe.StudentT(3, 1))
+    run = jaxmhe.simulate(model, steps=10**6, key=jax.random.key(0), spike_rate=0.02, jump_rate=0.002, gap_rate=0.01)
+    found = jaxmhe.FaultTolerantFilter(model, 0.02, 0.002, 20).filter(run.y.astype(np.float32))
+    assert found.y.dtype == np.float32
+    assert np.isfinite(found.x).all()
+    assert np.abs(found.y - run.signal)[-10_000:].mean() < 0.5
+
+
+def test_rates_are_learned_and_the_uwb_spikes_are_marked(data):
+    y = pd.read_csv(data / "uwb-range.csv")["field.distanceFromTag"].to_numpy()
+    model = jaxmhe.ARMAX([1, -1.9685, 0.96856], None, [1], jaxmhe.StudentT(1.17, 0.013), 31.3)
+    marked = jaxmhe.fit_faults(model, y).filter(y).revised_spike_probability > 0.5
+    far = np.abs(y - median_filter(y, 7, mode="nearest")) > 1
+    assert marked[far].mean() >= 0.8
+    assert marked[~far].mean() < 0.02

@@ -1,0 +1,96 @@
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy.signal import lfilter
+
+import jaxmhe
+from tests import reference
+
+
+def check_theorem1(model, horizon, y, u, prior=None, x0=None, tolerance=1e-7):
+    found = jaxmhe.InfluenceMHE(model, horizon, prior).filter(y, u, x0)
+    expected = reference.theorem1(model, y, u, horizon, prior, x0)
+    assert_allclose(np.column_stack([found.x, found.y, found.prediction]), np.column_stack(expected), atol=tolerance)
+    assert_allclose(found.residual, y - expected[2], atol=tolerance)
+
+
+@pytest.mark.parametrize(
+    ("na", "nc", "inputs", "delay"),
+    [(3, 0, 1, 1), (1, 1, 1, 3), (2, 3, 3, 0), (4, 2, 0, 0), (12, 9, 1, 1)],
+    ids=["ARX", "delay", "feedthrough and three inputs", "no input", "high order"],
+)
+@given(seed=st.integers(0, 2**32), nu=st.sampled_from([0.7, 3, 25, np.inf]))
+def test_filter_is_theorem_1(na, nc, inputs, delay, seed, nu):
+    random = np.random.default_rng(seed)
+    a, c = (np.atleast_1d(np.poly(random.uniform(-0.85, 0.85, order))) for order in (na, nc))
+    b = np.pad(random.normal(size=(inputs, 2)), ((0, 0), (delay, 0))) if inputs else None
+    model = jaxmhe.ARMAX(a, b, c, jaxmhe.StudentT(nu, random.uniform(0.1, 3)), 5.0, random.normal(size=inputs))
+    y, u = random.standard_t(2, 30), random.normal(size=(30, inputs))
+    check_theorem1(model, model.order + 3, y, u, x0=random.normal(size=model.order))
+
+
+@pytest.mark.parametrize("horizon", [6, None])
+@pytest.mark.parametrize("prior", [None, np.array([[2.0, 0.5], [0.5, 1.0]])], ids=["no prior", "prior"])
+def test_memory_prior_and_gaps(horizon, prior):
+    y, u = reference.record(reference.plant())
+    check_theorem1(reference.plant(), horizon, y, u, prior)
+    check_theorem1(reference.plant(), horizon, reference.with_gaps(y), u, prior)
+
+
+def test_an_unstable_process_and_a_horizon_below_the_order():
+    model = jaxmhe.ARMAX([1, -2.05, 1.05], [0, 1], [1, -0.5], jaxmhe.StudentT(3, 1))
+    check_theorem1(model, 1, *reference.record(model), prior=3.0)
+
+
+def test_least_squares_ignores_the_tails():
+    y, u = reference.record(reference.plant())
+    expected = reference.theorem1(reference.plant(), y, u, 6, gaussian=True)[0]
+    assert_allclose(jaxmhe.LeastSquaresMHE(reference.plant(), 6).filter(y, u).x, expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("delay", [0, 1, 3])
+def test_a_ramp_and_an_impulse_pin_the_time_indices(delay):
+    b = [0] * delay + [2]
+    estimator = jaxmhe.InfluenceMHE(jaxmhe.ARMAX([1, -0.8], b, [1, 0.3], jaxmhe.StudentT(3, 1)), 4)
+    for u in (np.arange(12), np.eye(12, dtype=int)[2]):
+        y = lfilter(b, [1, -0.8], u)
+        assert_allclose(estimator.filter(y, u).y, y, atol=1e-12)
+        assert_allclose(estimator.filter(y, u).prediction, y, atol=1e-12)
+    assert np.flatnonzero(y)[0] == 2 + delay
+
+
+def test_a_million_steps_do_not_drift_in_either_precision():
+    model, random = reference.example1(), np.random.default_rng(0)
+    a, b, c = (np.asarray(p) for p in (model.a, model.b, model.c))
+    u, e = random.normal(size=10**6), 0.5 * random.standard_t(3, 10**6)
+    y, estimator = lfilter(b, a, u) + lfilter(c, a, e), jaxmhe.InfluenceMHE(model, 12)
+    rows, _, power = reference.window(model, np.zeros(12))
+    correction = lfilter((power @ np.linalg.pinv(rows))[0, ::-1], [1], 6 * 0.25 * e / (0.75 + e**2))
+    expected = (y - e + correction)[12:]
+    assert_allclose(estimator.filter(y, u).y[12:], expected, rtol=0, atol=1e-7)
+    with pytest.warns(RuntimeWarning, match="float32 is too coarse"):
+        coarse = estimator.filter(y.astype(np.float32), u).y
+    errors = np.abs(coarse[12:] - expected)
+    assert coarse.dtype == np.float32
+    assert errors[-100_000:].mean() < 1.2 * errors[:100_000].mean()
+    assert errors.max() < 1.5
+
+
+def test_tiles_of_runs_equal_the_runs_apart():
+    model, random = reference.plant(), np.random.default_rng(0)
+    y, u, x0 = random.normal(size=(701, 40)), random.normal(size=(40, 2)), random.normal(size=(701, 2))
+    found = jax.vmap(jaxmhe.InfluenceMHE(model, 6).filter, (0, None, 0))(y, u, x0)
+    for run in (0, 299, 300, 700):
+        assert_allclose(found.x[run], reference.theorem1(model, y[run], u, 6, x0=x0[run])[0], atol=1e-10)
+
+
+def test_tiles_of_a_long_run_join_up_and_have_its_gradient():
+    model, (y, u) = reference.plant(), reference.record(reference.plant(), 12_101)
+    estimator = jaxmhe.InfluenceMHE(model, 6)
+    check_theorem1(model, 6, y, u)
+    gradient = jax.grad(lambda y: estimator.filter(y, u).y[-1])(y)
+    step = 1e-5 * np.eye(1, len(y), len(y) - 3)[0]
+    assert_allclose(gradient[-3], (estimator.filter(y + step, u).y - estimator.filter(y - step, u).y)[-1] / 2e-5, 1e-6)

@@ -1,0 +1,65 @@
+import control
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import signal
+from statsmodels.tsa.arima.model import ARIMA
+from statsmodels.tsa.statespace.sarimax import SARIMAX
+
+import jaxmhe
+from jaxmhe import convert
+from tests import reference
+
+NOISE = jaxmhe.Gaussian(1)
+U = np.random.default_rng(0).normal(size=(30, 2))
+
+
+def response(model):
+    return sum(signal.lfilter(row, model.a, U[:, j]) for j, row in enumerate(np.atleast_2d(model.b)))
+
+
+@pytest.mark.parametrize("b", [[2.0], [0, 1, 0.5], [0, 0, 0, 1, 0.5], [[0.3, 1], [0, 0, 0, -0.7]]])
+def test_both_libraries_simulate_the_same_and_give_it_back(b):
+    model = jaxmhe.ARMAX([1, -1.2, 0.5], b, [1, 0.4], NOISE)
+    u, theirs, scipys = U[:, : model.inputs], convert.to_control(model), convert.to_scipy(model)
+    parts = [control.forced_response(theirs[0, j], inputs=u[:, j]).outputs for j in range(model.inputs)]
+    assert_allclose(sum(parts), response(model), atol=1e-10)
+    assert_allclose(signal.dlsim(scipys, u)[1][:, 0], response(model), atol=1e-10)
+    for back in (
+        convert.from_control(theirs, NOISE),
+        convert.from_scipy(scipys, NOISE),
+        convert.from_scipy(scipys.to_ss(), NOISE),
+    ):
+        assert_allclose(response(back), response(model), atol=1e-10)
+    impulse = signal.dimpulse(convert.to_scipy(model, part="noise"), n=9)[1][0][:, 0]
+    assert_allclose(impulse, signal.lfilter(model.c, model.a, np.eye(9)[0]), atol=1e-12)
+
+
+def test_unequal_denominators_are_multiplied():
+    model = convert.from_control(control.tf([[[2], [1, 0]]], [[[2, -1], [1, 0.3]]], 0.1), NOISE)
+    assert_allclose(
+        response(model), signal.lfilter([0, 1], [1, -0.5], U[:, 0]) + signal.lfilter([1], [1, 0.3], U[:, 1])
+    )
+
+
+def test_systems_without_an_armax_form_are_refused():
+    with pytest.raises(ValueError, match="discrete"):
+        convert.from_control(control.tf([1], [1, 1]), NOISE)
+    with pytest.raises(ValueError, match="precede"):
+        convert.from_control(control.tf([1, 0, 0], [1, 0.5], True), NOISE)
+
+
+@pytest.mark.parametrize(
+    ("kind", "options", "parameters"),
+    [
+        (ARIMA, {"order": (1, 0, 1)}, [5, 0.5, -1, 0.7, 0.3, 2]),
+        (SARIMAX, {"order": (1, 0, 1), "trend": "c"}, [5, 0.5, -1, 0.7, 0.3, 2]),
+        (ARIMA, {"order": (1, 1, 0), "seasonal_order": (0, 1, 1, 4)}, [0.5, -1, 0.4, -0.3, 2]),
+    ],
+)
+def test_statsmodels_predicts_as_the_converted_model(kind, options, parameters):
+    y, u = reference.record(reference.plant(), 150)
+    result = kind(y, u, **options).filter(parameters)
+    model = convert.from_statsmodels(result)
+    assert_allclose(reference.observe(model, y, u)[1][100:], result.resid[100:], atol=1e-6)
+    assert_allclose(model.noise.sigma, 2**0.5)

@@ -1,0 +1,18 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import jaxmhe
+from tests import reference
+
+
+@pytest.mark.parametrize("nu", [3, 1e9, np.inf])
+def test_cost_is_the_negative_log_likelihood(nu):
+    model, d = reference.plant(jaxmhe.StudentT(nu, 0.3)), np.array([0.4, -1.0])
+    residuals = np.random.default_rng(0).standard_t(2, 15)
+    residuals[[0, 4]] = np.nan
+    rows, seen, _ = reference.window(model, residuals)
+    expected = -stats.t.logpdf(seen - rows @ d, nu, scale=0.3).sum()
+    assert_allclose(jaxmhe.window_cost(model, residuals, d), expected)
+    assert_allclose(jaxmhe.window_cost(model, residuals, d, [2, 4]), expected + (0.16 / 2 + 1 / 4) / 2)

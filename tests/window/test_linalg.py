@@ -1,0 +1,23 @@
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from jaxmhe.window import linalg
+
+
+@pytest.mark.parametrize("size", [1, 5, 10])
+def test_solving_agrees_with_numpy_and_notices_a_saddle(size):
+    random = np.random.default_rng(size)
+    factors, right = random.normal(size=(4, size, size + 2)), random.normal(size=(4, size, 1))
+    matrices = factors @ factors.swapaxes(1, 2)
+    matrices[3, 0, 0] *= -1
+    found = jax.jit(linalg.solve_vector)(matrices.T, right[..., 0].T).T
+    assert_allclose(found[:3], np.linalg.solve(matrices, right)[:3, :, 0])
+    assert np.isnan(found[3]).all()
+
+
+def test_a_square_root_allows_a_singular_covariance():
+    covariance = np.outer([1.0, 2, 0], [1, 2, 0]) + np.diag([0, 0, 3])
+    root = linalg.square_root(jax.numpy.asarray(covariance), 3)
+    assert_allclose(root @ root.T, covariance)
