@@ -1,6 +1,7 @@
-"""The paper's two models."""
+"""The paper's two models, and data from them."""
 
 import numpy as np
+from scipy.signal import lfilter
 
 import jaxmhe
 
@@ -12,6 +13,14 @@ def example1() -> jaxmhe.ARMAX:
 def example2() -> jaxmhe.ARMAX:
     """Example 3 uses it too."""
     return jaxmhe.ARMAX([1, -0.9], [0, 1], [1, -0.85], jaxmhe.StudentT(3, 1))
+
+
+def record(model: jaxmhe.ARMAX, shape: int | tuple[int, ...], outliers: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+    """y and a white u, with time on the last axis. A share `outliers` of the noise is off by 20σ."""
+    random = np.random.default_rng(0)
+    u, gross = random.normal(size=shape), random.choice([-20, 20], shape) * (random.random(shape) < outliers)
+    e = float(model.noise.sigma) * (random.standard_t(float(model.noise.nu), shape) + gross)
+    return np.asarray(lfilter(model.b, model.a, u) + lfilter(model.c, model.a, e)), u
 
 
 def regressors(model: jaxmhe.ARMAX, horizon: int) -> tuple[np.ndarray, np.ndarray]:

@@ -26,11 +26,11 @@ def numbers(value: Numbers, name: str) -> Any:
         try:
             if isinstance(value, list | tuple) and is_traced(value):
                 value = jnp.asarray(value)
-            elif hasattr(value, "to_numpy"):  # pandas, whose own missing value is not a float
+            elif to_numpy := getattr(value, "to_numpy", None):  # pandas, whose own missing value is not a float
                 single = np.asarray(value).dtype == np.float32
-                value = value.to_numpy(dtype=np.float32 if single else float, na_value=np.nan)
+                value = to_numpy(dtype=np.float32 if single else float, na_value=np.nan)
             elif isinstance(value, np.ma.MaskedArray):
-                value = value.astype(float).filled(np.nan)
+                value = np.ma.filled(value.astype(float), np.nan)
             else:
                 value = np.asarray(value)
             if value.dtype == object:

@@ -27,7 +27,7 @@ def to_control(model: ARMAX, dt: float | bool = True, *, part: Part = "input") -
     return control.tf([numerators], [[denominator] * len(numerators)], dt)
 
 
-def to_scipy(model: ARMAX, dt: float | bool = True, *, part: Part = "input") -> signal.dlti:
+def to_scipy(model: ARMAX, dt: float | bool = True, *, part: Part = "input") -> Any:
     """B/A, or C/A, as a `scipy.signal.dlti`. With several inputs it is in state-space form, as SciPy requires."""
     numerators, denominator = _in_powers_of_z(model, part)
     if len(numerators) == 1:

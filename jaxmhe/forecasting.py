@@ -59,13 +59,13 @@ def forecast(
         raise ValueError(f"This forecast needs the future values of {model.inputs} input(s): pass u, a row per step.")
     if u is None and steps is None:
         raise ValueError("Say how far to forecast, with steps.")
-    u = series.inputs(u, model.inputs, None if steps is None else checks.count(steps, "steps", 1, MAX_STEPS))
-    checks.count(len(u), "steps", 1, MAX_STEPS)
+    future = series.inputs(u, model.inputs, None if steps is None else checks.count(steps, "steps", 1, MAX_STEPS))
+    checks.count(len(future), "steps", 1, MAX_STEPS)
     level = checks.scalar(level, "level")
     if not checks.is_traced(level) and not 0 < level < 1:
         raise ValueError(f"level must be between 0 and 1, such as 0.9, not {level}.")
     dtype = state.packed.dtype
-    return _forecast(estimator, state, checks.floats(u, dtype), checks.floats(level, dtype))
+    return _forecast(estimator, state, checks.floats(future, dtype), checks.floats(level, dtype))
 
 
 @jax.jit

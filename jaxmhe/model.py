@@ -45,10 +45,10 @@ class ARMAX(eqx.Module):
         self.b = _input_polynomials(b)
         self.c = checks.floats(_stable(_monic(c, "c")))
         self.y_offset = checks.floats(checks.scalar(checks.finite(y_offset, "y_offset"), "y_offset"))
-        u_offset = checks.finite(0.0 if u_offset is None else u_offset, "u_offset")
-        if u_offset.shape not in ((), (self.inputs,)):
-            raise ValueError(f"u_offset has shape {u_offset.shape}; give one value for each of {self.inputs} input(s).")
-        self.u_offset = jnp.broadcast_to(checks.floats(u_offset), (self.inputs,))
+        level = checks.finite(0.0 if u_offset is None else u_offset, "u_offset")
+        if level.shape not in ((), (self.inputs,)):
+            raise ValueError(f"u_offset has shape {level.shape}; give one value for each of {self.inputs} input(s).")
+        self.u_offset = jnp.broadcast_to(checks.floats(level), (self.inputs,))
 
     @property
     def order(self) -> int:

@@ -39,7 +39,7 @@ def output(y: Numbers) -> tuple[Numbers, bool | None]:
     return y, True
 
 
-def inputs(u: Numbers | None, count: int | None, length: int | None, name: str = "u") -> Numbers:
+def inputs(u: Numbers, count: int | None, length: int | None, name: str = "u") -> Numbers:
     """`u` with shape (time, inputs). A `count` or `length` of None accepts any."""
     if u is None:
         if count:
@@ -69,14 +69,23 @@ def inputs(u: Numbers | None, count: int | None, length: int | None, name: str =
     return u
 
 
-def sample(model: ARMAX, y: Numbers, u: Numbers | None) -> Numbers:
-    """One live sample as the vector [y, *u]. None for y is a gap."""
-    if isinstance(y, float) and isinstance(u, float) and math.isfinite(y + u) and model.u_offset.shape == (1,):
-        return np.array((y, u))  # the usual case, which needs none of the checks below
+def sample(count: int, y: Numbers, u: Numbers) -> Numbers:
+    """One live sample as [y, *u], for a model with `count` inputs. None for y is a gap."""
+    drives = (
+        (u,)
+        if isinstance(u, float)
+        else ()
+        if u is None
+        else u.tolist()
+        if type(u) is np.ndarray and u.ndim == 1 and u.dtype == float
+        else None
+    )
+    if isinstance(y, float) and drives is not None and len(drives) == count and math.isfinite(sum(drives, y)):
+        return y, *drives  # the usual case, which needs none of the checks below
     y = checks.numbers(y, "y").reshape(-1)
     if y.size != 1:
         raise ValueError(f"A step takes one value of y, not {y.size}. For a whole record, use filter.")
-    u = inputs(None if u is None else checks.numbers(u, "u").reshape(1, -1), model.inputs, 1)[0]
+    u = inputs(None if u is None else checks.numbers(u, "u").reshape(1, -1), count, 1)[0]
     if checks.is_traced(y, u):
         return jnp.concatenate([checks.floats(y), checks.floats(u)])
     if np.isinf(np.asarray(y)).any():
@@ -84,7 +93,7 @@ def sample(model: ARMAX, y: Numbers, u: Numbers | None) -> Numbers:
     return np.concatenate([y, u], dtype=float)
 
 
-def initial_state(x0: Numbers | None, model: ARMAX, dtype: Any) -> Float[Array, " state"]:
+def initial_state(x0: Numbers, model: ARMAX, dtype: Any) -> Float[Array, " state"]:
     x0 = checks.finite(np.zeros(model.order) if x0 is None else x0, "x0")
     if x0.size != model.order or x0.ndim > 1:
         raise ValueError(f"x0 has shape {x0.shape}, but the model's state has length {model.order}.")

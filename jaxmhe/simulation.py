@@ -61,9 +61,9 @@ def simulate(
 def driving_inputs(model: ARMAX, u: Numbers | None, steps: int | None) -> Float[Array, "time inputs"]:
     steps = None if steps is None else checks.count(steps, "steps")
     if u is not None:
-        u = series.inputs(u, model.inputs, steps)
-        checks.count(len(u), "The length of u")
-        return checks.floats(u, model.a.dtype)
+        given = series.inputs(u, model.inputs, steps)
+        checks.count(len(given), "The length of u")
+        return checks.floats(given, model.a.dtype)
     if steps is None:
         raise ValueError("Give the inputs u, or the number of steps.")
     return jnp.broadcast_to(model.u_offset, (steps, model.inputs))

@@ -8,7 +8,8 @@ import pytest
 from hypothesis import settings
 
 # The tests compile far more than they run, so they skip LLVM's optimiser. Child processes inherit this.
-os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+jax.config.update("jax_disable_most_optimizations", True)
 os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=8)
@@ -24,6 +25,15 @@ def _private_cache(tmp_path_factory):
 def _release_compiled_code():
     yield
     jax.clear_caches()  # thousands of programs would exhaust the process's memory maps
+
+
+@pytest.fixture
+def optimised(monkeypatch):
+    """For a test that runs for longer than it compiles."""
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "0")
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture(scope="session")

@@ -10,7 +10,7 @@ from tests import reference
 
 
 def test_outliers_and_gaps_are_marked_and_labels_stay_text():
-    y = 0.1 * np.random.default_rng(0).normal(size=40)
+    y = np.sin(np.arange(40.0))
     y[10], y[20:23] = 9, np.nan
     found, figure = jaxmhe.KalmanFilter(reference.example2(), 0.0).filter(y, np.zeros(40)), Figure()
     time = np.datetime64("2024-01-01T00") + np.arange(40)

@@ -51,11 +51,35 @@ class Peers:
         estimate -= residuals
         return estimate
 
-    def numba_states(self, y: np.ndarray, u: np.ndarray) -> np.ndarray:
-        states = np.empty((*y.shape, len(self.gain)))
-        scale = self.nu * self.sigma**2, (self.nu + 3) * self.sigma**2
-        gains = self.c[1:], self.input_gain[:, 0].copy(), self.noise_gain, self.gain
-        _loop(np.atleast_2d(y), np.atleast_2d(u), *gains, *scale, states.reshape(-1, *states.shape[-2:]))
+    def numba_states(self) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+        """The sizes are constants of the compiled loop, so LLVM unrolls and vectorises it."""
+        size, horizon = self.gain.shape
+        width, height = self.nu * self.sigma**2, (self.nu + 3) * self.sigma**2
+
+        @numba.njit(fastmath=True, error_model="numpy")
+        def loop(y: np.ndarray, u: np.ndarray, columns: np.ndarray, gain: np.ndarray, out: np.ndarray) -> None:
+            s, ring = np.zeros(size + 1), np.zeros(2 * horizon)  # each value is stored twice: a window is contiguous
+            for run in range(y.shape[0]):
+                s[:], ring[:], head = 0.0, 0.0, 0
+                for k in range(y.shape[1]):
+                    first, value = s[0], y[run, k]
+                    residual = value - first
+                    ring[head] = ring[head + horizon] = height * residual / (width + residual * residual)
+                    head = head + 1 if head + 1 < horizon else 0
+                    for i in range(size):
+                        total = s[i]
+                        for j in range(horizon):
+                            total += gain[i, j] * ring[np.uint64(head + j)]
+                        out[run, k, i] = total
+                        s[i] = s[i + 1] - columns[0, i] * first + columns[1, i] * u[run, k] + columns[2, i] * value
+
+        columns = np.array([self.c[1:], self.input_gain[:, 0], self.noise_gain])
+
+        def states(y: np.ndarray, u: np.ndarray) -> np.ndarray:
+            out = np.empty((*y.shape, size))
+            loop(np.atleast_2d(y), np.atleast_2d(u), columns, self.gain, out.reshape(-1, *out.shape[-2:]))
+            return out
+
         return states
 
     def statsmodels_filter(self, y: np.ndarray, u: np.ndarray) -> Callable[[], np.ndarray]:
@@ -116,32 +140,3 @@ class Peers:
             sums += estimate.sum(0), np.einsum("rk,rk->k", estimate, estimate), np.einsum("rk,rk->k", error, error)
         mean, square, mse = sums / runs
         return mean, square - mean**2, mse
-
-
-@numba.njit(fastmath=True, error_model="numpy")
-def _loop(
-    y: np.ndarray,
-    u: np.ndarray,
-    c: np.ndarray,
-    input_gain: np.ndarray,
-    noise_gain: np.ndarray,
-    gain: np.ndarray,
-    width: float,
-    height: float,
-    out: np.ndarray,
-) -> None:
-    size, horizon = gain.shape
-    s, ring = np.zeros(size + 1), np.zeros(2 * horizon)  # each value is stored twice, so a window is contiguous
-    for run in range(y.shape[0]):
-        s[:], ring[:], head = 0.0, 0.0, 0
-        for k in range(y.shape[1]):
-            first, value = s[0], y[run, k]
-            residual = value - first
-            ring[head] = ring[head + horizon] = height * residual / (width + residual * residual)
-            head = head + 1 if head + 1 < horizon else 0
-            for i in range(size):
-                total = s[i]
-                for j in range(horizon):
-                    total += gain[i, j] * ring[np.uint64(head + j)]
-                out[run, k, i] = total
-                s[i] = s[i + 1] - c[i] * first + input_gain[i] * u[run, k] + noise_gain[i] * value

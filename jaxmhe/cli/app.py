@@ -33,7 +33,7 @@ def _command(*examples: str) -> Callable[[Callable[..., None]], None]:
 
     def register(declaration: Callable[..., None]) -> None:
         name, own = declaration.__name__.lstrip("_"), inspect.signature(declaration).parameters.values()
-        groups = {p.name: p.annotation for p in own if dataclasses.is_dataclass(p.annotation)}
+        groups: dict[str, Any] = {p.name: p.annotation for p in own if dataclasses.is_dataclass(p.annotation)}
         flat = [
             q for p in own for q in (inspect.signature(p.annotation).parameters.values() if p.name in groups else [p])
         ]

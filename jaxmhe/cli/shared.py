@@ -50,7 +50,8 @@ def picture(path: Path, width: float = 10, height: float = 4.5) -> Iterator["Fig
 
 def dialect(data: Data) -> logs.Dialect:
     values = {field.name: getattr(data, field.name) for field in dataclasses.fields(logs.Dialect)}
-    return logs.Dialect(**values | {"missing": tuple(data.missing or ())})
+    values["missing"] = tuple(data.missing or ())
+    return logs.Dialect(**values)
 
 
 def read(data: Data) -> logs.Log:

@@ -72,7 +72,7 @@ class Estimator(eqx.Module, Generic[Result]):
 
         Called from plain Python, it returns NumPy values, ready to use; under a JAX transformation, JAX ones.
         """
-        return live.call(self, state, series.sample(self.model, y, u), "step")
+        return live.call(self, state, y, u, "step")
 
     def update(self, state: State, y: Numbers, u: Numbers | None = None) -> tuple[State, Result]:
         """The first half of `step`, for a controller that needs the estimate to choose u. Follow it with `advance`.
@@ -83,11 +83,11 @@ class Estimator(eqx.Module, Generic[Result]):
             if not checks.is_traced(self.model) and np.asarray(self.model.b)[..., 0].any():
                 raise ValueError("This model has feedthrough (b[0] is not 0), so update needs u as well as y.")
             u = self.model.u_offset
-        return live.call(self, state, series.sample(self.model, y, u), "update")
+        return live.call(self, state, y, u, "update")
 
     def advance(self, state: State, u: Numbers | None = None) -> State:
         """The second half of `step`: apply the input that was chosen."""
-        return live.call(self, state, series.sample(self.model, 0.0, u), "advance")[0]
+        return live.call(self, state, 0.0, u, "advance")[0]
 
     def catch_up(self, y: Numbers, u: Numbers | None = None, x0: Numbers | None = None) -> State:
         """The state after a whole record, from which to carry on live or to forecast."""

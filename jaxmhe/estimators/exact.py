@@ -88,7 +88,7 @@ class ExactMHE(HorizonEstimator[ExactEstimate]):
             solve, width = self._solve_windows, 64 if on_cpu() else 1024
         present = jnp.ones(len(residuals), bool) if observed is None else observed
         series = sliding.with_history(residuals, horizon), sliding.with_history(present, horizon)
-        return self._from_lanes(*sliding.map_windows(solve, series, horizon, width), observed)
+        return self._from_lanes(sliding.map_windows(solve, series, horizon, width), observed)
 
     def _growing_corrections(self, residuals: Array, observed: Array | None) -> Corrections:
         """Solve for d after each of the kept samples, then carry the latest d to each sample's own time."""
@@ -113,7 +113,7 @@ class ExactMHE(HorizonEstimator[ExactEstimate]):
         states, unheard = jax.lax.scan(step, start, (deviations.T, observed, seen))[1]
         late = misfit(self.model.noise, (residuals - states[:, 0])[None], (observed & (seen > kept))[None])
         report |= {"converged": report["converged"] & ~unheard, "cost": report["cost"] + jnp.cumsum(late)}
-        return self._from_lanes(states.T, report, observed)
+        return self._from_lanes((states.T, report), observed)
 
     def _move(self, power: Array, observed: Array, seen: Array) -> tuple[Array, Array]:
         """The next Φᵏ, and whether a sample beyond those kept would still have had a say."""

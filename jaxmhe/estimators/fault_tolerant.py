@@ -26,8 +26,8 @@ class FaultTolerantFilter(Estimator[FaultEstimate]):
 
     With probability `spike_rate` a measurement gains N(0, `fault_scale`²) and the process is untouched. With
     probability `jump_rate` the first state gains the same. `prior` is the covariance of the first state about `x0`;
-    None is a prior much wider than both the faults and the first residual. `burst_rate`, if given, is the probability of
-    a spike straight after a spike.
+    None is a prior much wider than both the faults and the first residual. `burst_rate`, if given, is the
+    probability of a spike straight after a spike.
 
     This is a second-order generalised pseudo-Bayes filter. It keeps a Gaussian for each of four hypotheses on the
     latest sample (two noise scales that stand for the t distribution, a spike, a jump), extends each by all four with
@@ -64,7 +64,7 @@ class FaultTolerantFilter(Estimator[FaultEstimate]):
             raise ValueError("spike_rate and jump_rate must add up to less than 1, or no sample would be sound.")
 
     def _constants(self) -> dict[str, Array]:
-        """Each hypothesis's log-probability after each other, and its variances of e, of the sensor's fault and of the state's."""
+        """Each hypothesis's log-probability after each other, and its variances of e, of a spike and of a jump."""
         noise, burst = self.model.noise, self.spike_rate if self.burst_rate is None else self.burst_rate
         spike = jnp.where(jnp.arange(4) == SPIKE, burst, self.spike_rate)
         jump = self.jump_rate * (1 - spike) / (1 - self.spike_rate)

@@ -52,8 +52,9 @@ class HorizonEstimator(Estimator[Result]):
         return {"window": window}, jnp.where(present, window, 0)[:, None], present[:, None]
 
     def _from_lanes(
-        self, states: Float[Array, "state time"], report: dict[str, Array], observed: Bool[Array, " time"] | None
+        self, found: tuple[Float[Array, "state time"], dict[str, Array]], observed: Bool[Array, " time"] | None
     ) -> Corrections:
+        states, report = found
         observed = jnp.ones(1, bool) if observed is None else observed
         return Corrections(states.T, states[0], carry_forward(self.model, states, observed)[0], report)
 

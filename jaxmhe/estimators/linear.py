@@ -79,7 +79,7 @@ class LinearMHE(HorizonEstimator[Estimate]):
         horizon = min(self.horizon, len(residuals))
         padded = sliding.with_history(residuals, horizon), sliding.with_history(observed, horizon)
         found = sliding.map_windows(self._solve_windows, padded, horizon, 32 if on_cpu() else 1024)
-        return self._from_lanes(*found, observed)
+        return self._from_lanes(found, observed)
 
     def _fixed_gains(self, length: int) -> Float[Array, "state sample horizon"] | None:
         if self.horizon is None:
@@ -115,6 +115,9 @@ class InfluenceMHE(LinearMHE):
     observer at the start of a window, or None for no prior knowledge.
     """
 
+    def __init__(self, model: ARMAX, horizon: int | None, prior: Numbers | None = None) -> None:
+        super().__init__(model, horizon, prior)
+
     @property
     def _noise(self) -> Noise:
         return self.model.noise
@@ -122,6 +125,9 @@ class InfluenceMHE(LinearMHE):
 
 class LeastSquaresMHE(LinearMHE):
     """Moving-window least squares: `InfluenceMHE` designed for Gaussian noise of the model's σ."""
+
+    def __init__(self, model: ARMAX, horizon: int | None, prior: Numbers | None = None) -> None:
+        super().__init__(model, horizon, prior)
 
     @property
     def _noise(self) -> Noise:

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
+from jax.core import Tracer, eval_context
 from jaxtyping import Array
 
-from jaxmhe import checks, observer
+from jaxmhe import checks, observer, series
 from jaxmhe.checks import Numbers
 from jaxmhe.estimators.state import FOREIGN_STATE, Memory, State, pack, unpack
 
@@ -84,7 +84,7 @@ class _Program:
         self.size = sum(math.prod(part.shape) for part in self.layout.values())
         y, u = estimator.model.y_offset, estimator.model.u_offset
         estimate = jax.eval_shape(partial(_step, part="step"), estimator, constants, self.layout, y, u)[1]
-        self.estimate, self.order = type(estimate), estimator.model.order
+        self.estimate, self.order, self.inputs = type(estimate), estimator.model.order, u.size
         self.casts = [
             (i, leaf.dtype.type) for i, leaf in enumerate(jax.tree.leaves(estimate)[1:]) if leaf.dtype.kind != "f"
         ]
@@ -107,38 +107,44 @@ class _Program:
     def __call__(self, part: str, bundle: Any, state: State, sample: Numbers) -> tuple[State, Any]:
         if not isinstance(state, State) or state.packed.shape != (self.size,):
             raise ValueError(FOREIGN_STATE)
-        arrays = jnp if isinstance(state.packed, Tracer) or isinstance(sample, Tracer) else np
-        given = arrays.concatenate([state.packed, sample], dtype=state.packed.dtype)
-        # JAX runs only a very small program on the calling thread, so the usual case gets one without the gap code.
-        complete = self.has_shortcut and arrays is np and math.isfinite(given @ given)
+        packed, size = state.packed, self.size
+        if isinstance(packed, Tracer) or isinstance(sample, Tracer):
+            given, complete = jnp.concatenate([packed, jnp.asarray(sample, packed.dtype)]), False
+        else:
+            given = np.empty(size + len(sample), packed.dtype)
+            given[:size], given[size:] = packed, sample
+            # JAX runs only a very small program on the calling thread, so the usual case gets one without the gap code.
+            complete = self.has_shortcut and math.isfinite(sum(given.tolist()))
         result = self.steps(part, complete)(bundle, given)
-        result = result if isinstance(result, Tracer) else np.asarray(result)
-        state, end = State(result[: self.size]), self.size + self.order  # pyright: ignore[reportArgumentType]
+        traced, end = isinstance(result, Tracer), size + self.order
+        result = result if traced else np.asarray(result)
+        state = State(result[:size])  # pyright: ignore[reportArgumentType]
         if part == "advance":
             return state, None
-        scalars = list(result[end:])
+        scalars = [result[i] for i in range(end, len(result))]
         for i, kind in self.casts:
-            scalars[i] = scalars[i].astype(kind) if isinstance(result, Tracer) else kind(scalars[i])
-        return state, self.estimate(result[self.size : end], *scalars)
+            scalars[i] = scalars[i].astype(kind) if traced else kind(scalars[i])
+        return state, self.estimate(result[size:end], *scalars)
 
 
 _program = cache(_Program)
 _prepared: dict[int, tuple[_Program, Any]] = {}
 
 
-def call(estimator: "Estimator", state: State, sample: Numbers, part: str) -> tuple[State, Any]:
+def call(estimator: "Estimator", state: State, y: Numbers, u: Numbers, part: str) -> tuple[State, Any]:
     """One live call. A concrete estimator is flattened, and its constants computed, at its first step only."""
     prepared = _prepared.get(id(estimator))
     if prepared is None:
         traced = checks.is_traced(estimator)
-        with contextlib.nullcontext() if traced else jax.core.eval_context():
+        with contextlib.nullcontext() if traced else eval_context():
             leaves, structure = jax.tree.flatten(_with_constants(estimator))
             shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
             prepared = _program(structure, shapes), _bundle(leaves)
         if not traced:
             _prepared[id(estimator)] = prepared
             weakref.finalize(estimator, _prepared.pop, id(estimator))
-    return prepared[0](part, prepared[1], state, sample)
+    program, bundle = prepared
+    return program(part, bundle, state, series.sample(program.inputs, y, u))
 
 
 @jax.jit

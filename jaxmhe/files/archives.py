@@ -37,9 +37,10 @@ def fingerprint(value: Any) -> str:
 
 
 def write(path: PathLike, kind: str, version: int, owner: str, arrays: Mapping[str, Any]) -> None:
-    header: dict[str, Any] = {"kind": kind, "format": version, "owner": owner}
+    content: dict[str, Any] = {"kind": kind, "format": version, "owner": owner}
+    content |= {f"data/{name}": np.asarray(array) for name, array in arrays.items()}
     with replacing(path) as stream:
-        np.savez(stream, **header, **{f"data/{name}": np.asarray(array) for name, array in arrays.items()})
+        np.savez(stream, **content)
 
 
 def read(

@@ -3,7 +3,6 @@
 import warnings
 from functools import partial
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ from jaxtyping import Array, Bool
 
 from jaxmhe import checks
 from jaxmhe.checks import Numbers
+from jaxmhe.estimators.estimate import FaultEstimate
 from jaxmhe.estimators.fault_tolerant import FaultTolerantFilter
 from jaxmhe.estimators.record import filter_record
 from jaxmhe.learning import optimise
@@ -23,7 +23,7 @@ _MIN_SCALE = 8.0  # in σ; smaller faults are the t noise's own tail
 
 
 def fit_faults(model: ARMAX, y: Numbers, u: Numbers | None = None) -> FaultTolerantFilter:
-    """The filter for `model` whose spike, jump and burst rates and fault scale make the data most likely. The data is as for `fit`."""
+    """The filter for `model` whose rates and fault scale make the data, given as for `fit`, most likely."""
     records, _ = gather(y, u, require_model(model).inputs)
     found, converged = _fit_faults(model, records)
     if not checks.is_traced(converged) and not converged:
@@ -52,7 +52,7 @@ def _fit_faults(model: ARMAX, records: Records) -> tuple[FaultTolerantFilter, Ar
     return build(found.point), found.converged
 
 
-def _filter_all(estimator: FaultTolerantFilter, records: Records) -> eqx.Module:
+def _filter_all(estimator: FaultTolerantFilter, records: Records) -> FaultEstimate:
     x0 = jnp.zeros(estimator.model.order, records.y.dtype)
     return jax.vmap(partial(filter_record, estimator, x0=x0, gaps=True))(records.y, records.u)
 

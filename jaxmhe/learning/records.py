@@ -33,7 +33,7 @@ class Records(NamedTuple):
 def gather(y: Numbers, u: Numbers | None, inputs: int | None) -> tuple[Records, bool | None]:
     """The records, and whether they have gaps. A list of series, or a 2-D y, is several records."""
     listed = isinstance(y, list | tuple) and len(y) > 0 and np.ndim(y[0]) > 0 and np.size(y[0]) > 1
-    if listed or (np.ndim(y) == 2 and np.shape(y)[1] > 1 and not hasattr(y, "columns")):
+    if listed or (np.ndim(y) == 2 and np.shape(y)[-1] > 1 and not hasattr(y, "columns")):
         if u is not None and len(u) != len(y):
             raise ValueError(f"y holds {len(y)} records, and u {len(u)}. Give one u for each record.")
         pairs = zip(y, [None] * len(y) if u is None else u, strict=True)

@@ -8,9 +8,9 @@ from jaxtyping import Array, Bool, Float
 
 
 class Moments(NamedTuple):
-    """A count, a mean, and the sums of the second to fourth powers of the deviations from it."""
+    """A count of runs, a mean, and the sums of the second to fourth powers of the deviations from it."""
 
-    count: Float[np.ndarray, "*shape"]
+    runs: Float[np.ndarray, "*shape"]
     mean: Float[np.ndarray, "*shape"]
     second: Float[np.ndarray, "*shape"]
     third: Float[np.ndarray, "*shape"]
@@ -18,11 +18,11 @@ class Moments(NamedTuple):
 
     def merged(self, other: "Moments") -> "Moments":
         """Each side's sums are moved to the common mean by the binomial theorem."""
-        count = self.count + other.count
-        mean = self.mean + (other.mean - self.mean) * other.count / np.maximum(count, 1)
+        count = self.runs + other.runs
+        mean = self.mean + (other.mean - self.mean) * other.runs / np.maximum(count, 1)
 
         def about_mean(side: Moments) -> np.ndarray:
-            n, shift, second, third = side.count, side.mean - mean, side.second, side.third
+            n, shift, second, third = side.runs, side.mean - mean, side.second, side.third
             return np.array(
                 [
                     second + n * shift**2,
@@ -36,20 +36,21 @@ class Moments(NamedTuple):
 
     @property
     def average(self) -> np.ndarray:
-        return np.where(self.count > 0, self.mean, np.nan)
+        return np.where(self.runs > 0, self.mean, np.nan)
 
     @property
     def variance(self) -> np.ndarray:
-        return np.where(self.count > 1, self.second / np.maximum(self.count - 1, 1), np.nan)
+        return np.where(self.runs > 1, self.second / np.maximum(self.runs - 1, 1), np.nan)
 
     @property
     def average_error(self) -> np.ndarray:
-        return np.sqrt(self.variance / np.maximum(self.count, 1))
+        return np.sqrt(self.variance / np.maximum(self.runs, 1))
 
     @property
     def variance_error(self) -> np.ndarray:
-        n = np.maximum(self.count, 2)
-        return np.sqrt(np.maximum(self.fourth / n - self.variance**2 * (n - 3) / (n - 1), 0) / n)
+        n = np.maximum(self.runs, 2)
+        with np.errstate(over="ignore", invalid="ignore"):
+            return np.sqrt(np.maximum(self.fourth / n - self.variance**2 * (n - 3) / (n - 1), 0) / n)
 
 
 def block_moments(values: Float[Array, "run steps"], kept: Bool[Array, " run"]) -> Float[Array, "5 steps"]:

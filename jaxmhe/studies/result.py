@@ -47,8 +47,8 @@ class Statistics:
             distance.average_error if reference else None,
             miss.average,
             miss.average_error,
-            np.rint(unconverged.mean * unconverged.count).astype(int),
-            runs - int(estimate.count[0]),
+            np.rint(unconverged.mean * unconverged.runs).astype(int),
+            runs - int(estimate.runs[0]),
         )
 
 

@@ -72,7 +72,7 @@ def test_a_distant_state_defeats_the_influence_estimate_only():
     assert np.abs(jaxmhe.InfluenceMHE(model, 5).filter(run.y, u).y - run.signal).min() > 1000
 
 
-def test_a_million_samples_take_under_a_gigabyte(python):
+def test_a_million_samples_take_under_a_gigabyte(python, optimised):
     code = """
 import jax, numpy as np, jaxmhe
 from tests import reference
@@ -80,6 +80,6 @@ jax.config.update("jax_enable_x64", True)
 found = jaxmhe.ExactMHE(reference.example1(), 12).filter(*reference.record(reference.example1(), 10**6))
 print(found.converged.mean(), reference.peak_bytes())
 """
-    converged, peak = map(float, python(code, XLA_FLAGS="").split())
+    converged, peak = map(float, python(code).split())
     assert converged > 0.9999
     assert peak < 1e9

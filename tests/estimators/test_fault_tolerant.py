@@ -64,7 +64,7 @@ def test_without_faults_or_tails_it_is_the_kalman_filter():
     assert_allclose(jaxmhe.FaultTolerantFilter(model, 0, 0, 1, 2.0).filter(y, u).x, expected, atol=1e-9)
 
 
-def test_a_million_float32_steps_near_a_unit_root_stay_finite():
+def test_a_million_float32_steps_near_a_unit_root_stay_finite(optimised):
     model = jaxmhe.ARMAX([1, -0.999], None, [1, -0.5], jaxmhe.StudentT(3, 1))
     run = jaxmhe.simulate(model, steps=10**6, key=jax.random.key(0), spike_rate=0.02, jump_rate=0.002, gap_rate=0.01)
     found = jaxmhe.FaultTolerantFilter(model, 0.02, 0.002, 20).filter(run.y.astype(np.float32))
@@ -73,7 +73,7 @@ def test_a_million_float32_steps_near_a_unit_root_stay_finite():
     assert np.abs(found.y - run.signal)[-10_000:].mean() < 0.5
 
 
-def test_rates_are_learned_and_the_uwb_spikes_are_marked(data):
+def test_rates_are_learned_and_the_uwb_spikes_are_marked(data, optimised):
     y = pd.read_csv(data / "uwb-range.csv")["field.distanceFromTag"].to_numpy()
     model = jaxmhe.ARMAX([1, -1.9685, 0.96856], None, [1], jaxmhe.StudentT(1.17, 0.013), 31.3)
     marked = jaxmhe.fit_faults(model, y).filter(y).revised_spike_probability > 0.5

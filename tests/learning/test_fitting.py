@@ -20,9 +20,9 @@ def parameters(found):
     return np.stack([found.a[..., 1], found.b[..., 1], found.c[..., 1], noise.nu, noise.sigma], -1)
 
 
-def test_intervals_cover_in_500_fits():
+def test_intervals_cover_in_500_fits(optimised):
     def one(key):
-        return jaxmhe.fit(jaxmhe.simulate(TRUE, U, key=key, x0=[300.0]).y, U, **ORDERS)
+        return jaxmhe.fit(jaxmhe.simulate(TRUE, U, key=key, x0=[5.0]).y, U, **ORDERS)
 
     batch = jax.jit(jax.vmap(one))
     fits = [batch(keys) for keys in jax.random.split(jax.random.key(0), (100, 5))]
@@ -35,6 +35,7 @@ def test_intervals_cover_in_500_fits():
 
 def test_the_result_reports_its_own_likelihood_and_tests():
     found = jaxmhe.fit(Y, U, **ORDERS)
+    assert_allclose(parameters(found.model)[:3], parameters(TRUE)[:3], atol=0.05)  # from a start 600σ away
     assert_allclose(found.log_likelihood, jaxmhe.log_likelihood(found.model, Y, U))
     assert_allclose([found.aic, found.bic], np.array([12, 6 * np.log(999)]) - 2 * found.log_likelihood)
     for phrase in ("one-step fit", "free-run fit", ", white", "no correlation", "nu"):

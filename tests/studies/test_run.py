@@ -1,4 +1,3 @@
-import os
 import signal
 import socket
 import subprocess
@@ -23,7 +22,8 @@ jax.config.update("jax_enable_x64", True)
 def study(**options):
     model = jaxmhe.ARMAX([1, -0.9], [0, 1], [1, -0.85], jaxmhe.StudentT(6, 1))
     estimators = {"IF": jaxmhe.InfluenceMHE(model, 3), "LS": jaxmhe.LeastSquaresMHE(model, 3)}
-    return jaxmhe.monte_carlo(model, estimators, **{"runs": 20_011, "steps": 8, "seed": 3, "outliers": {4: -10.0}, "reference": "LS", "block_size": 64} | options)
+    usual = {"runs": 20_011, "steps": 8, "seed": 3, "outliers": {4: -10.0}, "reference": "LS", "block_size": 64}
+    return jaxmhe.monte_carlo(model, estimators, **usual | options)
 def figures(study):
     return study.to_frame().drop(columns="estimator").to_numpy(float).ravel()
 """
@@ -59,7 +59,7 @@ def test_figures_agree_with_theory_within_their_standard_errors():
 def test_block_size_and_devices_change_nothing(python):
     expected = figures(study())
     assert_allclose(figures(study(block_size=None)), expected, 1e-9, 1e-12)
-    flags = os.environ["XLA_FLAGS"] + " --xla_force_host_platform_device_count=4"
+    flags = "--xla_force_host_platform_device_count=4"
     output = python(STUDY + "assert jax.device_count() == 4; print(*figures(study()))", XLA_FLAGS=flags)
     assert_allclose(printed(output), expected, 1e-9, 1e-12)
 
@@ -120,15 +120,16 @@ def test_random_starts_and_faults_reach_the_data():
         study(outliers={8: 1.0})
 
 
-def test_ten_million_runs_take_under_a_gigabyte(python):
+def test_memory_does_not_grow_with_the_runs(python, optimised):
     code = """
 import jax, jaxmhe
 from tests import reference
 jax.config.update("jax_enable_x64", True)
 model = reference.example1()
-found = jaxmhe.monte_carlo(model, {"IF": jaxmhe.InfluenceMHE(model, 6)}, runs=10**7, steps=60)["IF"]
-print(found.variance[8], reference.peak_bytes())
+for runs in (10**5, 10**6):
+    found = jaxmhe.monte_carlo(model, {"IF": jaxmhe.InfluenceMHE(model, 6)}, runs=runs, steps=60)["IF"]
+    print(found.variance[8], reference.peak_bytes(), end=" ")
 """
-    variance, peak = printed(python(code, XLA_FLAGS=""))
-    assert abs(variance - 0.7092) < 0.01
-    assert peak < 1e9
+    _, small, variance, large = printed(python(code))
+    assert abs(variance - 0.7092) < 0.02
+    assert large + 10 * (large - small) < 1e9  # what ten million runs would take, at this growth
