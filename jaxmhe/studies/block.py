@@ -31,25 +31,39 @@ class Plan(NamedTuple):
     seed: UInt32[Array, " 2"]
 
 
-@partial(jax.jit, static_argnames=("size", "reference", "mesh"))
-def reduce_block(
-    plan: Plan, first: UInt32[Array, ""], runs: UInt32[Array, ""], size: int, reference: int | None, mesh: Mesh
-) -> Float[Array, "device estimator quantity 5 steps"]:
-    """The moments of `size` runs on each device, from run number `first` on. Every process gets all of them."""
+@partial(jax.jit, static_argnames=("size", "blocks", "reference", "mesh"))
+def reduce_blocks(
+    plan: Plan,
+    first: UInt32[Array, ""],
+    runs: UInt32[Array, ""],
+    size: int,
+    blocks: int,
+    reference: int | None,
+    mesh: Mesh,
+) -> Float[Array, "block estimator quantity 5 steps"]:
+    """The moments of `blocks` blocks of `size` runs on each device, from run `first` on. Every process gets all.
+
+    One call takes several blocks in turn, because each call must map its scratch memory afresh.
+    """
 
     def on_device(plan: Plan, first: Array, runs: Array) -> Array:
-        numbers = first + size * jax.lax.axis_index("runs").astype(jnp.uint32) + jnp.arange(size, dtype=jnp.uint32)
+        places = blocks * jax.lax.axis_index("runs").astype(jnp.uint32) + jnp.arange(blocks, dtype=jnp.uint32)
+        tables = jax.lax.map(partial(one_block, plan, runs), first + size * places)
+        return jax.lax.all_gather(tables, "runs", tiled=True)
+
+    def one_block(plan: Plan, runs: Array, first: Array) -> Array:
+        numbers = first + jnp.arange(size, dtype=jnp.uint32)
         found, table = jax.vmap(partial(_one_run, plan, reference))(numbers), []
         for estimate, error, distance, miss, unconverged in found:
             # A run with a value that is not finite is left out of all of this estimator's figures.
             kept = (numbers < runs) & jnp.isfinite((estimate + error + miss).sum(1))
-            row = [block_moments(values, kept) for values in (estimate, error)]
+            row = [block_moments(estimate, kept), block_moments(error, kept, 2)]
             row.append(
-                0 * row[0] if distance is None else block_moments(distance, kept & jnp.isfinite(distance.sum(1)))
+                0 * row[0] if distance is None else block_moments(distance, kept & jnp.isfinite(distance.sum(1)), 2)
             )
-            row += [block_moments(values, kept).at[3:].set(0) for values in (miss, unconverged)]
+            row += [block_moments(miss, kept, 2), block_moments(unconverged, kept, 1)]
             table.append(jnp.stack(row))
-        return jax.lax.all_gather(jnp.stack(table), "runs")
+        return jnp.stack(table)
 
     whole = PartitionSpec()
     return jax.shard_map(on_device, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(plan, first, runs)

@@ -16,23 +16,19 @@ class Moments(NamedTuple):
     third: Float[np.ndarray, "*shape"]
     fourth: Float[np.ndarray, "*shape"]
 
-    def merged(self, other: "Moments") -> "Moments":
-        """Each side's sums are moved to the common mean by the binomial theorem."""
-        count = self.runs + other.runs
-        mean = self.mean + (other.mean - self.mean) * other.runs / np.maximum(count, 1)
-
-        def about_mean(side: Moments) -> np.ndarray:
-            n, shift, second, third = side.runs, side.mean - mean, side.second, side.third
-            return np.array(
-                [
-                    second + n * shift**2,
-                    third + 3 * shift * second + n * shift**3,
-                    side.fourth + 4 * shift * third + 6 * shift**2 * second + n * shift**4,
-                ]
-            )
-
+    @classmethod
+    def merged(cls, parts: Float[np.ndarray, "part 5 *shape"]) -> "Moments":
+        """Each part's sums are moved to the common mean by the binomial theorem."""
+        n, means, second, third, fourth = parts.swapaxes(0, 1)
         with np.errstate(over="ignore", invalid="ignore"):
-            return Moments(count, mean, *(about_mean(self) + about_mean(other)))
+            mean = (n / np.maximum(n.sum(0), 1) * means).sum(0)
+            shift = means - mean
+            sums = (
+                second + shift * shift * n,
+                third + shift * (3 * second + shift * shift * n),
+                fourth + shift * (4 * third + shift * (6 * second + shift * shift * n)),
+            )
+            return cls(n.sum(0), mean, *(part.sum(0) for part in sums))
 
     @property
     def average(self) -> np.ndarray:
@@ -53,11 +49,16 @@ class Moments(NamedTuple):
             return np.sqrt(np.maximum(self.fourth / n - self.variance**2 * (n - 3) / (n - 1), 0) / n)
 
 
-def block_moments(values: Float[Array, "run steps"], kept: Bool[Array, " run"]) -> Float[Array, "5 steps"]:
-    """The fields of `Moments` for the kept runs of one block. Sums are matrix products, the fastest reduction here."""
+def block_moments(
+    values: Float[Array, "run steps"], kept: Bool[Array, " run"], highest: int = 4
+) -> Float[Array, "5 steps"]:
+    """The fields of `Moments` for the kept runs of one block; sums of powers above `highest` are left at 0."""
     weights = kept.astype(values.dtype)
     count, values = weights.sum(), jnp.where(kept[:, None], values, 0)
     mean = jnp.matmul(weights, values, precision="highest") / jnp.maximum(count, 1)
     centred = jnp.where(kept[:, None], values - mean, 0)
-    sums = [jnp.matmul(weights, centred**power, precision="highest") for power in (2, 3, 4)]
+    sums = [
+        jnp.matmul(weights, centred**power, precision="highest") if power <= highest else 0 * mean
+        for power in (2, 3, 4)
+    ]
     return jnp.stack([jnp.broadcast_to(count, mean.shape), mean, *sums])

@@ -18,10 +18,11 @@ from jaxmhe.atomic import PathLike
 from jaxmhe.blocks import block_width, on_cpu
 from jaxmhe.checks import Numbers
 from jaxmhe.estimators.base import Estimator, require_estimator
+from jaxmhe.estimators.tiles import TILE
 from jaxmhe.files import archives
 from jaxmhe.model import ARMAX, require_model
 from jaxmhe.progress import counting
-from jaxmhe.studies.block import QUANTITIES, Plan, reduce_block
+from jaxmhe.studies.block import QUANTITIES, Plan, reduce_blocks
 from jaxmhe.studies.moments import Moments
 from jaxmhe.studies.result import Statistics, Study
 
@@ -29,6 +30,7 @@ CHECKPOINT_FORMAT = 1
 MAX_RUNS, MAX_STEPS = 2**31, 10**6
 _KIND = "study checkpoint"
 _CHECKPOINT_SECONDS = 1.0
+_BLOCKS_PER_CALL = 25
 
 
 def monte_carlo(
@@ -77,22 +79,22 @@ def monte_carlo(
     size = _default_block(plan) if block_size is None else checks.count(block_size, "block_size")
     size, place = min(size, -(-runs // mesh.size)), None if reference is None else list(estimators).index(reference)
 
+    blocks = min(_BLOCKS_PER_CALL, -(-runs // (size * mesh.size)))
     owner = archives.fingerprint([plan, list(estimators), runs, reference, str(u.dtype)])
     done, total = _resume(checkpoint, owner, (5, len(estimators), len(QUANTITIES), len(u)))
     precise, saved = jax.config.read("jax_enable_x64"), -np.inf
 
     def block(first: int) -> np.ndarray:
         with jax.enable_x64(precise):  # a worker thread does not inherit the caller's setting
-            found = reduce_block(plan, np.uint32(first), np.uint32(runs), size, place, mesh)
+            found = reduce_blocks(plan, np.uint32(first), np.uint32(runs), size, blocks, place, mesh)
         return np.moveaxis(np.asarray(found.addressable_data(0), float), 3, 1)
 
-    leader, stride = jax.process_index() == 0, size * mesh.size
+    leader, stride = jax.process_index() == 0, size * blocks * mesh.size
     with counting("Runs", runs, leader and (sys.stderr.isatty() if progress is None else progress)) as advance:
         advance(done)
-        # One device's program uses about one core, so a CPU takes two blocks at once.
+        # One device's program uses about one core, so a CPU takes two calls at once.
         for parts in _in_order(block, range(done, runs, stride), 2 if on_cpu() and mesh.size == 1 else 1):
-            for part in parts:
-                total = total.merged(Moments(*part))
+            total = Moments.merged(np.concatenate([[total], parts]))
             advance(min(stride, runs - done))
             done = min(done + stride, runs)
             if checkpoint is not None and leader and (done == runs or time.monotonic() > saved + _CHECKPOINT_SECONDS):
@@ -124,7 +126,9 @@ def _check_estimators(estimators: Mapping[str, Estimator], model: ARMAX, referen
 
 def _default_block(plan: Plan) -> int:
     cloud = max(getattr(estimator, "particles", 0) for estimator in plan.estimators)
-    return max(block_width((len(plan.u) + cloud) * plan.model.order, 2**19), 2)
+    if on_cpu():
+        return max(TILE // (len(plan.u) + cloud) // 2 * 2, 2)
+    return block_width(8 * (len(plan.u) + cloud) * plan.model.order)
 
 
 def _resume(path: PathLike | None, owner: str, shape: tuple[int, ...]) -> tuple[int, Moments]:

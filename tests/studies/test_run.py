@@ -39,7 +39,7 @@ def printed(text):
 def test_moments_merge_without_loss():
     values, total = 1e9 + np.random.default_rng(0).gamma(2, size=(1000, 1)), Moments(*np.zeros((5, 1)))
     for block in np.split(values, [1, 300]):
-        total = total.merged(Moments(*np.asarray(block_moments(block, np.ones(len(block), bool)))))
+        total = Moments.merged(np.array([total, block_moments(block, np.ones(len(block), bool))]))
     assert_allclose(np.array(total[2:]) / 1000, [stats.moment(values - 1e9, order) for order in (2, 3, 4)], 1e-5)
 
 
