@@ -70,7 +70,7 @@ def run(
         remedy = "Try a longer --horizon, or a --prior." if method == Method.EXACT else "Check the model and the gaps."
         say(f"Warning: {failed} of {len(log.y)} windows did not converge. {remedy}")
     if method == Method.INFLUENCE:
-        _warn_if_saturated(process, np.asarray(estimate.residual), window or 12)
+        _warn_if_saturated(process, np.asarray(estimate.residual))
     shared.write_table(columns, out, log.time_name, log.time)
     if plot is not None:
         with shared.picture(plot) as figure:
@@ -79,7 +79,7 @@ def run(
             )
 
 
-def _warn_if_saturated(model: jaxmhe.ARMAX, residuals: np.ndarray, horizon: int) -> None:
+def _warn_if_saturated(model: jaxmhe.ARMAX, residuals: np.ndarray) -> None:
     """Saturated means well past the peak of ψ, where the model's own noise puts under 5% of the samples."""
     nu, sigma = float(model.noise.nu), float(model.noise.sigma)
     if np.isinf(nu):
@@ -90,7 +90,7 @@ def _warn_if_saturated(model: jaxmhe.ARMAX, residuals: np.ndarray, horizon: int)
             f"Warning: {saturated.mean():.0%} of the residuals are saturated, so the influence estimate ignores them. "
             "Use --method exact; if the start is far from the operating point, add --settled; or fit the model again."
         )
-    elif saturated[:horizon].mean() > 0.5:
+    elif saturated[:3].mean() > 0.5:
         say(
             "Warning: the first residuals are mostly saturated, so the first estimates are poor. "
             "Add --settled to start from the first sample, or use --method exact."

@@ -152,3 +152,14 @@ def test_new_values_do_not_compile_again():
 def test_bad_arguments_name_their_cause(call, cause):
     with pytest.raises(ValueError, match=cause):
         call(ESTIMATORS["influence"])
+
+
+def test_float32_agrees_with_float64():
+    expected = {name: ESTIMATORS[name].filter(Y, U).y for name in ("influence", "exact", "kalman")}
+    with jax.enable_x64(False):
+        for name, y in expected.items():
+            estimator = jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf)), ESTIMATORS[name])
+            found = estimator.filter(Y, U)
+            assert found.y.dtype == np.float32
+            assert found.converged.all()
+            assert_allclose(found.y, np.asarray(y), atol=1e-3)
