@@ -18,7 +18,7 @@ RUNS = 4000
 SWEEPS = {
     "horizon": (6, 9, 12, 20),
     "nu": (1.5, 3, 5, 10, 30, 100),
-    "deviation": (0, 1, 3, 10, 30),  # the standard deviation of each initial state, in σ
+    "deviation": (0, 1, 3, 10, 30),  # the RMS effect of the initial state on the window's residuals, in σ
     "steps": (1, 2, 3, 5, 8),
 }
 MEASURES = ("RMS distance of ŷ to exact", "RMS error", "RMS error of exact", "excess window cost", "time / exact's")
@@ -27,7 +27,8 @@ MEASURES = ("RMS distance of ŷ to exact", "RMS error", "RMS error of exact", "e
 def measure(horizon: int = 12, nu: float = 3, deviation: float = 0, steps: int = 1) -> list[float]:
     """`MEASURES` for `steps` Newton steps without restarts. One step is the IF estimate."""
     model, u = eqx.tree_at(lambda m: m.noise, models.example1(), jaxmhe.StudentT(nu, 0.5)), np.zeros(horizon)
-    starts = 0.5 * deviation * np.random.default_rng(0).normal(size=(RUNS, model.order))
+    reach = np.linalg.norm(models.regressors(model, horizon)[0]) / horizon**0.5
+    starts = 0.5 * deviation / reach * np.random.default_rng(0).normal(size=(RUNS, model.order))
     keys = jax.random.split(jax.random.key(0), RUNS)
     runs = jax.vmap(lambda key, x0: jaxmhe.simulate(model, u, key=key, x0=x0))(keys, starts)
     estimators = jaxmhe.ExactMHE(model, horizon, restarts=False, max_steps=steps), jaxmhe.ExactMHE(model, horizon)

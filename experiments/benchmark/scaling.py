@@ -45,7 +45,7 @@ def _output(estimator: jaxmhe.Estimator, y: jax.Array, u: jax.Array) -> jax.Arra
 def _point(kind: type, name: str, value: int) -> list[float]:
     share = EXACT_SHARE if kind is jaxmhe.ExactMHE else 1
     model, horizon = _model(value if name == "order" else 5), {"horizon": value, "order": 100}.get(name, 12)
-    shape = {"length": value // share, "runs": (value // share, 200)}.get(name, 10**5 // share**2)
+    shape = {"length": value // share, "runs": (value // share, 200)}.get(name, 10**5 // share)
     y, u = map(jnp.asarray, models.record(model, shape))
     seconds, megabytes = measure(_output, kind(model, horizon), y, u)
     return [y.size, 1e9 * seconds / y.size, megabytes]
@@ -56,8 +56,9 @@ def sizes() -> None:
     with report.figure("scaling", 12, 5.5) as figure:
         for (top, bottom), (name, values) in zip(figure.subplots(2, 4, sharex="col").T, SWEEPS.items(), strict=True):
             for label, kind in (("IF", jaxmhe.InfluenceMHE), ("exact", jaxmhe.ExactMHE)):
-                found = np.array([_point(kind, name, value) for value in values])
-                places = np.array(values) // (EXACT_SHARE if label == "exact" and name in ("length", "runs") else 1)
+                tried = values[:2] if (label, name) == ("exact", "order") else values  # order 50 takes many minutes
+                found = np.array([_point(kind, name, value) for value in tried])
+                places = np.array(tried) // (EXACT_SHARE if label == "exact" and name in ("length", "runs") else 1)
                 rows += [
                     [label, name, *(f"{v:,.0f}" for v in (place, *row))]
                     for place, row in zip(places, found, strict=True)

@@ -49,7 +49,10 @@ def _fit_faults(model: ARMAX, records: Records) -> tuple[FaultTolerantFilter, Ar
     starts = jnp.array([[0.2, 0.1, scale, 0.5] for scale in (1.0, 3.0, 5.0)], records.y.dtype)
     start = starts[jax.lax.map(log_likelihood, starts).argmax()]
     found = optimise.maximise(log_likelihood, start, records.y.size, forward=True)
-    return build(found.point), found.converged
+    # A burst rate that the data hardly supports would make the filter slow to accept a real change.
+    no_bursts = found.point.at[3].set(0)
+    supported = found.value - log_likelihood(no_bursts) > 2 * jnp.log(records.seen.sum())
+    return build(jnp.where(supported, found.point, no_bursts)), found.converged
 
 
 def _filter_all(estimator: FaultTolerantFilter, records: Records) -> FaultEstimate:

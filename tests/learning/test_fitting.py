@@ -80,6 +80,7 @@ def test_spikes_do_not_bias_a_fit_that_looks_for_them():
     assert_allclose(parameters(found.model)[:3], parameters(TRUE)[:3], atol=0.05)
     learned = jaxmhe.fit_faults(found.model, y, u)
     assert_allclose([learned.spike_rate, learned.fault_scale], [0.05, 10], 0.3)
+    assert learned.burst_rate == learned.spike_rate  # these spikes are independent
 
 
 def test_a_stuck_sensor_does_not_collapse_sigma():
