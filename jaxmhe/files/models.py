@@ -69,7 +69,7 @@ def read_model(path: PathLike) -> tuple[ARMAX, Source]:
     except (ValueError, RecursionError) as error:
         raise ValueError(f"The model file {path} is damaged or is not JSON ({error}). Fit or save it again.") from None
     version = content.get("format") if isinstance(content, dict) else None
-    if type(version) is not int or version < 1:
+    if isinstance(version, bool) or not isinstance(version, int | float) or not version >= 1:
         raise ValueError(f'{path} is not a jaxmhe model file: it has no "format" number. Make one with jaxmhe fit.')
     if version > FORMAT:
         raise ValueError(

@@ -73,3 +73,8 @@ def test_a_failed_write_keeps_the_old_file(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         interrupted()
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_whole_numbers_may_be_written_with_a_point(tmp_path):
+    (tmp_path / "m.json").write_text(json.dumps(FORMAT_1 | {"format": 1.0, "a": [1.0, -0.5]}))
+    assert_array_equal(jaxmhe.load(tmp_path / "m.json").a, [1, -0.5])
