@@ -17,13 +17,18 @@ def block_width(numbers_per_lane: int, cpu_numbers: int = 2**16) -> int:
     return 1 << max(lanes, 1).bit_length() - 1
 
 
-def map_batch(function: Callable[..., Any], size: int, mapped: Sequence[Any], *arguments: Any) -> Any:
-    """`vmap` for a function of loops with their own lengths. A CPU does better to take the elements in turn."""
-    arguments = jax.tree.map(
+def with_batch_axis(size: int, mapped: Sequence[Any], arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+    """The arguments of a `vmap` rule, with those that are not mapped repeated along a new first axis."""
+    return jax.tree.map(
         lambda has_axis, leaf: leaf if has_axis else jnp.broadcast_to(leaf, (size, *leaf.shape)),
         tuple(mapped),
         arguments,
     )
+
+
+def map_batch(function: Callable[..., Any], size: int, mapped: Sequence[Any], *arguments: Any) -> Any:
+    """`vmap` for a function of loops with their own lengths. A CPU does better to take the elements in turn."""
+    arguments = with_batch_axis(size, mapped, arguments)
     return jax.lax.map(lambda parts: function(*parts), arguments) if on_cpu() else jax.vmap(function)(*arguments)
 
 

@@ -15,6 +15,8 @@ from jax.custom_batching import custom_vmap
 from jax.lax import dynamic_slice, dynamic_update_slice
 from jaxtyping import Array
 
+from jaxmhe.blocks import with_batch_axis
+
 TILE = 12_000  # samples
 
 Filter = Callable[[Any, Array, Array, Array], tuple[Any, Array]]
@@ -43,9 +45,7 @@ def _pooled(run: Filter, overlap: int) -> Callable[..., Any]:
             axes = tuple(jax.tree.map(lambda has_axis: 0 if has_axis else None, mapped))
             found = jax.vmap(jax.vmap(run, (None, 0, 0, 0)), axes)(parameters, *data)[0]
         else:
-            data = tuple(
-                p if m else jnp.broadcast_to(p, (size, *p.shape)) for p, m in zip(data, mapped[1:], strict=True)
-            )
+            data = with_batch_axis(size, mapped[1:], data)
             found = pooled(parameters, *(part.reshape(size * part.shape[1], *part.shape[2:]) for part in data))
             found = jax.tree.map(lambda part: part.reshape(size, -1, *part.shape[1:]), found)
         return found, jax.tree.map(lambda _: True, found)

@@ -1,6 +1,5 @@
 """Training an estimator's parameters on any loss."""
 
-import sys
 from collections.abc import Callable, Collection, Iterator
 from typing import Any, NamedTuple
 
@@ -86,7 +85,7 @@ def train(
 
     point = {name: parameter.free for name, parameter in parameters.items()}
     state, losses, batches = optimiser.init(point), np.empty(steps), _batches(data, batch_size, seed)
-    with counting("Training", steps, sys.stderr.isatty() if progress is None else progress) as advance:
+    with counting("Training", steps, progress) as advance:
         for step in range(steps):
             point, state, losses[step], finite = update(point, state, data, next(batches))
             if not finite:

@@ -1,6 +1,5 @@
 """Running a study block by block, with progress and checkpoints."""
 
-import sys
 import time
 import warnings
 from collections import deque
@@ -90,7 +89,7 @@ def monte_carlo(
         return np.moveaxis(np.asarray(found.addressable_data(0), float), 3, 1)
 
     leader, stride = jax.process_index() == 0, size * blocks * mesh.size
-    with counting("Runs", runs, leader and (sys.stderr.isatty() if progress is None else progress)) as advance:
+    with counting("Runs", runs, leader and progress) as advance:
         advance(done)
         # One device's program uses about one core, so a CPU takes two calls at once.
         for parts in _in_order(block, range(done, runs, stride), 2 if on_cpu() and mesh.size == 1 else 1):

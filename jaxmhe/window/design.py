@@ -77,4 +77,4 @@ def filling_gains(
 ) -> Float[Array, "state sample horizon"]:
     """The gains of a record's first windows. The last is that of every later window too."""
     width = block_width(horizon * model.order, 2**20)
-    return map_blocks(partial(linear_gain, model, noise, prior), filling(horizon, horizon), width)
+    return map_blocks(partial(linear_gain, model, noise, prior), filling(horizon), width)

@@ -21,9 +21,9 @@ def with_history(series: Shaped[Array, " time"], horizon: int) -> Shaped[Array, 
     return jnp.pad(series, (horizon - 1, 0))
 
 
-def filling(horizon: int, count: int) -> Bool[Array, "sample count"]:
-    """Which samples the first `count` windows of a record hold."""
-    return jnp.arange(horizon)[:, None] >= horizon - 1 - jnp.arange(count)
+def filling(horizon: int) -> Bool[Array, "sample horizon"]:
+    """Which samples the first `horizon` windows of a record hold."""
+    return jnp.arange(horizon)[:, None] >= horizon - 1 - jnp.arange(horizon)
 
 
 def map_windows(function: Callable[..., Any], series: tuple[Array, ...], horizon: int, width: int) -> Any:
