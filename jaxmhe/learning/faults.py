@@ -2,7 +2,9 @@
 
 import warnings
 from functools import partial
+from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,16 +25,26 @@ _MIN_SCALE = 8.0  # in σ; smaller faults are the t noise's own tail
 
 
 def fit_faults(model: ARMAX, y: Numbers, u: Numbers | None = None) -> FaultTolerantFilter:
-    """The filter for `model` whose rates and fault scale make the data, given as for `fit`, most likely."""
+    """The filter for `model` whose rates and fault scale make the data, given as for `fit`, most likely.
+
+    Its `burst_rate` equals its `spike_rate` unless the data shows that spikes come in bursts.
+    """
     records, _ = gather(y, u, require_model(model).inputs)
-    found, converged = _fit_faults(model, records)
+    found, converged = _most_likely(model, records)
     if not checks.is_traced(converged) and not converged:
         warnings.warn("The fit of the fault rates did not converge; they may be poor.", RuntimeWarning, stacklevel=2)
     return found
 
 
+def _most_likely(model: ARMAX, records: Records) -> tuple[FaultTolerantFilter, Array]:
+    """The rate is copied outside the compiled search, where two uses of one formula may round differently."""
+    found, bursts, converged = _search(model, records)
+    burst_rate = jnp.where(bursts, found.burst_rate, found.spike_rate)
+    return eqx.tree_at(lambda estimator: estimator.burst_rate, found, burst_rate), converged
+
+
 @jax.jit
-def _fit_faults(model: ARMAX, records: Records) -> tuple[FaultTolerantFilter, Array]:
+def _search(model: ARMAX, records: Records) -> tuple[Any, Bool[Array, ""], Bool[Array, ""]]:
     model = checks.in_precision(model, records.y.dtype)
     floor = _MIN_SCALE * model.noise.sigma
 
@@ -50,9 +62,8 @@ def _fit_faults(model: ARMAX, records: Records) -> tuple[FaultTolerantFilter, Ar
     start = starts[jax.lax.map(log_likelihood, starts).argmax()]
     found = optimise.maximise(log_likelihood, start, records.y.size, forward=True)
     # A burst rate that the data hardly supports would make the filter slow to accept a real change.
-    no_bursts = found.point.at[3].set(0)
-    supported = found.value - log_likelihood(no_bursts) > 2 * jnp.log(records.seen.sum())
-    return build(jnp.where(supported, found.point, no_bursts)), found.converged
+    bursts = found.value - log_likelihood(found.point.at[3].set(0)) > 2 * jnp.log(records.seen.sum())
+    return build(found.point), bursts, found.converged
 
 
 def _filter_all(estimator: FaultTolerantFilter, records: Records) -> FaultEstimate:
@@ -61,7 +72,7 @@ def _filter_all(estimator: FaultTolerantFilter, records: Records) -> FaultEstima
 
 
 def probable_spikes(model: ARMAX, records: Records) -> Bool[np.ndarray, "record time"]:
-    estimate = _filter_all(_fit_faults(model, records)[0], records)
+    estimate = _filter_all(_most_likely(model, records)[0], records)
     return np.asarray((estimate.revised_spike_probability > 0.5) & records.seen)
 
 
