@@ -17,18 +17,17 @@ from jaxmhe.polynomials import companion_times
 _UNROLLED = 128
 
 
-def multiply(polynomial: Float[Array, "length *out"], series: Float[Array, " time"]) -> Float[Array, "time *out"]:
+def multiply(polynomial: Float[Array, "*out length"], series: Float[Array, " time"]) -> Float[Array, "*out time"]:
     """P(q) x: a finite impulse response."""
-    time, last = len(series), len(polynomial) - 1
-    history, column = jnp.pad(series, (last, 0)), (time,) + (1,) * (polynomial.ndim - 1)
+    time, last = len(series), polynomial.shape[-1] - 1
+    history = jnp.pad(series, (last, 0))
 
-    def add_term(lag: Array | int, total: Array) -> Array:
-        return total + polynomial[lag] * jax.lax.dynamic_slice_in_dim(history, last - lag, time).reshape(column)
+    def add_term(lag: Array, total: Array) -> Array:
+        return total + polynomial[..., lag, None] * jax.lax.dynamic_slice_in_dim(history, last - lag, time)
 
     if last > _UNROLLED:
-        return jax.lax.fori_loop(0, last + 1, add_term, jnp.zeros((time, *polynomial.shape[1:]), series.dtype))
-    delayed = [history[last - lag : last - lag + time].reshape(column) for lag in range(last + 1)]
-    terms = [polynomial[lag] * past for lag, past in enumerate(delayed)]
+        return jax.lax.fori_loop(0, last + 1, add_term, jnp.zeros((*polynomial.shape[:-1], time), series.dtype))
+    terms = [polynomial[..., lag, None] * history[last - lag : last - lag + time] for lag in range(last + 1)]
     return sum(terms[1:], terms[0])
 
 
@@ -45,10 +44,10 @@ def divide(polynomial: Float[Array, " length"], series: Float[Array, " time"]) -
     )
 
 
-def add_head(series: Float[Array, "time *rest"], head: Float[Array, "given *rest"]) -> Float[Array, "time *rest"]:
+def add_head(series: Float[Array, "*out time"], head: Float[Array, "*out given"]) -> Float[Array, "*out time"]:
     """`series` with `head` added to its first samples. A scatter, unlike a pad, leaves the rest to vector code."""
-    head = head[: len(series)]
-    return series.at[jnp.arange(len(head))].add(head, unique_indices=True, mode="promise_in_bounds")
+    head = head[..., : series.shape[-1]]
+    return series.at[..., jnp.arange(head.shape[-1])].add(head, unique_indices=True, mode="promise_in_bounds")
 
 
 def _by_scan(tail: Float[Array, " order"], rows: Float[Array, "run time"]) -> Float[Array, "run time"]:
@@ -61,11 +60,21 @@ def _by_scan(tail: Float[Array, " order"], rows: Float[Array, "run time"]) -> Fl
     return jax.lax.scan(step, jnp.zeros((len(tail), len(rows)), rows.dtype), rows.T)[1].T
 
 
+def _in_registers(tail: Float[Array, " order"], rows: Float[Array, "run time"]) -> Float[Array, "run time"]:
+    """Each of the last values is a variable of its own. From JAX 0.12 on, the compiler makes one kernel of that."""
+    weights = list(tail)[::-1]  # the newest value comes last, since it is the last to be ready
+
+    def step(recent: tuple[Array, ...], value: Array) -> tuple[tuple[Array, ...], Array]:
+        for weight, past in zip(weights, recent, strict=True):
+            value -= weight * past
+        return (*recent[1:], value), value
+
+    return jax.lax.map(lambda row: jax.lax.scan(step, (jnp.zeros((), row.dtype),) * len(tail), row)[1], rows)
+
+
 def _in_place(tail: Float[Array, " order"], rows: Float[Array, "run time"]) -> Float[Array, "run time"]:
-    """A loop so small that the compiler makes one kernel of it, and that needs no second array."""
+    """A loop so small that earlier compilers make one kernel of it too."""
     (runs, time), order = rows.shape, len(tail)
-    if time <= order or order > 32 or not on_cpu():
-        return _by_scan(tail, rows)
     weights = jnp.concatenate([-tail[::-1], jnp.ones(1, tail.dtype), jnp.zeros_like(tail)])
     together = 2 - runs % 2  # two runs at once hide each other's latency
     read = partial(jax.lax.dynamic_slice, allow_negative_indices=False)
@@ -74,7 +83,7 @@ def _in_place(tail: Float[Array, " order"], rows: Float[Array, "run time"]) -> F
         recent = read(rows, (run, jnp.zeros_like(k) if head else k - order), (together, order + 1))
         weight = read(weights, (order - k,), (order + 1,)) if head else weights
         value = weight[order] * recent[:, order]
-        for lag in range(order):  # the newest value comes last, since it is the last to be ready
+        for lag in range(order):
             value += weight[lag] * recent[:, lag]
         return jax.lax.dynamic_update_slice(rows, value[:, None], (run, k), allow_negative_indices=False)
 
@@ -87,7 +96,11 @@ def _in_place(tail: Float[Array, " order"], rows: Float[Array, "run time"]) -> F
     return sweep(order, time, sweep(0, order, rows))
 
 
-_recurse = custom_vmap(_in_place)
+@custom_vmap
+def _recurse(tail: Float[Array, " order"], rows: Float[Array, "run time"]) -> Float[Array, "run time"]:
+    if not on_cpu() or len(tail) > 32 or rows.shape[1] <= len(tail):
+        return _by_scan(tail, rows)
+    return (_in_registers if jax.__version_info__ >= (0, 12) and len(tail) <= 12 else _in_place)(tail, rows)
 
 
 @_recurse.def_vmap

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -111,13 +111,13 @@ def record(model: ARMAX, y: Numbers, u: Numbers | None) -> tuple[Array, Array, b
 
 
 def by_gaps(
-    gaps: bool | None, y: Array, u: Array, with_gaps: Callable[[], Result], complete: Callable[[], Result]
+    gaps: bool | None, signals: Sequence[Array], with_gaps: Callable[[], Result], complete: Callable[[], Result]
 ) -> Result:
     """Take the fast path, `complete`, unless a value is missing. Under `vmap` one choice holds for the whole batch."""
     if gaps is not None:
         return with_gaps() if gaps else complete()
     # Without the checkpoint, a gradient would allocate the slow path's intermediates on the fast path too.
-    return jax.lax.cond(_anywhere(~jnp.isfinite(y.sum() + u.sum())), jax.checkpoint(with_gaps), complete)
+    return jax.lax.cond(_anywhere(~jnp.isfinite(sum(signal.sum() for signal in signals))), jax.checkpoint(with_gaps), complete)
 
 
 @custom_vmap

@@ -17,6 +17,12 @@ def test_division_is_lfilter(shape):
     assert_allclose(jax.vmap(filtering.divide, (None, 0))(jax.numpy.asarray(c), rows), lfilter([1], c, rows))
 
 
+@pytest.mark.parametrize("form", [filtering._by_scan, filtering._in_registers, filtering._in_place])
+def test_each_form_of_the_recursion_is_lfilter(form):
+    c, rows = np.poly([0.5, -0.8, 0.9]), RANDOM.normal(size=(4, 30))
+    assert_allclose(jax.jit(form)(c[1:], rows), lfilter([1], c, rows))
+
+
 def test_long_polynomials_take_the_general_paths():
     taps, series = np.r_[1, RANDOM.normal(size=140) / 200], RANDOM.normal(size=300)
     assert_allclose(jax.jit(filtering.multiply)(taps, series), lfilter(taps, [1], series))

@@ -49,6 +49,7 @@ class Estimator(eqx.Module, Generic[Result]):
 
     _estimate: ClassVar[type] = Estimate
     _faster_without_gaps: ClassVar[bool] = True
+    _linear: ClassVar[bool] = False  #: so cheap that memory traffic sets its speed
 
     if not TYPE_CHECKING:
         # Ordinary bound methods: Equinox's own are slow to make, and `jax.jit(estimator.filter)` cannot hash them.

@@ -1,7 +1,7 @@
 """The closed-form moving-horizon estimators: a fixed gain on weighted residuals (the paper's Theorem 1)."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -27,6 +27,8 @@ class LinearMHE(HorizonEstimator[Estimate]):
     model: ARMAX
     horizon: int | None = eqx.field(static=True)
     prior: Float[Array, "..."] | None
+
+    _linear: ClassVar[bool] = True
 
     def __init__(self, model: ARMAX, horizon: int | None, prior: Numbers | None = None) -> None:
         self.model = model
@@ -93,14 +95,14 @@ class LinearMHE(HorizonEstimator[Estimate]):
         time = jnp.arange(horizon)
         place = horizon - 1 + time[:, None] - time  # of each of the first samples in each of the first windows
 
-        def apply(gains: Float[Array, "*out sample horizon"]) -> Float[Array, "time *out"]:
+        def apply(gains: Float[Array, "*out sample horizon"]) -> Float[Array, "*out time"]:
             """The last gain everywhere, and what the first windows' own gains add to it."""
             excess = (gains - gains[..., -1:]).at[..., place, time].get(mode="fill", fill_value=0)
-            early = jnp.einsum("...jk,j->k...", excess, weighted[:horizon], precision="highest")
-            return add_head(multiply(gains[..., ::-1, -1].T, weighted), early)
+            early = jnp.einsum("...jk,j->...k", excess, weighted[:horizon], precision="highest")
+            return add_head(multiply(gains[..., ::-1, -1], weighted), early)
 
         next_gains = carry_forward(self.model, gains, jnp.ones((), bool))
-        return Corrections(apply(gains), apply(gains[0]), apply(next_gains[0]), {})
+        return Corrections(apply(gains).T, apply(gains[0]), apply(next_gains[0]), {})
 
     def _draw_errors(self, memory: Memory, key: PRNGKeyArray, count: int) -> Float[Array, "state count"]:
         if self.horizon is None:

@@ -17,16 +17,17 @@ from jaxtyping import Array
 
 from jaxmhe.blocks import with_batch_axis
 
-TILE = 12_000  # samples
+TILE = 4000  # samples
 
-Filter = Callable[[Any, Array, Array, Array], tuple[Any, Array]]
+Columns = tuple[Array, ...]
+Filter = Callable[[Any, Array, Columns, Array], tuple[Any, Array]]
 """From (parameters, y, u, x0) to results with time on their first axis, and the observer's states."""
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def tiled(run: Filter, overlap: int, parameters: Any, y: Array, u: Array, x0: Array) -> Any:
+def tiled(run: Filter, overlap: int, parameters: Any, y: Array, u: Columns, x0: Array) -> Any:
     """The results of `run`, of which none may depend on a residual more than `overlap` samples back."""
-    found = _pooled(run, overlap)(parameters, y[None], u[None], x0[None])
+    found = _pooled(run, overlap)(parameters, *jax.tree.map(lambda part: part[None], (y, u, x0)))
     return jax.tree.map(lambda part: part[0], found)
 
 
@@ -40,20 +41,20 @@ def _pooled(run: Filter, overlap: int) -> Callable[..., Any]:
     pooled = custom_vmap(lambda parameters, y, u, x0: _by_tiles(run, overlap, parameters, y, u, x0))
 
     @pooled.def_vmap
-    def batched(size: int, mapped: list[Any], parameters: Any, *data: Array) -> tuple[Any, Any]:
+    def batched(size: int, mapped: list[Any], parameters: Any, *data: Any) -> tuple[Any, Any]:
         if any(jax.tree.leaves(mapped[0])):
             axes = tuple(jax.tree.map(lambda has_axis: 0 if has_axis else None, mapped))
             found = jax.vmap(jax.vmap(run, (None, 0, 0, 0)), axes)(parameters, *data)[0]
         else:
             data = with_batch_axis(size, mapped[1:], data)
-            found = pooled(parameters, *(part.reshape(size * part.shape[1], *part.shape[2:]) for part in data))
+            found = pooled(parameters, *jax.tree.map(lambda part: part.reshape(-1, part.shape[-1]), data))
             found = jax.tree.map(lambda part: part.reshape(size, -1, *part.shape[1:]), found)
         return found, jax.tree.map(lambda _: True, found)
 
     return pooled
 
 
-def _by_tiles(run: Filter, overlap: int, parameters: Any, y: Array, u: Array, x0: Array) -> Any:
+def _by_tiles(run: Filter, overlap: int, parameters: Any, y: Array, u: Columns, x0: Array) -> Any:
     many, (runs, time) = jax.vmap(partial(run, parameters)), y.shape
     stretches = -(-time // max(TILE, 16 * overlap))
     length = -(-(time - overlap) // stretches) + overlap
@@ -83,7 +84,7 @@ def _by_tiles(run: Filter, overlap: int, parameters: Any, y: Array, u: Array, x0
             return dynamic_update_slice(whole, jnp.where(stretch > 0, old, part[:, :overlap]), corner(whole))
 
         state = jnp.where(stretch > 0, state, jax.lax.dynamic_slice_in_dim(x0, first, rows))
-        found, states = many(cut(y), cut(u), state)
+        found, states = many(*jax.tree.map(cut, (y, u)), state)
         if stretches > 1:
             state = jax.lax.dynamic_index_in_dim(
                 states, starts[jnp.minimum(stretch + 1, stretches - 1)] - start, 1, keepdims=False

@@ -74,7 +74,7 @@ def innovations(
         observed = jnp.isfinite(y)
         return by_kalman_filter(core, y, forcing, observed & (jnp.cumsum(observed) > skipped))
 
-    return series.by_gaps(gaps, y, forcing, with_gaps, complete)
+    return series.by_gaps(gaps, (y, forcing), with_gaps, complete)
 
 
 def by_kalman_filter(core: ARMAX, y: Array, forcing: Array, observed: Array) -> Innovations:
