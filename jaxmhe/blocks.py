@@ -1,10 +1,17 @@
 """Work on many independent lanes in blocks that suit the platform: cache-sized on a CPU, wide on an accelerator."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+import os
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+
+Result = TypeVar("Result")
+
+_MAX_THREADS = 16
 
 
 def on_cpu() -> bool:
@@ -47,3 +54,21 @@ def map_blocks(function: Callable[[Any], Any], arrays: Any, width: int) -> Any:
         return jnp.moveaxis(array, 0, -2).reshape(*array.shape[1:-1], blocks * width)[..., :lanes]
 
     return jax.tree.map(join, jax.lax.map(jax.checkpoint(function), jax.tree.map(split, arrays)))
+
+
+def in_threads(function: Callable[[int], Result], items: range) -> Iterator[Result]:
+    """`map`, with an item in hand on each core. `function` must wait for its results."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    workers, precise = min(cores, _MAX_THREADS), jax.config.read("jax_enable_x64")
+
+    def work(item: int) -> Result:
+        with jax.enable_x64(precise):  # a thread does not inherit the caller's setting
+            return function(item)
+
+    with ThreadPoolExecutor(workers) as pool:
+        pending = deque()
+        for item in items:
+            pending.append(pool.submit(work, item))
+            if len(pending) > 2 * workers:
+                yield pending.popleft().result()
+        yield from (future.result() for future in pending)

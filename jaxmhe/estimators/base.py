@@ -62,7 +62,7 @@ class Estimator(eqx.Module, Generic[Result]):
         """
         y, u, gaps = series.record(self.model, y, u)
         gaps = gaps if self._faster_without_gaps else True
-        return filter_record(self, y, u, series.initial_state(x0, self.model, y.dtype), gaps)
+        return self._filter(y, u, series.initial_state(x0, self.model, y.dtype), gaps)
 
     def init(self, x0: Numbers | None = None) -> State:
         """The state before the first sample."""
@@ -108,6 +108,9 @@ class Estimator(eqx.Module, Generic[Result]):
     @abc.abstractmethod
     def _draw_errors(self, memory: Memory, key: PRNGKeyArray, count: int) -> Float[Array, "state count"]:
         """Draws of the next state minus its prediction."""
+
+    def _filter(self, y: Array, u: Array, x0: Array, gaps: bool | None) -> Result:
+        return filter_record(self, y, u, x0, gaps)
 
     def _constants(self) -> Any:
         """Whatever `_correct` needs that is worth computing only once."""

@@ -81,14 +81,14 @@ class ExactMHE(HorizonEstimator[ExactEstimate]):
     def _corrections(self, residuals: Float[Array, " time"], observed: Bool[Array, " time"] | None) -> Corrections:
         if self.horizon is None:
             return self._growing_corrections(residuals, observed)
-        horizon = min(self.horizon, len(residuals))
-        if observed is None:
-            solve, width = partial(self._solve_windows, designs=horizon), max(block_width(horizon, 2**19), 8 * horizon)
-        else:
+        return self._moving_corrections(residuals, observed, self.horizon)
+
+    def _slide_over(self, residuals: Array, present: Array, horizon: int, gaps: bool) -> Corrections:
+        if gaps:
             solve, width = self._solve_windows, 64 if on_cpu() else 1024
-        present = jnp.ones(len(residuals), bool) if observed is None else observed
-        series = sliding.with_history(residuals, horizon), sliding.with_history(present, horizon)
-        return self._from_lanes(sliding.map_windows(solve, series, horizon, width), observed)
+        else:
+            solve, width = partial(self._solve_windows, designs=horizon), max(block_width(horizon, 2**19), 8 * horizon)
+        return self._from_lanes(sliding.map_windows(solve, (residuals, present), horizon, width), present[horizon - 1 :])
 
     def _growing_corrections(self, residuals: Array, observed: Array | None) -> Corrections:
         """Solve for d after each of the kept samples, then carry the latest d to each sample's own time."""

@@ -10,8 +10,10 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from jaxmhe import checks
 from jaxmhe.estimators.base import Corrections, Estimator, Result
 from jaxmhe.estimators.state import Memory
+from jaxmhe.estimators.stretches import filter_in_stretches
 from jaxmhe.model import ARMAX
 from jaxmhe.observer import absorb, carry_forward
+from jaxmhe.window.sliding import with_history
 
 MAX_HORIZON = 2000
 
@@ -39,6 +41,22 @@ class HorizonEstimator(Estimator[Result]):
     ) -> tuple[Float[Array, "state lane"], dict[str, Array]]:
         """The correction of each window's last state, and a report on each."""
 
+    @abc.abstractmethod
+    def _slide_over(self, residuals: Array, present: Bool[Array, " time"], horizon: int, gaps: bool) -> Corrections:
+        """Solve every full window. Without `gaps`, only the first samples, from before the record, may be missing."""
+
+    def _filter(self, y: Array, u: Array, x0: Array, gaps: bool | None) -> Result:
+        if self.horizon is None or (self._linear and not gaps):
+            return super()._filter(y, u, x0, gaps)
+        return filter_in_stretches(self, self.horizon, y, u, x0, gaps)
+
+    def _moving_corrections(self, residuals: Array, observed: Array | None, horizon: int) -> Corrections:
+        horizon = min(horizon, len(residuals))
+        present = jnp.ones(len(residuals), bool) if observed is None else observed
+        return self._slide_over(
+            with_history(residuals, horizon), with_history(present, horizon), horizon, observed is not None
+        )
+
     def _span(self) -> int | None:
         return self.horizon
 
@@ -51,11 +69,8 @@ class HorizonEstimator(Estimator[Result]):
         present = ~jnp.isnan(window)
         return {"window": window}, jnp.where(present, window, 0)[:, None], present[:, None]
 
-    def _from_lanes(
-        self, found: tuple[Float[Array, "state time"], dict[str, Array]], observed: Bool[Array, " time"] | None
-    ) -> Corrections:
+    def _from_lanes(self, found: tuple[Float[Array, "state time"], Memory], observed: Array) -> Corrections:
         states, report = found
-        observed = jnp.ones(1, bool) if observed is None else observed
         return Corrections(states.T, states[0], carry_forward(self.model, states, observed)[0], report)
 
     def _draw_window_errors(self, memory: Memory, key: PRNGKeyArray, count: int) -> Float[Array, "state count"]:

@@ -77,11 +77,11 @@ class LinearMHE(HorizonEstimator[Estimate]):
     def _corrections(self, residuals: Float[Array, " time"], observed: Bool[Array, " time"] | None) -> Corrections:
         if self.horizon is None:
             return self._recursion.corrections(self._noise.influence(residuals), observed)
-        assert observed is not None
-        horizon = min(self.horizon, len(residuals))
-        padded = sliding.with_history(residuals, horizon), sliding.with_history(observed, horizon)
-        found = sliding.map_windows(self._solve_windows, padded, horizon, 32 if on_cpu() else 1024)
-        return self._from_lanes(found, observed)
+        return self._moving_corrections(residuals, observed, self.horizon)
+
+    def _slide_over(self, residuals: Array, present: Array, horizon: int, gaps: bool) -> Corrections:
+        found = sliding.map_windows(self._solve_windows, (residuals, present), horizon, 32 if on_cpu() else 1024)
+        return self._from_lanes(found, present[horizon - 1 :])
 
     def _fixed_gains(self, length: int) -> Float[Array, "state sample horizon"] | None:
         if self.horizon is None:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,20 @@ from jaxmhe import checks, observer, series
 from jaxmhe.blocks import on_cpu
 from jaxmhe.estimators.estimate import Estimate
 from jaxmhe.estimators.tiles import Columns, Filter, tiled
+from jaxmhe.model import ARMAX
 
 if TYPE_CHECKING:
-    from jaxmhe.estimators.base import Estimator
+    from jaxmhe.estimators.base import Corrections, Estimator
 
 Parameters = tuple["Estimator", Array | None]  #: with its fixed gains, if they apply
+
+
+class Observation(NamedTuple):
+    """The observer's run through a record."""
+
+    states: Float[Array, "time state"]
+    output: Float[Array, " time"]
+    residuals: Float[Array, " time"]
 
 
 @partial(jax.jit, static_argnames="gaps")
@@ -27,6 +36,7 @@ def filter_record(
     x0: Float[Array, " state"],
     gaps: bool | None,
 ) -> Any:
+    """`gaps` is None if that is not known until the program runs."""
     estimator = checks.in_precision(estimator, y.dtype)
     columns = jax.lax.optimization_barrier(tuple(u[:, j] for j in range(u.shape[1])))  # or a branch would copy u
 
@@ -37,39 +47,50 @@ def filter_record(
         return tiled(function, span, (estimator, gains), y, columns, x0)
 
     return series.by_gaps(
-        gaps, (y, *columns), lambda: run(_with_gaps, None), lambda: run(_estimate, estimator._fixed_gains(len(y)))
+        gaps, (y, *columns), lambda: run(_with_gaps, None), lambda: run(_complete, estimator._fixed_gains(len(y)))
     )
 
 
-def _with_gaps(parameters: Parameters, y: Array, u: Columns, x0: Array) -> tuple[Estimate, Float[Array, "time state"]]:
+def observation(model: ARMAX, y: Array, u: Array, x0: Array, observed: Bool[Array, " time"] | None) -> Observation:
+    u, level = observer.known_part(model, u)
+    states, residuals = observer.observe(model, y - level, u, x0, observed)
+    return Observation(states, y - residuals if observed is None else states[:, 0] + level, residuals)
+
+
+def corrected(estimator: "Estimator", y: Array, seen: Observation, found: "Corrections") -> Estimate:
+    output, prediction = seen.output + found.output, seen.output + jnp.pad(found.next_output[:-1], (1, 0))
+    report = found.report | {"converged": found.report.get("converged", True) & jnp.isfinite(output)}
+    return estimator._estimate(seen.states + found.states, output, prediction, y - prediction, **report)
+
+
+def _complete(parameters: Parameters, y: Array, columns: Columns, x0: Array) -> tuple[Estimate, Array]:
+    (estimator, gains), u = parameters, _side_by_side(columns, y)
+    seen = observation(estimator.model, y, u, x0, None)
+    if gains is None:
+        return corrected(estimator, y, seen, estimator._corrections(seen.residuals, None)), seen.states
+    u, level = observer.known_part(estimator.model, u)
+    states = observer.later_states(estimator.model, y - level, u, seen.residuals).T  # a tile computes just one of these
+    return corrected(estimator, y, seen, estimator._apply_gains(gains, seen.residuals)), states
+
+
+def _with_gaps(parameters: Parameters, y: Array, columns: Columns, x0: Array) -> tuple[Estimate, Array]:
     """A traced input that is not finite spoils the rest of its run.
 
     It is kept out of the arithmetic, so that the gradients of other runs stay finite.
     """
-    offsets = parameters[0].model.u_offset
-    held = tuple(jnp.where(jnp.isfinite(column), column, offsets[j]) for j, column in enumerate(u))
-    estimate, states = _estimate(parameters, y, held, x0, jnp.isfinite(y))
-    usable = jnp.isfinite(sum((0 * column for column in u), jnp.zeros_like(y)))
-    spoilt = ~usable.all() & (jnp.arange(len(y)) >= usable.argmin())
+    estimator, u, observed = parameters[0], _side_by_side(columns, y), jnp.isfinite(y)
+    usable = jnp.isfinite(u)
+    seen = observation(estimator.model, y, jnp.where(usable, u, estimator.model.u_offset), x0, observed)
+    estimate = corrected(estimator, y, seen, estimator._corrections(seen.residuals, observed))
+    spoilt = ~usable.all() & (jnp.arange(len(y)) >= usable.all(1).argmin())
     estimate = dataclasses.replace(
         estimate,
         x=jnp.where(spoilt[:, None], jnp.nan, estimate.x),
         **{name: jnp.where(spoilt, jnp.nan, getattr(estimate, name)) for name in ("y", "prediction", "residual")},
         converged=estimate.converged & ~spoilt & ~jnp.isinf(y),
     )
-    return estimate, jnp.where(spoilt[:, None], jnp.nan, states)
+    return estimate, jnp.where(spoilt[:, None], jnp.nan, seen.states)
 
 
-def _estimate(
-    parameters: Parameters, y: Array, u: Columns, x0: Array, observed: Bool[Array, " time"] | None = None
-) -> tuple[Estimate, Float[Array, "time state"]]:
-    """The estimate, and the observer's states as they are after the first n samples, for the next tile."""
-    estimator, gains = parameters
-    inputs, level = observer.known_part(estimator.model, jnp.stack(u, 1) if u else jnp.zeros((len(y), 0), y.dtype))
-    states, residuals = observer.observe(estimator.model, y - level, inputs, x0, observed)
-    found = estimator._corrections(residuals, observed) if gains is None else estimator._apply_gains(gains, residuals)
-    base = y - residuals if observed is None else states[:, 0] + level
-    output, prediction = base + found.output, base + jnp.pad(found.next_output[:-1], (1, 0))
-    report = found.report | {"converged": found.report.get("converged", True) & jnp.isfinite(output)}
-    later = observer.later_states(estimator.model, y - level, inputs, residuals).T if gains is not None else states
-    return estimator._estimate(states + found.states, output, prediction, y - prediction, **report), later
+def _side_by_side(columns: Columns, y: Array) -> Float[Array, "time inputs"]:
+    return jnp.stack(columns, 1) if columns else jnp.zeros((len(y), 0), y.dtype)

@@ -2,9 +2,7 @@
 
 import time
 import warnings
-from collections import deque
-from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Mapping
 from pathlib import Path
 
 import jax
@@ -14,7 +12,7 @@ from jax.sharding import Mesh
 
 from jaxmhe import checks, series, simulation
 from jaxmhe.atomic import PathLike
-from jaxmhe.blocks import block_width, on_cpu
+from jaxmhe.blocks import block_width, in_threads, on_cpu
 from jaxmhe.checks import Numbers
 from jaxmhe.estimators.base import Estimator, require_estimator
 from jaxmhe.estimators.tiles import TILE
@@ -81,18 +79,17 @@ def monte_carlo(
     blocks = min(_BLOCKS_PER_CALL, -(-runs // (size * mesh.size)))
     owner = archives.fingerprint([plan, list(estimators), runs, reference, str(u.dtype)])
     done, total = _resume(checkpoint, owner, (5, len(estimators), len(QUANTITIES), len(u)))
-    precise, saved = jax.config.read("jax_enable_x64"), -np.inf
+    saved = -np.inf
 
     def block(first: int) -> np.ndarray:
-        with jax.enable_x64(precise):  # a worker thread does not inherit the caller's setting
-            found = reduce_blocks(plan, np.uint32(first), np.uint32(runs), size, blocks, place, mesh)
+        found = reduce_blocks(plan, np.uint32(first), np.uint32(runs), size, blocks, place, mesh)
         return np.moveaxis(np.asarray(found.addressable_data(0), float), 3, 1)
 
     leader, stride = jax.process_index() == 0, size * blocks * mesh.size
     with counting("Runs", runs, leader and progress) as advance:
         advance(done)
-        # One device's program uses about one core, so a CPU takes two calls at once.
-        for parts in _in_order(block, range(done, runs, stride), 2 if on_cpu() and mesh.size == 1 else 1):
+        each = in_threads if on_cpu() and mesh.size == 1 else map  # one device's program uses about one core
+        for parts in each(block, range(done, runs, stride)):
             total = Moments.merged(np.concatenate([[total], parts]))
             advance(min(stride, runs - done))
             done = min(done + stride, runs)
@@ -151,16 +148,3 @@ def _resume(path: PathLike | None, owner: str, shape: tuple[int, ...]) -> tuple[
     if done < 0:
         raise refusal or ValueError(f"The first process refused the checkpoint {path}; see its message.")
     return done, Moments(*found["moments"])
-
-
-def _in_order(function: Callable[[int], np.ndarray], items: range, workers: int) -> Iterator[np.ndarray]:
-    """`map` with a few items in hand at once. The first runs alone, since it compiles."""
-    yield from map(function, items[:1] if workers > 1 else items)
-    if workers > 1:
-        with ThreadPoolExecutor(workers) as pool:
-            pending = deque()
-            for item in items[1:]:
-                pending.append(pool.submit(function, item))
-                if len(pending) > 2 * workers:
-                    yield pending.popleft().result()
-            yield from (future.result() for future in pending)

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Shaped
 
 
@@ -61,25 +62,22 @@ def solve(
     return jnp.where(definite, table[:, size:], 0), definite
 
 
-def solve_vector(matrix: Float[Array, "n n lane"], right: Float[Array, "n lane"]) -> Float[Array, "n lane"]:
-    """`solve` for one right side, unrolled where n is small. The result is NaN where the matrix is not definite."""
-    size = len(matrix)
-    if size > 8:
-        solution, definite = solve(matrix, right[:, None])
-        return jnp.where(definite, solution[:, 0], jnp.nan)
-    equations = []
+def solve_small(triangle: Float[Array, "entry lane"], right: Float[Array, "n lane"]) -> Float[Array, "n lane"]:
+    """Unrolled elimination of a symmetric matrix, given by the rows of its lower triangle. NaN if not definite."""
+    size, values = len(right), list(right)
+    entry = dict(zip(zip(*np.tril_indices(size), strict=True), triangle, strict=True))
+    for j in range(size):
+        entry[j, j] = jnp.where(entry[j, j] > 0, entry[j, j], jnp.nan)
+        for i in range(j + 1, size):
+            factor = entry[i, j] / entry[j, j]
+            values[i] -= factor * values[j]
+            for k in range(j + 1, i + 1):
+                entry[i, k] -= factor * entry[k, j]
     for j in reversed(range(size)):
-        row, pivot = matrix[j, :j], jnp.where(matrix[j, j] > 0, matrix[j, j], jnp.nan)
-        equations.insert(0, (row, pivot, right[j]))
-        factor = row / pivot
-        matrix, right = matrix[:j, :j] - factor[:, None] * row, right[:j] - factor * right[j]
-    unknowns = []
-    for row, pivot, value in equations:
-        unknowns.append((value - sum(row[i] * unknown for i, unknown in enumerate(unknowns))) / pivot)
-    # Selecting the rows vectorises, and stacking them does not.
-    solution = unknowns[0][None]
-    for j in range(1, size):
-        solution = jnp.where(jnp.arange(size)[:, None] == j, unknowns[j], solution)
+        values[j] = (values[j] - sum(entry[i, j] * values[i] for i in range(j + 1, size))) / entry[j, j]
+    solution = values[0][None]
+    for j in range(1, size):  # selecting the rows vectorises, and stacking them does not
+        solution = jnp.where(jnp.arange(size)[:, None] == j, values[j], solution)
     return solution
 
 

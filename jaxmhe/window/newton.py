@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmhe.window import linalg
@@ -34,15 +35,30 @@ class Problem(NamedTuple):
     def gradient(
         self, z: Float[Array, "state lane"], errors: Float[Array, "sample lane"]
     ) -> Float[Array, "state lane"]:
-        score = (1 + self.tail) * errors / (1 + self.tail * errors * errors)
-        gradient = -linalg.times(linalg.transposed(self.basis), score)
+        score = -(1 + self.tail) * errors / (1 + self.tail * errors * errors)
+        gradient = linalg.times(linalg.transposed(self.basis), score)
         return gradient if self.penalty is None else gradient + linalg.times(self.penalty, z)
 
+    def curvature(self, errors: Float[Array, "sample lane"], caution: Array | float) -> Float[Array, "sample lane"]:
+        """The true one at `caution` 0. At 1 it is that of reweighted least squares, whose step always descends."""
+        excess = self.tail * errors * errors
+        return (1 + self.tail) * (1 + (2 * caution - 1) * excess) / ((1 + excess) * (1 + excess))
+
     def hessian(self, errors: Float[Array, "sample lane"], caution: Array | float = 0.0) -> Float[Array, "n n lane"]:
-        """The true Hessian at `caution` 0. At 1 it is that of reweighted least squares, whose step always descends."""
-        shrink = 1 / (1 + self.tail * errors * errors)
-        hessian = linalg.gram(self.basis, (1 + self.tail) * shrink * (1 - 2 * (1 - caution) * (1 - shrink)))
+        hessian = linalg.gram(self.basis, self.curvature(errors, caution))
         return hessian + linalg.for_lanes(self.stiffness, errors.shape[1])
+
+    def direction(self, now: "Iterate") -> Float[Array, "state lane"]:
+        """Hessian⁻¹ gradient, which is NaN where the Hessian is not positive definite."""
+        gradient = self.gradient(now.z, now.errors)
+        if len(gradient) > 8:
+            solution, definite = linalg.solve(self.hessian(now.errors, now.caution), gradient[:, None])
+            return jnp.where(definite, solution[:, 0], jnp.nan)
+        i, j = np.tril_indices(len(gradient))
+        columns = linalg.transposed(self.basis)
+        triangle = linalg.times(columns[i] * columns[j], self.curvature(now.errors, now.caution))
+        triangle += self.stiffness[i, j]
+        return linalg.solve_small(triangle, gradient)
 
     def influence_step(self, residuals: Float[Array, "sample lane"]) -> Float[Array, "state lane"]:
         """The Newton step from z = 0 with the expected Hessian: the influence-function estimate."""
@@ -82,8 +98,8 @@ def begin(problem: Problem, residuals: Array, start: Array, wanted: Bool[Array, 
 def newton_step(problem: Problem, now: Iterate, max_steps: int) -> Iterate:
     """Try one step. Success moves the Hessian towards the true one, and failure towards the safe one."""
     eps = jnp.finfo(now.cost.dtype).eps
-    step = linalg.solve_vector(problem.hessian(now.errors, now.caution), -problem.gradient(now.z, now.errors))
-    z, errors = now.z + step, now.errors - linalg.times(problem.basis, step)
+    step = problem.direction(now)
+    z, errors = now.z - step, now.errors + linalg.times(problem.basis, step)
     cost, length = problem.cost(z, errors), jnp.sqrt(linalg.total(step * step))
     accept = cost <= (1 + 16 * eps) * now.cost + 16 * eps
     # Convergence is quadratic, so the error is far below the last step. A cautious step proves no minimum.

@@ -148,7 +148,7 @@ def _descend(
             (jobs < idle) & (max_steps > 1),
         )
         now = jax.lax.while_loop(
-            lambda now: now.busy.sum() > jnp.where(served < count, width // 4, 0),
+            lambda now: now.busy.sum() > jnp.where(served < count, width // 3, 0),
             lambda now: newton_step(block, now, max_steps),
             jax.tree.map(lambda new, old: jnp.where(free, new, old), fresh, now),
         )
