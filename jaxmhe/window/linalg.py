@@ -12,7 +12,7 @@ def times(matrix: Float[Array, "rows columns designs"], x: Float[Array, "columns
     if 0 < own == x.shape[-1] - 1:
         return (matrix * x).sum(1)
     shared = jnp.matmul(matrix[..., -1], x, precision="highest")
-    return jnp.concatenate([(matrix[..., :own] * x[:, :own]).sum(1), shared[:, own:]], 1) if own else shared
+    return shared.at[:, np.arange(own)].set((matrix[..., :own] * x[:, :own]).sum(1), unique_indices=True) if own else shared
 
 
 def for_lanes(array: Shaped[Array, "*shape designs"], lanes: int) -> Shaped[Array, "*shape #lane"]:

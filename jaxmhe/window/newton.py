@@ -100,11 +100,11 @@ def newton_step(problem: Problem, now: Iterate, max_steps: int) -> Iterate:
     eps = jnp.finfo(now.cost.dtype).eps
     step = problem.direction(now)
     z, errors = now.z - step, now.errors + linalg.times(problem.basis, step)
-    cost, length = problem.cost(z, errors), jnp.sqrt(linalg.total(step * step))
+    cost, square = problem.cost(z, errors), linalg.total(step * step)
     accept = cost <= (1 + 16 * eps) * now.cost + 16 * eps
     # Convergence is quadratic, so the error is far below the last step. A cautious step proves no minimum.
-    converged = accept & (length < eps**0.36) & (now.caution < 0.01)
-    caution = jnp.where(accept, now.caution * jnp.minimum(length, 0.5), jnp.clip(4 * now.caution, _FIRST_CAUTION, 1))
+    converged = accept & (square < eps**0.72) & (now.caution < 0.01)
+    caution = jnp.where(accept, now.caution * jnp.minimum(square, 0.5), jnp.clip(4 * now.caution, _FIRST_CAUTION, 1))
     steps = now.steps + now.busy
     return Iterate(
         jnp.where(accept, z, now.z),

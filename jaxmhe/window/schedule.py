@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.lax import dynamic_slice_in_dim, dynamic_update_slice_in_dim
 from jaxtyping import Array, Bool, Float, Int
 
@@ -40,7 +41,7 @@ def solve_all(problem: Problem, residuals: Float[Array, "sample time run"], rest
 def _shared_designs(problem: Problem, windows: Array, runs: int, restarts: bool, max_steps: int) -> Minimum:
     """Take the lanes in chunks that each have one design, so that their products are matrix products."""
     (samples, lanes), (size, designs) = windows.shape, problem.basis.shape[1:]
-    width = min(block_width(samples, 2**16), lanes - (designs - 1) * runs)
+    width = min(block_width(samples, 2**17), lanes)
     differs = (problem.basis != problem.basis[..., -1:]).any((0, 1))
     last = jnp.where(differs, jnp.arange(1, designs + 1), 0).max()  # past a record's start, all designs are the same
 
@@ -68,8 +69,7 @@ def _shared_restarts(problem: Problem, windows: Array, wanted: Array) -> tuple[A
     (samples, lanes), size = windows.shape, problem.basis.shape[1]
     fits = subset_fits(problem, jnp.eye(samples, dtype=windows.dtype)).swapaxes(1, 2).astype(jnp.float32)
     width = min(lanes, max(8, block_width(fits.shape[1] * (samples + size), 2**19) * 15 // 16))
-    doubtful = wanted & in_doubt(problem, windows)
-    (queue,) = jnp.nonzero(doubtful, size=lanes + width, fill_value=lanes)
+    queue, count = _places(wanted & in_doubt(problem, windows), lanes + width)
 
     def block(number: Array, chosen: tuple[Array, Array]) -> tuple[Array, Array]:
         lane = dynamic_slice_in_dim(queue, number * width, width)
@@ -81,7 +81,7 @@ def _shared_restarts(problem: Problem, windows: Array, wanted: Array) -> tuple[A
         )
 
     empty = jnp.zeros((lanes, RESTARTS, size), jnp.float32), jnp.zeros((lanes, RESTARTS), bool)
-    found = jax.lax.fori_loop(0, -(-doubtful.sum() // width), block, empty)
+    found = jax.lax.fori_loop(0, -(-count // width), block, empty)
     return jax.tree.map(lambda part: jnp.moveaxis(part, 0, -1), found)
 
 
@@ -132,19 +132,20 @@ def _descend(
     those have finished, new descents take their places.
     """
     (samples, lanes), size, idle = windows.shape, starts.shape[1], wanted.size
-    width = min(idle, max(16, block_width(3 * samples + 2 * size * size, 2**16) * 31 // 32))  # 2ᵏ would alias in cache
-    queue, count = jnp.nonzero(wanted.ravel(), size=idle, fill_value=idle)[0], wanted.sum()
+    width = min(idle, max(16, block_width(3 * samples + 2 * size * size, 2**16) * 23 // 32))  # 2ᵏ would alias in cache
+    queue, count = _places(wanted.ravel(), idle)
 
     def shift(carry: tuple[Array, Array, Iterate, Array]) -> tuple[Array, Array, Iterate, Array]:
         served, jobs, now, table = carry
         free = ~now.busy
-        jobs = jnp.where(free, queue.at[served + jnp.cumsum(free) - 1].get(mode="fill", fill_value=idle), jobs)
-        served, lane = served + free.sum(), jobs % lanes
+        turns = served + jnp.cumsum(free, dtype=jnp.int32)
+        jobs = jnp.where(free, queue.at[turns - 1].get(mode="fill", fill_value=idle), jobs)
+        served, (start, lane) = turns[-1], (jax.lax.div(jobs, np.int32(lanes)), jax.lax.rem(jobs, np.int32(lanes)))
         block = problem.take(lane)
         fresh = begin(
             block,
             windows[:, lane],
-            starts.at[jobs // lanes, :, lane].get(mode="clip").T,
+            starts.at[start, :, lane].get(mode="clip").T,
             (jobs < idle) & (max_steps > 1),
         )
         now = jax.lax.while_loop(
@@ -164,3 +165,9 @@ def _descend(
         jnp.zeros((idle, 2 + size), windows.dtype),
     )
     return jax.lax.while_loop(lambda carry: carry[0] < count, shift, start)[3].reshape(*wanted.shape, -1)
+
+
+def _places(flags: Bool[Array, " lane"], size: int) -> tuple[Int[Array, " size"], Int[Array, ""]]:
+    """The places of the true flags, followed by `len(flags)`, and their count. It is half the work of `nonzero`."""
+    counts, places = jnp.cumsum(flags, dtype=jnp.int32), jnp.arange(len(flags), dtype=jnp.int32)
+    return jnp.full(size, len(flags), jnp.int32).at[jnp.where(flags, counts - 1, size)].set(places, mode="drop"), counts[-1]
