@@ -15,7 +15,6 @@ from jaxmhe.atomic import PathLike
 from jaxmhe.blocks import block_width, in_threads, on_cpu
 from jaxmhe.checks import Numbers
 from jaxmhe.estimators.base import Estimator, require_estimator
-from jaxmhe.estimators.tiles import TILE
 from jaxmhe.files import archives
 from jaxmhe.model import ARMAX, require_model
 from jaxmhe.progress import counting
@@ -27,7 +26,8 @@ CHECKPOINT_FORMAT = 1
 MAX_RUNS, MAX_STEPS = 2**31, 10**6
 _KIND = "study checkpoint"
 _CHECKPOINT_SECONDS = 1.0
-_BLOCKS_PER_CALL = 25
+_BLOCKS_PER_CALL = 10
+_BLOCK_SAMPLES = 30_000  # on a CPU
 
 
 def monte_carlo(
@@ -123,7 +123,7 @@ def _check_estimators(estimators: Mapping[str, Estimator], model: ARMAX, referen
 def _default_block(plan: Plan) -> int:
     cloud = max(getattr(estimator, "particles", 0) for estimator in plan.estimators)
     if on_cpu():
-        return max(TILE // (len(plan.u) + cloud) // 2 * 2, 2)
+        return max(_BLOCK_SAMPLES // (len(plan.u) + cloud) // 2 * 2, 2)
     return block_width(8 * (len(plan.u) + cloud) * plan.model.order)
 
 
