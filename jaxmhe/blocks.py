@@ -8,6 +8,8 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Bool
 
 Result = TypeVar("Result")
 
@@ -22,6 +24,15 @@ def block_width(numbers_per_lane: int, cpu_numbers: int = 2**16) -> int:
     """How many lanes to take at a time, as a power of two."""
     lanes = (cpu_numbers if on_cpu() else 2**27) // numbers_per_lane
     return 1 << max(lanes, 1).bit_length() - 1
+
+
+@custom_vmap
+def anywhere(flags: Bool[Array, "*batch"]) -> Bool[Array, ""]:
+    """`any`, over the axes of `vmap` too: a batched condition would make `cond` run both branches."""
+    return flags.any()
+
+
+anywhere.def_vmap(lambda _size, _batched, flags: (anywhere(flags), False))
 
 
 def with_batch_axis(size: int, mapped: Sequence[Any], arguments: tuple[Any, ...]) -> tuple[Any, ...]:

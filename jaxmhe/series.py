@@ -8,10 +8,10 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxmhe import checks
+from jaxmhe.blocks import anywhere
 from jaxmhe.checks import Numbers
 from jaxmhe.model import ARMAX
 
@@ -117,16 +117,9 @@ def by_gaps(
     if gaps is not None:
         return with_gaps() if gaps else complete()
     # Without the checkpoint, a gradient would allocate the slow path's intermediates on the fast path too.
-    return jax.lax.cond(_anywhere(~jnp.isfinite(sum(signal.sum() for signal in signals))), jax.checkpoint(with_gaps), complete)
-
-
-@custom_vmap
-def _anywhere(flags: Bool[Array, "*batch"]) -> Bool[Array, ""]:
-    """`any`, over the axes of `vmap` too: a batched condition would make `cond` run both branches."""
-    return flags.any()
-
-
-_anywhere.def_vmap(lambda _size, _batched, flags: (_anywhere(flags), False))
+    return jax.lax.cond(
+        anywhere(~jnp.isfinite(sum(signal.sum() for signal in signals))), jax.checkpoint(with_gaps), complete
+    )
 
 
 def _warn_if_coarse(model: ARMAX, y: Numbers) -> None:

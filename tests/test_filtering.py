@@ -33,6 +33,11 @@ def test_division_has_second_derivatives():
     check_grads(jax.jit(filtering.divide), (np.array([1, -0.5, 0.2]), RANDOM.normal(size=12)), 2)
 
 
+@pytest.mark.parametrize("shape", [(1,), (4,), (2, 20)])
+def test_multiplication_has_second_derivatives(shape):
+    check_grads(jax.jit(filtering.multiply), (RANDOM.normal(size=shape), RANDOM.normal(size=37)), 2)
+
+
 def test_the_fast_observer_is_the_scan():
     model, (y, u), x0 = reference.plant(), reference.record(reference.plant()), np.array([1.0, -2.0])
     fast, plain = (jax.jit(form)(model, y, u, x0, None) for form in (observer.observe, observer.observe_by_scan))

@@ -27,7 +27,7 @@ def follow_stream(
     names = [field.name for field in dataclasses.fields(example) if field.name not in ("x", "y", "log_density")]
     names = [name for name in names if name != "converged" or isinstance(example, jaxmhe.ExactEstimate)]
     header = ["measured", "estimate", *names, *(f"x{i + 1}" for i in range(estimator.model.order) if states)]
-    print(logs.format_row(([("time" if data.time in header else data.time)] if data.time else []) + header), flush=True)
+    print(logs.format_row(([shared.time_heading(data.time, header)] if data.time else []) + header), flush=True)
 
     with nullcontext(sys.stdin.buffer) if data.file == "-" else Path(data.file).open("rb") as stream:
         for row in logs.follow_rows(stream, data.y, data.u or (), data.time, dialect):

@@ -1,7 +1,7 @@
 """The steps that commands share: reading, getting a model, building an estimator, and saving a picture."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -31,9 +31,14 @@ def check_outputs(outputs: dict[str, Path | None], *inputs: str | Path | None) -
         raise ValueError(f"--plot needs a name that ends in .png, .svg or .pdf, not {named['--plot'].name}.")
 
 
+def time_heading(name: str, headings: Container[str]) -> str:
+    """The time column keeps the user's name for it, unless a column of ours has that name."""
+    return "time" if name in headings else name
+
+
 def write_table(columns: dict[str, Any], out: Path | None, time_name: str | None = None, time: Any = None) -> None:
     if time is not None and time_name is not None:
-        columns = {"time" if time_name in columns else time_name: time} | columns
+        columns = {time_heading(time_name, columns): time} | columns
     logs.write_table(columns, None if str(out) == "-" else out)
 
 

@@ -88,7 +88,9 @@ class ExactMHE(HorizonEstimator[ExactEstimate]):
             solve, width = self._solve_windows, 64 if on_cpu() else 1024
         else:
             solve, width = partial(self._solve_windows, designs=horizon), max(block_width(horizon, 2**19), 8 * horizon)
-        return self._from_lanes(sliding.map_windows(solve, (residuals, present), horizon, width), present[horizon - 1 :])
+        return self._from_lanes(
+            sliding.map_windows(solve, (residuals, present), horizon, width), present[horizon - 1 :]
+        )
 
     def _growing_corrections(self, residuals: Array, observed: Array | None) -> Corrections:
         """Solve for d after each of the kept samples, then carry the latest d to each sample's own time."""

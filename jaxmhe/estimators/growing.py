@@ -16,6 +16,8 @@ from jaxmhe.model import ARMAX
 from jaxmhe.observer import carry_forward
 from jaxmhe.window import linalg
 
+_BLOCK = 128
+
 
 class Recursion(NamedTuple):
     """The gain's recursion. It sees which samples are missing, but not their values.
@@ -30,6 +32,7 @@ class Recursion(NamedTuple):
     kalman: bool
 
     def start(self) -> Memory:
+        """The memory of `gain`."""
         size = self.model.order
         eye, zero = jnp.eye(size, dtype=self.variance.dtype), jnp.zeros_like(self.variance)
         if self.prior is None:
@@ -62,6 +65,10 @@ class Recursion(NamedTuple):
     def gains(self, observed: Bool[Array, " time"]) -> tuple[Float[Array, "time state"], Float[Array, " time"]]:
         return jax.lax.scan(self.gain, self.start(), observed)[1]
 
+    def start_live(self) -> Memory:
+        """The memory of `correct`."""
+        return self.start() | {"mean": jnp.zeros_like(self.model.noise_gain)}
+
     def correct(self, memory: Memory, value: Float[Array, ""], observed: Bool[Array, ""]) -> tuple[Memory, Correction]:
         after, (gain, _) = self.gain(memory, observed)
         mean, now = self._mean(memory["mean"], gain, value, observed)
@@ -69,6 +76,7 @@ class Recursion(NamedTuple):
 
     def corrections(self, values: Float[Array, " time"], observed: Bool[Array, " time"] | None) -> Corrections:
         """Without gaps the gains are the same for every run, so `vmap` computes them once."""
+        gains = self._fading_gains(len(values)) if observed is None else self.gains(observed)[0]
         observed = jnp.ones(len(values), bool) if observed is None else observed
 
         def step(mean: Array, sample: tuple[Array, Array, Array]) -> tuple[Array, Corrections]:
@@ -76,7 +84,28 @@ class Recursion(NamedTuple):
             return mean, Corrections(now, now[0], mean[0], {})
 
         start = jnp.zeros(self.model.order, values.dtype)
-        return jax.lax.scan(step, start, (self.gains(observed)[0], values, observed))[1]
+        return jax.lax.scan(step, start, (gains, values, observed))[1]
+
+    def _fading_gains(self, length: int) -> Float[Array, "time state"]:
+        """Without gaps the gain dies out faster than Φᵏ. Once that is far below rounding, the recursion is skipped."""
+        if length <= 4 * _BLOCK:
+            return self.gains(jnp.ones(length, bool))[0]
+        leap = jnp.linalg.matrix_power(jax.lax.stop_gradient(self.model.observer_transition), _BLOCK)
+
+        def run(memory: Memory) -> tuple[Memory, Array]:
+            memory, (gains, _) = jax.lax.scan(self.gain, memory, jnp.ones(_BLOCK, bool))
+            return memory, gains
+
+        def skip(memory: Memory) -> tuple[Memory, Array]:
+            return memory, jnp.zeros((_BLOCK, len(leap)), leap.dtype)
+
+        def block(carry: tuple[Memory, Array], _: None) -> tuple[tuple[Memory, Array], Array]:
+            memory, power = carry
+            memory, gains = jax.lax.cond(jnp.abs(power).max() < jnp.finfo(leap.dtype).eps ** 2, skip, run, memory)
+            return (memory, power @ leap), gains
+
+        start = self.start(), jnp.eye(len(leap), dtype=leap.dtype)
+        return jax.lax.scan(block, start, length=-(-length // _BLOCK))[1].reshape(-1, len(leap))[:length]
 
     def _mean(self, mean: Array, gain: Array, value: Array, observed: Array) -> tuple[Array, Array]:
         now = mean + gain * (value - mean[0])

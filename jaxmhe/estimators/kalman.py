@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxmhe.checks import Numbers
@@ -32,7 +31,7 @@ class KalmanFilter(Estimator[Estimate]):
         return Recursion(self.model, self.prior, self.model.noise.sigma**2, kalman=True)
 
     def _start(self) -> Memory:
-        return self._recursion.start() | {"mean": jnp.zeros_like(self.model.noise_gain)}
+        return self._recursion.start_live()
 
     def _correct(self, constants: Any, memory: Memory, residual: Array, observed: Array) -> tuple[Memory, Correction]:
         return self._recursion.correct(memory, residual, observed)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxmhe.blocks import on_cpu
+from jaxmhe.blocks import anywhere, on_cpu
 from jaxmhe.checks import Numbers
 from jaxmhe.estimators.base import Correction, Corrections, checked_prior
 from jaxmhe.estimators.estimate import Estimate
@@ -45,9 +45,7 @@ class LinearMHE(HorizonEstimator[Estimate]):
         return Recursion(self.model, self.prior, 1 / self._noise.information, kalman=False)
 
     def _start(self) -> Memory:
-        if self.horizon is None:
-            return self._recursion.start() | {"mean": jnp.zeros_like(self.model.noise_gain)}
-        return self._empty_window()
+        return self._recursion.start_live() if self.horizon is None else self._empty_window()
 
     def _constants(self) -> Float[Array, "state sample 1"] | None:
         if self.horizon is None:
@@ -57,18 +55,21 @@ class LinearMHE(HorizonEstimator[Estimate]):
     def _correct(self, constants: Any, memory: Memory, residual: Array, observed: Array) -> tuple[Memory, Correction]:
         if self.horizon is None:
             return self._recursion.correct(memory, self._noise.influence(residual), observed)
-        present = self._slide(memory, residual, observed)[2]
+        memory, residuals, present = self._slide(memory, residual, observed)
         gain = jax.lax.cond(
             present.all(), lambda: constants, lambda: linear_gain(self.model, self._noise, self.prior, present)
         )
-        return self._correct_complete(gain, memory, residual, observed)
+        return memory, self._weigh(gain, residuals, observed)
 
     def _correct_complete(
         self, constants: Any, memory: Memory, residual: Array, observed: Array
     ) -> tuple[Memory, Correction]:
         memory, residuals, _ = self._slide(memory, residual, observed)
-        now = (constants * self._noise.influence(residuals)).sum((1, 2))
-        return memory, Correction(now, carry_forward(self.model, now, observed), {})
+        return memory, self._weigh(constants, residuals, observed)
+
+    def _weigh(self, gain: Array, residuals: Float[Array, "sample 1"], observed: Array) -> Correction:
+        now = (gain * self._noise.influence(residuals)).sum((1, 2))
+        return Correction(now, carry_forward(self.model, now, observed), {})
 
     def _solve_windows(self, residuals: Array, observed: Array) -> tuple[Array, dict[str, Array]]:
         gain = linear_gain(self.model, self._noise, self.prior, observed)
@@ -80,7 +81,17 @@ class LinearMHE(HorizonEstimator[Estimate]):
         return self._moving_corrections(residuals, observed, self.horizon)
 
     def _slide_over(self, residuals: Array, present: Array, horizon: int, gaps: bool) -> Corrections:
-        found = sliding.map_windows(self._solve_windows, (residuals, present), horizon, 32 if on_cpu() else 1024)
+        gain = linear_gain(self.model, self._noise, self.prior, jnp.ones((horizon, 1), bool))
+
+        def solve(residuals: Array, present: Array) -> tuple[Array, dict[str, Array]]:
+            """Only a block of windows with a gap needs gains of its own."""
+            return jax.lax.cond(
+                anywhere(~present),
+                lambda: self._solve_windows(residuals, present),
+                lambda: (linalg.times(gain, self._noise.influence(residuals)), {}),
+            )
+
+        found = sliding.map_windows(solve, (residuals, present), horizon, 32 if on_cpu() else 1024)
         return self._from_lanes(found, present[horizon - 1 :])
 
     def _fixed_gains(self, length: int) -> Float[Array, "state sample horizon"] | None:

@@ -22,7 +22,12 @@ if TYPE_CHECKING:
 
 def layout(estimator: "Estimator") -> Memory:
     """A state's named arrays, as shapes."""
-    return jax.eval_shape(lambda estimator: _first_memory(estimator, estimator.model.noise_gain), estimator)
+    return _example_memory.eval_shape(estimator)
+
+
+@jax.jit
+def _example_memory(estimator: "Estimator") -> Memory:
+    return _first_memory(estimator, estimator.model.noise_gain)
 
 
 def _first_memory(estimator: "Estimator", x0: Array) -> Memory:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from jaxmhe import checks, observer, series
 from jaxmhe.blocks import on_cpu
 from jaxmhe.estimators.estimate import Estimate
-from jaxmhe.estimators.tiles import Columns, Filter, tiled
+from jaxmhe.estimators.tiles import Columns, Filter, StateAt, tiled
 from jaxmhe.model import ARMAX
 
 if TYPE_CHECKING:
@@ -63,17 +63,27 @@ def corrected(estimator: "Estimator", y: Array, seen: Observation, found: "Corre
     return estimator._estimate(seen.states + found.states, output, prediction, y - prediction, **report)
 
 
-def _complete(parameters: Parameters, y: Array, columns: Columns, x0: Array) -> tuple[Estimate, Array]:
+def _complete(parameters: Parameters, y: Array, columns: Columns, x0: Array) -> tuple[Estimate, StateAt]:
     (estimator, gains), u = parameters, _side_by_side(columns, y)
-    seen = observation(estimator.model, y, u, x0, None)
+    model, seen = estimator.model, observation(estimator.model, y, u, x0, None)
     if gains is None:
-        return corrected(estimator, y, seen, estimator._corrections(seen.residuals, None)), seen.states
-    u, level = observer.known_part(estimator.model, u)
-    states = observer.later_states(estimator.model, y - level, u, seen.residuals).T  # a tile computes just one of these
-    return corrected(estimator, y, seen, estimator._apply_gains(gains, seen.residuals)), states
+        found = estimator._corrections(seen.residuals, None)
+    else:
+        found = estimator._apply_gains(gains, seen.residuals)
+
+    def state_at(sample: Any) -> Array:
+        """From the n samples before it, so that the compiler can still drop the other states."""
+        y_, residuals, *u_ = (
+            jax.lax.dynamic_slice_in_dim(part, sample - model.order, model.order + 1)
+            for part in (y, seen.residuals, *columns)
+        )
+        centred, level = observer.known_part(model, _side_by_side(tuple(u_), y_))
+        return observer.later_states(model, y_ - level, centred, residuals)[:, -1]
+
+    return corrected(estimator, y, seen, found), state_at
 
 
-def _with_gaps(parameters: Parameters, y: Array, columns: Columns, x0: Array) -> tuple[Estimate, Array]:
+def _with_gaps(parameters: Parameters, y: Array, columns: Columns, x0: Array) -> tuple[Estimate, StateAt]:
     """A traced input that is not finite spoils the rest of its run.
 
     It is kept out of the arithmetic, so that the gradients of other runs stay finite.
@@ -89,7 +99,7 @@ def _with_gaps(parameters: Parameters, y: Array, columns: Columns, x0: Array) ->
         **{name: jnp.where(spoilt, jnp.nan, getattr(estimate, name)) for name in ("y", "prediction", "residual")},
         converged=estimate.converged & ~spoilt & ~jnp.isinf(y),
     )
-    return estimate, jnp.where(spoilt[:, None], jnp.nan, seen.states)
+    return estimate, lambda sample: jnp.where(spoilt[sample], jnp.nan, seen.states[sample])
 
 
 def _side_by_side(columns: Columns, y: Array) -> Float[Array, "time inputs"]:

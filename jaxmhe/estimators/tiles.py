@@ -20,8 +20,9 @@ from jaxmhe.blocks import with_batch_axis
 TILE = 4000  # samples
 
 Columns = tuple[Array, ...]
-Filter = Callable[[Any, Array, Columns, Array], tuple[Any, Array]]
-"""From (parameters, y, u, x0) to results with time on their first axis, and the observer's states."""
+StateAt = Callable[[Any], Array]  #: the observer's state at a sample, from the n-th on
+Filter = Callable[[Any, Array, Columns, Array], tuple[Any, StateAt]]
+"""From (parameters, y, u, x0) to results with time on their first axis."""
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -33,7 +34,29 @@ def tiled(run: Filter, overlap: int, parameters: Any, y: Array, u: Columns, x0: 
 
 @tiled.defjvp
 def _tiled_jvp(run: Filter, overlap: int, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
-    return jax.jvp(lambda *arguments: run(*arguments)[0], primals, tangents)
+    return jax.jvp(partial(_by_scan, run, overlap), primals, tangents)
+
+
+def _by_scan(run: Filter, overlap: int, parameters: Any, y: Array, u: Columns, x0: Array) -> Any:
+    """The form that is differentiated. Reverse mode runs each stretch again, rather than keep its intermediates."""
+    time, stretches = len(y), len(y) // max(2 * TILE, 16 * overlap)
+    if stretches < 4:
+        return run(parameters, y, u, x0)[0]
+    stride = -(-(time - overlap) // stretches)
+
+    def cut(array: Array) -> Array:
+        array = jnp.pad(array, (0, (stretches + 1) * stride - time)).reshape(-1, stride)
+        return jnp.concatenate([array[:-1], array[1:, :overlap]], 1)
+
+    @partial(jax.checkpoint, prevent_cse=False)
+    def stretch(state: Array, data: tuple[Array, Columns]) -> tuple[Array, Any]:
+        found, state_at = run(parameters, *data, state)
+        return state_at(stride), found
+
+    def join(parts: Array) -> Array:
+        return jnp.concatenate([parts[0, :overlap], parts[:, overlap:].reshape(-1, *parts.shape[2:])])[:time]
+
+    return jax.tree.map(join, jax.lax.scan(stretch, x0, jax.tree.map(cut, (y, u)))[1])
 
 
 def _pooled(run: Filter, overlap: int) -> Callable[..., Any]:
@@ -44,7 +67,7 @@ def _pooled(run: Filter, overlap: int) -> Callable[..., Any]:
     def batched(size: int, mapped: list[Any], parameters: Any, *data: Any) -> tuple[Any, Any]:
         if any(jax.tree.leaves(mapped[0])):
             axes = tuple(jax.tree.map(lambda has_axis: 0 if has_axis else None, mapped))
-            found = jax.vmap(jax.vmap(run, (None, 0, 0, 0)), axes)(parameters, *data)[0]
+            found = jax.vmap(jax.vmap(lambda *given: run(*given)[0], (None, 0, 0, 0)), axes)(parameters, *data)
         else:
             data = with_batch_axis(size, mapped[1:], data)
             found = pooled(parameters, *jax.tree.map(lambda part: part.reshape(-1, part.shape[-1]), data))
@@ -55,12 +78,17 @@ def _pooled(run: Filter, overlap: int) -> Callable[..., Any]:
 
 
 def _by_tiles(run: Filter, overlap: int, parameters: Any, y: Array, u: Columns, x0: Array) -> Any:
-    many, (runs, time) = jax.vmap(partial(run, parameters)), y.shape
+    @partial(jax.vmap, in_axes=(0, 0, 0, None))
+    def many(y: Array, u: Columns, x0: Array, handover: Array | None) -> tuple[Any, Array]:
+        found, state_at = run(parameters, y, u, x0)
+        return found, x0 if handover is None else state_at(handover)
+
+    runs, time = y.shape
     stretches = -(-time // max(TILE, 16 * overlap))
     length = -(-(time - overlap) // stretches) + overlap
     rows = min(runs, max(1, TILE // length // 2 * 2))
     if (rows, length) == y.shape:
-        return many(y, u, x0)[0]
+        return many(y, u, x0, None)[0]
     starts = jnp.asarray(np.linspace(0, time - length, stretches).round(), int)
 
     def tile(number: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
@@ -84,13 +112,11 @@ def _by_tiles(run: Filter, overlap: int, parameters: Any, y: Array, u: Columns, 
             return dynamic_update_slice(whole, jnp.where(stretch > 0, old, part[:, :overlap]), corner(whole))
 
         state = jnp.where(stretch > 0, state, jax.lax.dynamic_slice_in_dim(x0, first, rows))
-        found, states = many(*jax.tree.map(cut, (y, u)), state)
+        handover = starts[jnp.minimum(stretch + 1, stretches - 1)] - start if stretches > 1 else None
+        found, state = many(*jax.tree.map(cut, (y, u)), state, handover)
         if stretches > 1:
-            state = jax.lax.dynamic_index_in_dim(
-                states, starts[jnp.minimum(stretch + 1, stretches - 1)] - start, 1, keepdims=False
-            )
             results = jax.tree.map(store_head, results, found)
         return jax.tree.map(store, results, found), state
 
-    empty = jax.tree.map(lambda part: jnp.zeros(part.shape, part.dtype), jax.eval_shape(many, y, u, x0)[0])
+    empty = jax.tree.map(lambda part: jnp.zeros(part.shape, part.dtype), jax.eval_shape(many, y, u, x0, None)[0])
     return jax.lax.fori_loop(0, -(-runs // rows) * stretches, tile, (empty, x0[:rows]))[0]

@@ -12,7 +12,11 @@ def times(matrix: Float[Array, "rows columns designs"], x: Float[Array, "columns
     if 0 < own == x.shape[-1] - 1:
         return (matrix * x).sum(1)
     shared = jnp.matmul(matrix[..., -1], x, precision="highest")
-    return shared.at[:, np.arange(own)].set((matrix[..., :own] * x[:, :own]).sum(1), unique_indices=True) if own else shared
+    return (
+        shared.at[:, np.arange(own)].set((matrix[..., :own] * x[:, :own]).sum(1), unique_indices=True)
+        if own
+        else shared
+    )
 
 
 def for_lanes(array: Shaped[Array, "*shape designs"], lanes: int) -> Shaped[Array, "*shape #lane"]:
@@ -65,7 +69,7 @@ def solve(
 def solve_small(triangle: Float[Array, "entry lane"], right: Float[Array, "n lane"]) -> Float[Array, "n lane"]:
     """Unrolled elimination of a symmetric matrix, given by the rows of its lower triangle. NaN if not definite."""
     size, values = len(right), list(right)
-    entry = dict(zip(zip(*np.tril_indices(size), strict=True), triangle, strict=True))
+    entry = dict(zip([(i, j) for i in range(size) for j in range(i + 1)], triangle, strict=True))
     for j in range(size):
         entry[j, j] = jnp.where(entry[j, j] > 0, entry[j, j], jnp.nan)
         for i in range(j + 1, size):

@@ -170,4 +170,6 @@ def _descend(
 def _places(flags: Bool[Array, " lane"], size: int) -> tuple[Int[Array, " size"], Int[Array, ""]]:
     """The places of the true flags, followed by `len(flags)`, and their count. It is half the work of `nonzero`."""
     counts, places = jnp.cumsum(flags, dtype=jnp.int32), jnp.arange(len(flags), dtype=jnp.int32)
-    return jnp.full(size, len(flags), jnp.int32).at[jnp.where(flags, counts - 1, size)].set(places, mode="drop"), counts[-1]
+    return jnp.full(size, len(flags), jnp.int32).at[jnp.where(flags, counts - 1, size)].set(
+        places, mode="drop"
+    ), counts[-1]

@@ -49,3 +49,11 @@ def test_particle_filter_tends_to_the_kalman_filter():
         for count in (100, 40_000)
     )
     assert many < min(0.004, few / 5)
+
+
+@pytest.mark.parametrize("example", [reference.example1, reference.example2])
+def test_skipping_the_faded_gains_changes_nothing(example):
+    y, u = reference.record(example(), 1500)
+    estimator = jaxmhe.KalmanFilter(example())
+    general = estimator.filter(np.append(y[:-1], np.nan), u)  # a gap makes it run the whole recursion
+    assert_allclose(estimator.filter(y, u).x[:-1], general.x[:-1], atol=1e-7)

@@ -44,6 +44,17 @@ def test_estimate_and_cost_are_scipys_minimum(horizon, prior):
         assert_allclose(found.x[k], states[k] + power @ best.x, atol=1e-6)
 
 
+@pytest.mark.parametrize(("kind", "gaps"), [(jaxmhe.ExactMHE, False), (jaxmhe.InfluenceMHE, True)])
+def test_stretches_solved_in_threads_join_up(kind, gaps):
+    model, (y, u) = reference.example2(), reference.record(reference.example2(), 4500)
+    y[2040:2060] = np.nan if gaps else y[2040:2060]
+    estimator = kind(model, 40)  # its stretches are 2,048 samples long
+    threaded, whole = estimator.filter(y, u), jax.jit(lambda: estimator.filter(y, u))()
+    for name in ("x", "y", "prediction", "residual", "converged"):
+        assert isinstance(getattr(threaded, name), jax.Array)
+        assert_allclose(getattr(threaded, name), getattr(whole, name), atol=1e-9)
+
+
 def test_one_step_is_the_influence_estimate():
     y, u = reference.record(reference.plant())
     found = jaxmhe.ExactMHE(reference.plant(), 6, restarts=False, max_steps=1).filter(y, u)

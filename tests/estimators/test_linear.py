@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from jax.test_util import check_grads
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
@@ -87,10 +88,26 @@ def test_tiles_of_runs_equal_the_runs_apart():
         assert_allclose(found.x[run], reference.theorem1(model, y[run], u, 6, x0=x0[run])[0], atol=1e-10)
 
 
-def test_tiles_of_a_long_run_join_up_and_have_its_gradient():
-    model, (y, u) = reference.plant(), reference.record(reference.plant(), 12_101)
-    estimator = jaxmhe.InfluenceMHE(model, 6)
-    check_theorem1(model, 6, y, u)
-    gradient = jax.grad(lambda y: estimator.filter(y, u).y[-1])(y)
-    step = 1e-5 * np.eye(1, len(y), len(y) - 3)[0]
-    assert_allclose(gradient[-3], (estimator.filter(y + step, u).y - estimator.filter(y - step, u).y)[-1] / 2e-5, 1e-6)
+@pytest.mark.parametrize("gaps", [False, True])
+def test_tiles_of_a_long_run_join_up(gaps):
+    model, (y, u) = reference.plant(), reference.record(reference.plant(), 8101)
+    y = np.where(gaps & (np.arange(len(y)) % 7 == 3), np.nan, y)
+    found = jax.jit(jaxmhe.InfluenceMHE(model, 6).filter)(y, u)
+    assert_allclose(found.x, reference.theorem1(model, y, u, 6)[0], atol=1e-9)
+
+
+def test_a_traced_input_that_is_not_finite_spoils_all_later_tiles():
+    model, (y, u) = reference.plant(), reference.record(reference.plant(), 8101)
+    u = np.where(np.arange(len(y))[:, None] == 100, np.nan, u)
+    found = jax.jit(jaxmhe.InfluenceMHE(model, 6).filter)(y, u)
+    assert (np.isnan(found.y) == (np.arange(len(y)) >= 100)).all()
+    assert (found.converged == (np.arange(len(y)) < 100)).all()
+
+
+def test_the_gradient_of_a_long_run_is_that_of_its_values():
+    y, u = reference.record(reference.plant(), 33_001)
+
+    def loss(estimator, y):
+        return (estimator.filter(y, u).y ** 2).mean()
+
+    check_grads(jax.jit(loss), (jaxmhe.InfluenceMHE(reference.plant(), 6), y), 1, ["rev"], eps=1e-6)

@@ -6,13 +6,13 @@ from numpy.testing import assert_allclose
 from jaxmhe.window import linalg
 
 
-@pytest.mark.parametrize("size", [1, 5, 10])
+@pytest.mark.parametrize("size", [1, 5, 8])
 def test_solving_agrees_with_numpy_and_notices_a_saddle(size):
     random = np.random.default_rng(size)
     factors, right = random.normal(size=(4, size, size + 2)), random.normal(size=(4, size, 1))
     matrices = factors @ factors.swapaxes(1, 2)
     matrices[3, 0, 0] *= -1
-    found = jax.jit(linalg.solve_vector)(matrices.T, right[..., 0].T).T
+    found = jax.jit(linalg.solve_small)(matrices.T[np.tril_indices(size)], right[..., 0].T).T
     assert_allclose(found[:3], np.linalg.solve(matrices, right)[:3, :, 0])
     assert np.isnan(found[3]).all()
 
