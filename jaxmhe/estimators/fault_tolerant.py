@@ -19,6 +19,7 @@ from jaxmhe.window import linalg
 
 NARROW, WIDE, SPIKE, JUMP = range(4)
 _WIDE_SHARE = 0.1
+_FORGETTING, _TOLERATED = 0.05, 0.75  # per sample, and in σ; set by simulation
 
 
 class FaultTolerantFilter(Estimator[FaultEstimate]):
@@ -32,6 +33,9 @@ class FaultTolerantFilter(Estimator[FaultEstimate]):
     This is a second-order generalised pseudo-Bayes filter. It keeps a Gaussian for each of four hypotheses on the
     latest sample (two noise scales that stand for the t distribution, a spike, a jump), extends each by all four with
     a Kalman update, and merges the sixteen by their newest hypothesis.
+
+    Some upsets, such as a lasting sensor offset, fit no hypothesis. While the filter has lately predicted clearly worse
+    than the plain observer, its estimate is the observer's, so it cannot stay locked out.
     """
 
     model: ARMAX
@@ -90,6 +94,8 @@ class FaultTolerantFilter(Estimator[FaultEstimate]):
             "log_weights": jnp.log(jnp.array([0.5, 0.5, 1e-30, 1e-30], dtype)),
             "seen": jnp.zeros((), dtype),
             "was_observed": jnp.zeros((), dtype),
+            "expected": jnp.zeros((), dtype),
+            "shortfall": jnp.zeros((), dtype),
         }
 
     def _correct(self, constants: Any, memory: Memory, residual: Array, observed: Array) -> tuple[Memory, Correction]:
@@ -130,14 +136,20 @@ class FaultTolerantFilter(Estimator[FaultEstimate]):
             "previous_jump_probability": weights[JUMP].sum(),
             "log_density": jnp.where(settled, logsumexp(joint), 0),
         }
+        ahead = (mean * verdict).sum((1, 2))
+        excess = (jnp.abs(residual - memory["expected"]) - jnp.abs(residual)) / model.noise.sigma
+        shortfall = memory["shortfall"] + jnp.where(settled, _FORGETTING * (excess - memory["shortfall"]), 0)
+        trust = jnp.clip(2 - shortfall / _TOLERATED, 0, 1)
         after = {
             "means": means,
             "covariances": (covariances + covariances.swapaxes(0, 1)) / 2,
             "log_weights": log_weights,
             "seen": jnp.minimum(memory["seen"] + observed, size),
             "was_observed": observed.astype(means.dtype),
+            "expected": ahead[0],
+            "shortfall": shortfall,
         }
-        return after, Correction(now, (mean * verdict).sum((1, 2)), report)
+        return after, Correction(trust * now, trust * ahead, report)
 
     def _draw_errors(self, memory: Memory, key: PRNGKeyArray, count: int) -> Float[Array, "state count"]:
         keys = jax.random.split(key, 5)

@@ -29,18 +29,28 @@ def test_it_matches_or_beats_tuned_robust_kalman_filters(name, case, limit):
     assert np.nanmean(np.abs(ours - truth)) <= limit * np.nanmean(np.abs(np.array(rivals) - truth), 1).min()
 
 
-@pytest.mark.parametrize("name", MODELS)
-def test_it_does_not_lock_out(name):
-    model, k, u = padded(MODELS[name]), np.arange(90), np.zeros(90)
+def error_over_kalmans(model, upset, first):
+    u = np.zeros(len(upset))
     clean = jax.vmap(lambda key: jaxmhe.simulate(model, u, key=key).y)(jax.random.split(jax.random.key(0), 100))
+    ours, kalman = (
+        np.abs(jax.vmap(estimator.filter, (0, None))(clean + upset, u).residual[:, first:]).mean()
+        for estimator in (jaxmhe.FaultTolerantFilter(model, 0.05, 0.01, 20), jaxmhe.KalmanFilter(model))
+    )
+    return ours / kalman
+
+
+@pytest.mark.parametrize("name", [*MODELS, "Example 1"])
+def test_it_does_not_lock_out(name):
+    model, k = padded(MODELS[name]) if name in MODELS else reference.example1(jaxmhe.StudentT(3, 1)), np.arange(90)
     burst = 20.0 * ((k >= 40) & (k < 50))
-    far = lfilter([1], model.a, 1e5 * (k == 0))
-    for upset, scored in [(20.0 * (k >= 50), k >= 60), (burst, k >= 60), (burst * (-1) ** k, k >= 60), (far, k >= 10)]:
-        ours, kalman = (
-            np.abs(jax.vmap(estimator.filter, (0, None))(clean + upset, u).residual[:, scored]).mean()
-            for estimator in (jaxmhe.FaultTolerantFilter(model, 0.05, 0.01, 20), jaxmhe.KalmanFilter(model))
-        )
-        assert ours <= 1.2 * kalman
+    for upset in (20.0 * (k >= 50), burst, burst * (-1) ** k):
+        assert error_over_kalmans(model, upset, 60) <= 1.2
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_it_finds_a_distant_start(name):
+    model = padded(MODELS[name])
+    assert error_over_kalmans(model, lfilter([1], model.a, 1e5 * np.eye(90)[0]), 10) <= 1.2
 
 
 def test_hindsight_tells_a_spike_from_a_jump():
