@@ -47,14 +47,18 @@ def observe(
     residuals = divide(model.c, add_head(y - forcing, -x0))
     if model.order * (model.inputs + 2) > 32:
         return observe_by_scan(model, y, u, x0, None)[0], residuals
-    return add_head(later_states(model, y, u, residuals), _shifts(x0)).T, residuals
-
-
-def later_states(model: ARMAX, y: Array, u: Array, residuals: Array) -> Float[Array, "state time"]:
-    """Without gaps, and once x0 has shifted out after n steps, a state is a sum over the last n of y, u and r."""
+    # Once x0 has shifted out, after n steps, a state is a sum over the last n of y, u and r.
     sources = [*_sources(model, y, u), (c_tail(model), residuals)]
     terms = [multiply(jnp.pad(_shifts(weight), ((0, 0), (1, 0))), signal) for weight, signal in sources]
-    return sum(terms[1:], terms[0])
+    return add_head(sum(terms[1:], terms[0]), _shifts(x0)).T, residuals
+
+
+def state_after(
+    model: ARMAX, y: Float[Array, " state"], u: Float[Array, "state inputs"], residuals: Float[Array, " state"]
+) -> Float[Array, " state"]:
+    """The state that follows n samples without a gap."""
+    sources = [*_sources(model, y, u), (c_tail(model), residuals)]
+    return jnp.stack([_shifts(weight) * signal[::-1] for weight, signal in sources]).sum((0, 2))
 
 
 def _sources(model: ARMAX, y: Array, u: Array) -> list[tuple[Float[Array, " state"], Float[Array, " time"]]]:

@@ -73,12 +73,9 @@ def _complete(parameters: Parameters, y: Array, columns: Columns, x0: Array) -> 
 
     def state_at(sample: Any) -> Array:
         """From the n samples before it, so that the compiler can still drop the other states."""
-        y_, residuals, *u_ = (
-            jax.lax.dynamic_slice_in_dim(part, sample - model.order, model.order + 1)
-            for part in (y, seen.residuals, *columns)
-        )
-        centred, level = observer.known_part(model, _side_by_side(tuple(u_), y_))
-        return observer.later_states(model, y_ - level, centred, residuals)[:, -1]
+        recent = partial(jax.lax.dynamic_slice_in_dim, start_index=sample - model.order, slice_size=model.order)
+        centred, level = observer.known_part(model, _side_by_side(tuple(map(recent, columns)), recent(y)))
+        return observer.state_after(model, recent(y) - level, centred, recent(seen.residuals))
 
     return corrected(estimator, y, seen, found), state_at
 

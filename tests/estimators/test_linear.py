@@ -105,9 +105,9 @@ def test_a_traced_input_that_is_not_finite_spoils_all_later_tiles():
 
 
 def test_the_gradient_of_a_long_run_is_that_of_its_values():
-    y, u = reference.record(reference.plant(), 33_001)
+    y, u = reference.record(reference.example2(), 33_001)
 
-    def loss(estimator, y):
-        return (estimator.filter(y, u).y ** 2).mean()
+    def loss(estimator, x0):
+        return ((estimator.filter(y, u, x0).y - y) ** 2).mean()
 
-    check_grads(jax.jit(loss), (jaxmhe.InfluenceMHE(reference.plant(), 6), y), 1, ["rev"], eps=1e-6)
+    check_grads(jax.jit(loss), (jaxmhe.InfluenceMHE(reference.example2(), 6), np.ones(1)), 1, ["rev"], eps=1e-6)
