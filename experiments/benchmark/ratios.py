@@ -24,7 +24,7 @@ PEERS, INFLUENCE = Peers(MODEL, HORIZON), jaxmhe.InfluenceMHE(MODEL, HORIZON)
 class Contest(NamedTuple):
     job: str
     peer: str
-    target: float
+    target: float | None
     theirs: Callable[[], Any]
     ours: Callable[[], Any]
     their_units: int  #: samples, windows or calls in one job
@@ -88,7 +88,7 @@ def study() -> Iterator[Contest]:
 
 
 def live() -> Iterator[Contest]:
-    samples = np.transpose(models.record(MODEL, 3000)).tolist()
+    samples, negate = np.transpose(models.record(MODEL, 3000)).tolist(), jax.jit(lambda x: -x)
 
     def theirs() -> list[float]:
         kalman, drive, found = PEERS.filterpy_filter(), np.empty((2, 1)), []
@@ -108,6 +108,11 @@ def live() -> Iterator[Contest]:
 
     assert_allclose(ours(jaxmhe.KalmanFilter(MODEL, 1.0)), theirs(), atol=1e-7)
     yield Contest("one live IF step, result read", "FilterPy", 2, theirs, ours, len(samples), len(samples))
+
+    def empty() -> float:
+        return sum(float(np.asarray(negate(sample))[0]) for sample in np.array(samples))
+
+    yield Contest("the limit: an empty JAX call", "FilterPy", None, theirs, empty, len(samples), len(samples))
 
 
 def particles() -> Iterator[Contest]:
@@ -132,7 +137,7 @@ def main() -> None:
         times = np.array([(seconds(contest.theirs), seconds(contest.ours)) for _ in range(ROUNDS + 1)])[1:]
         times *= 1e9 / np.array([contest.their_units, contest.our_units])
         low, middle, high = np.percentile(times[:, 0] / times[:, 1], (0, 50, 100))
-        verdict = f"{contest.target:g}, {'met' if middle >= contest.target else 'missed'}"
+        verdict = f"{contest.target:g}, {'met' if middle >= contest.target else 'missed'}" if contest.target else ""
         spent = (f"{value:,.0f}" for value in np.median(times, 0))
         rows.append([contest.job, contest.peer, *spent, f"{middle:.3g} ({low:.3g} to {high:.3g})", verdict])
     header = ["job", "peer", "peer, ns", "jaxmhe, ns", "times as fast", "target"]

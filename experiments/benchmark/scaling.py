@@ -28,7 +28,7 @@ def measure(job: Callable[..., Any], *arguments: Any) -> tuple[float, float]:
     plan = compiled.memory_analysis()
     assert plan is not None
     size = plan.argument_size_in_bytes + plan.output_size_in_bytes + plan.temp_size_in_bytes
-    return warm_seconds(partial(compiled, *arguments), 1), size / 1e6
+    return warm_seconds(partial(compiled, *arguments)), size / 1e6
 
 
 def _model(order: int) -> jaxmhe.ARMAX:
@@ -85,24 +85,26 @@ def kinds() -> None:
         "IF": (_output, influence, y, u),
         "IF, float32": (_output, influence, y.astype(jnp.float32), u.astype(jnp.float32)),
         "IF, gradient": (gradient, influence, y, u),
-        "IF, with gaps": (_output, influence, short[0].at[::50].set(jnp.nan), short[1]),
+        "IF, gradient, 5,000 runs": (gradient, influence, y.reshape(5000, -1), u.reshape(5000, -1)),
+        "IF, one gap": (_output, influence, y.at[1000].set(jnp.nan), u),
+        "IF, 2% gaps": (_output, influence, short[0].at[::50].set(jnp.nan), short[1]),
         "exact": (_output, exact, *short),
         "exact, float32": (_output, exact, *(part.astype(jnp.float32) for part in short)),
         "exact, gradient": (gradient, exact, *short),
         "exact, gradient, 20 steps at most": (gradient, jaxmhe.ExactMHE(model, 12, max_steps=20), *short),
-        "Kalman": (_output, jaxmhe.KalmanFilter(model), *short),
+        "Kalman": (_output, jaxmhe.KalmanFilter(model), y, u),
         "fault-tolerant": (_output, jaxmhe.FaultTolerantFilter(model, 0.02, 0.005, 10), *short),
         "log-likelihood": (jaxmhe.log_likelihood, model, y, u),
         "log-likelihood, gradient": (jax.grad(jaxmhe.log_likelihood), model, y, u),
     }
     for name, job in jobs.items():
         seconds, megabytes = measure(*job)
-        rows.append([name, f"{len(job[2]):,}", round(1e9 * seconds / len(job[2]), 1), round(megabytes)])
+        rows.append([name, f"{job[2].size:,}", round(1e9 * seconds / job[2].size, 1), round(megabytes)])
     with report.figure("kinds", 8, 4.5) as figure:
         ax = figure.subplots()
         ax.barh([row[0] for row in rows][::-1], [row[2] for row in rows][::-1], log=True)
         ax.set_xlabel("ns per sample")
-    report.table("kinds", "One series of Example 1", ["job", "samples", "ns per sample", "MB"], rows)
+    report.table("kinds", "Example 1 under jax.jit", ["job", "samples", "ns per sample", "MB"], rows)
 
 
 def first_calls() -> None:
