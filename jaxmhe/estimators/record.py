@@ -47,7 +47,7 @@ def filter_record(
         return tiled(function, span, (estimator, gains), y, columns, x0)
 
     return series.by_gaps(
-        gaps, (y, *columns), lambda: run(_with_gaps, None), lambda: run(_complete, estimator._fixed_gains(len(y)))
+        gaps, (y, x0, *columns), lambda: run(_with_gaps, None), lambda: run(_complete, estimator._fixed_gains(len(y)))
     )
 
 
@@ -81,15 +81,16 @@ def _complete(parameters: Parameters, y: Array, columns: Columns, x0: Array) -> 
 
 
 def _with_gaps(parameters: Parameters, y: Array, columns: Columns, x0: Array) -> tuple[Estimate, StateAt]:
-    """A traced input that is not finite spoils the rest of its run.
+    """A traced input or start that is not finite spoils the rest of its run.
 
     It is kept out of the arithmetic, so that the gradients of other runs stay finite.
     """
     estimator, u, observed = parameters[0], _side_by_side(columns, y), jnp.isfinite(y)
-    usable = jnp.isfinite(u)
-    seen = observation(estimator.model, y, jnp.where(usable, u, estimator.model.u_offset), x0, observed)
+    usable, sound_start = jnp.isfinite(u), jnp.isfinite(x0).all()
+    u, x0 = jnp.where(usable, u, estimator.model.u_offset), jnp.where(sound_start, x0, 0)
+    seen = observation(estimator.model, y, u, x0, observed)
     estimate = corrected(estimator, y, seen, estimator._corrections(seen.residuals, observed))
-    spoilt = ~usable.all() & (jnp.arange(len(y)) >= usable.all(1).argmin())
+    spoilt = ~sound_start | (~usable.all() & (jnp.arange(len(y)) >= usable.all(1).argmin()))
     estimate = dataclasses.replace(
         estimate,
         x=jnp.where(spoilt[:, None], jnp.nan, estimate.x),

@@ -73,6 +73,8 @@ def find_delimiter(lines: Sequence[str], dialect: Dialect) -> str:
     for mark in ";\t|":  # unlike commas and spaces, these are never part of a number or a date
         if mark in dividing and shares[mark] > 0:
             return mark
+    if len(content) == 1 and "," in dividing and not shares[","]:  # a header alone, with names such as 'Heater 1'
+        return ","
     if _is_one_column(content, sample, dialect):
         return ";"
     return max((mark for mark in ", " if mark in dividing), key=shares.__getitem__, default=",")

@@ -104,6 +104,18 @@ def test_a_traced_input_that_is_not_finite_spoils_all_later_tiles():
     assert (found.converged == (np.arange(len(y)) < 100)).all()
 
 
+def test_a_start_that_is_not_finite_leaves_the_other_runs_gradient_alone():
+    (y, u), estimator = reference.record(reference.example2(), 10), jaxmhe.InfluenceMHE(reference.example2(), 3)
+
+    @jax.jit
+    @jax.grad
+    def gradient(estimator, x0):
+        return jax.vmap(estimator.filter, (0, None, 0))(jax.numpy.stack([y, y]) + 0 * x0[0], u, x0).y[0].sum()
+
+    spoilt, sound = (gradient(estimator, np.array([[1.0], [start]])).model.c for start in (np.nan, 2.0))
+    assert_allclose(spoilt, sound)
+
+
 def test_the_gradient_of_a_long_run_is_that_of_its_values():
     y, u = reference.record(reference.example2(), 33_001)
 

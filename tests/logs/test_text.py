@@ -195,3 +195,8 @@ def test_future_inputs(tmp_path):
 
 def test_the_reader_does_not_import_jax():
     subprocess.run([sys.executable, "-c", "import sys, jaxmhe.logs; assert 'jax' not in sys.modules"], check=True)
+
+
+def test_a_header_alone_is_not_taken_for_numbers_between_spaces(read):
+    with pytest.raises(ValueError, match="no rows of numbers"):
+        read("Time (sec), Heater 1 (%), Heater 2 (%)\n", y="Heater 1 (%)")
