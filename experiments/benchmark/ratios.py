@@ -16,7 +16,7 @@ from experiments import models, report
 from experiments.benchmark.peers import Peers
 from experiments.timing import seconds
 
-HORIZON, ROUNDS = 12, 7
+HORIZON, ROUNDS = 12, 15
 MODEL = models.example1()
 PEERS, INFLUENCE = Peers(MODEL, HORIZON), jaxmhe.InfluenceMHE(MODEL, HORIZON)
 

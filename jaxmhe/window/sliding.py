@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Shaped
 def windows(series: Shaped[Array, " time"], horizon: int) -> Shaped[Array, "sample time-horizon+1"]:
     """Every full window of `series`, one in each lane."""
     count = len(series) - horizon + 1
-    if horizon > 128:  # a slice for each sample is faster to run, but slow to compile
+    if horizon > (32 if count > 500 else 8):  # a slice for each sample is faster to run, but slow to compile
         return series[jnp.arange(horizon)[:, None] + jnp.arange(count)]
     return jnp.stack([series[i : i + count] for i in range(horizon)])
 
