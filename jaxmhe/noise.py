@@ -3,6 +3,8 @@
 Every formula is written in `tail` = 1/ν, so that values and derivatives are smooth up to the Gaussian limit.
 """
 
+import math
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -20,6 +22,15 @@ def log1p_over(x: Float[Array, "*shape"], tail: Float[Array, ""]) -> Float[Array
     series = x * (1 - w * (1 / 2 - w * (1 / 3 - w / 4)))
     # Ending on the division keeps the compiler from recomputing x wherever the result is used.
     return jnp.where(small, series, jnp.log1p(tail * x)) / jnp.where(small, 1, tail)
+
+
+def _cos_pi(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """cos πx for x in [0, 1], to rounding, by the sine's series. A CPU vectorises that, but not its own cosine."""
+    angle = jnp.pi * (0.5 - x)
+    series = jnp.zeros_like(x)
+    for power in range(21, 0, -2):
+        series = 1 / math.factorial(power) - angle * angle * series
+    return angle * series
 
 
 class Noise(eqx.Module):
@@ -68,7 +79,7 @@ class Noise(eqx.Module):
         w = self.tail * exponential
         small = w < jnp.finfo(dtype).eps ** 0.25
         stretch = jnp.where(small, 1 + w * (1 / 2 + w * (1 / 6 + w / 24)), jnp.expm1(w) / jnp.where(small, 1, w))
-        return self.sigma * jnp.sqrt(exponential * stretch) * jnp.cos(jnp.pi * angular)
+        return self.sigma * jnp.sqrt(exponential * stretch) * _cos_pi(angular)
 
 
 class StudentT(Noise):

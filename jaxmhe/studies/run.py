@@ -27,7 +27,7 @@ MAX_RUNS, MAX_STEPS = 2**31, 10**6
 _KIND = "study checkpoint"
 _CHECKPOINT_SECONDS = 1.0
 _BLOCKS_PER_CALL = 10
-_BLOCK_SAMPLES = 30_000  # on a CPU
+_BLOCK_SAMPLES = 60_000  # on a CPU
 
 
 def monte_carlo(
