@@ -19,7 +19,8 @@ from jaxmhe.window import linalg
 
 NARROW, WIDE, SPIKE, JUMP = range(4)
 _WIDE_SHARE = 0.1
-_FORGETTING, _TOLERATED = 0.05, 0.75  # per sample, and in σ; set by simulation
+# For the running mean of how much worse than the observer the filter predicts, in σ. No one sample can pass the limit.
+_FORGETTING, _TOLERATED, _MOST_PER_SAMPLE = 0.05, 0.75, 10.0
 
 
 class FaultTolerantFilter(Estimator[FaultEstimate]):
@@ -138,7 +139,8 @@ class FaultTolerantFilter(Estimator[FaultEstimate]):
         }
         ahead = (mean * verdict).sum((1, 2))
         excess = (jnp.abs(residual - memory["expected"]) - jnp.abs(residual)) / model.noise.sigma
-        shortfall = memory["shortfall"] + jnp.where(settled, _FORGETTING * (excess - memory["shortfall"]), 0)
+        change = jnp.minimum(excess, _MOST_PER_SAMPLE) - memory["shortfall"]
+        shortfall = memory["shortfall"] + jnp.where(settled, _FORGETTING * change, 0)
         trust = jnp.clip(2 - shortfall / _TOLERATED, 0, 1)
         after = {
             "means": means,

@@ -113,7 +113,7 @@ def _by_tiles(run: Filter, overlap: int, parameters: Any, y: Array, u: Columns, 
 
         state = jnp.where(stretch > 0, state, jax.lax.dynamic_slice_in_dim(x0, first, rows))
         handover = starts[jnp.minimum(stretch + 1, stretches - 1)] - start if stretches > 1 else None
-        found, state = many(*jax.tree.map(cut, (y, u)), state, handover)
+        found, state = many(cut(y), tuple(map(cut, u)), state, handover)
         if stretches > 1:
             results = jax.tree.map(store_head, results, found)
         return jax.tree.map(store, results, found), state

@@ -66,6 +66,14 @@ def test_hindsight_tells_a_spike_from_a_jump():
     assert abs(found.to_frame()["cleaned"][20]) < 1
 
 
+def test_one_misjudged_sample_does_not_let_the_next_spike_through():
+    model, u = padded(MODELS["ARX"]), np.zeros(90)
+    clean = lfilter([1], model.a, 100 * np.eye(90)[30])  # a jump, which it first takes for a spike
+    found = jaxmhe.FaultTolerantFilter(model, 0.05, 0.01, 20).filter(clean + 30 * np.eye(90)[36], u)
+    assert abs(found.residual[31]) > 100
+    assert abs(found.residual[37]) < 3
+
+
 def test_without_faults_or_tails_it_is_the_kalman_filter():
     model = reference.plant(jaxmhe.Gaussian(0.3))
     y, u = reference.record(model)
