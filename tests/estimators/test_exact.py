@@ -44,10 +44,12 @@ def test_estimate_and_cost_are_scipys_minimum(horizon, prior):
         assert_allclose(found.x[k], states[k] + power @ best.x, atol=1e-6)
 
 
-@pytest.mark.parametrize(("kind", "gaps"), [(jaxmhe.ExactMHE, False), (jaxmhe.InfluenceMHE, True)])
+@pytest.mark.parametrize(
+    ("kind", "gaps"), [(jaxmhe.ExactMHE, False), (jaxmhe.ExactMHE, True), (jaxmhe.InfluenceMHE, True)]
+)
 def test_stretches_solved_in_threads_join_up(kind, gaps):
-    model, (y, u) = reference.example2(), reference.record(reference.example2(), 4500)
-    y[2040:2060] = np.nan if gaps else y[2040:2060]
+    model, (y, u) = reference.example2(), reference.record(reference.example2(), 8300)
+    y[2020:2040] = np.nan if gaps else y[2020:2040]  # at the end of the first stretch, and in the windows of the second
     estimator = kind(model, 40)  # its stretches are 2,048 samples long
     threaded, whole = estimator.filter(y, u), jax.jit(lambda: estimator.filter(y, u))()
     for name in ("x", "y", "prediction", "residual", "converged"):
