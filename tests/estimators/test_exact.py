@@ -45,11 +45,16 @@ def test_estimate_and_cost_are_scipys_minimum(horizon, prior):
 
 
 @pytest.mark.parametrize(
-    ("kind", "gaps"), [(jaxmhe.ExactMHE, False), (jaxmhe.ExactMHE, True), (jaxmhe.InfluenceMHE, True)]
+    ("kind", "gap"),
+    [
+        (jaxmhe.ExactMHE, slice(0)),
+        (jaxmhe.ExactMHE, slice(2020, 2040)),  # at the end of the first stretch, and in the windows of the second
+        (jaxmhe.InfluenceMHE, slice(2040, 2060)),  # across the join
+    ],
 )
-def test_stretches_solved_in_threads_join_up(kind, gaps):
+def test_stretches_solved_in_threads_join_up(kind, gap):
     model, (y, u) = reference.example2(), reference.record(reference.example2(), 8300)
-    y[2020:2040] = np.nan if gaps else y[2020:2040]  # at the end of the first stretch, and in the windows of the second
+    y[gap] = np.nan
     estimator = kind(model, 40)  # its stretches are 2,048 samples long
     threaded, whole = estimator.filter(y, u), jax.jit(lambda: estimator.filter(y, u))()
     for name in ("x", "y", "prediction", "residual", "converged"):
