@@ -11,17 +11,18 @@ if TYPE_CHECKING:
     from jaxmhe import plot as plot
     from jaxmhe import theory as theory
     from jaxmhe.estimators.base import Estimator as Estimator
-    from jaxmhe.estimators.base import observer_residuals as observer_residuals
+    from jaxmhe.estimators.correcting import observer_residuals as observer_residuals
     from jaxmhe.estimators.estimate import Estimate as Estimate
     from jaxmhe.estimators.estimate import ExactEstimate as ExactEstimate
     from jaxmhe.estimators.estimate import FaultEstimate as FaultEstimate
+    from jaxmhe.estimators.estimate import Sample as Sample
     from jaxmhe.estimators.exact import ExactMHE as ExactMHE
     from jaxmhe.estimators.fault_tolerant import FaultTolerantFilter as FaultTolerantFilter
+    from jaxmhe.estimators.influence import InfluenceMHE as InfluenceMHE
+    from jaxmhe.estimators.influence import LeastSquaresMHE as LeastSquaresMHE
     from jaxmhe.estimators.kalman import KalmanFilter as KalmanFilter
-    from jaxmhe.estimators.linear import InfluenceMHE as InfluenceMHE
-    from jaxmhe.estimators.linear import LeastSquaresMHE as LeastSquaresMHE
+    from jaxmhe.estimators.live import State as State
     from jaxmhe.estimators.particle import ParticleFilter as ParticleFilter
-    from jaxmhe.estimators.state import State as State
     from jaxmhe.files.models import load as load
     from jaxmhe.files.models import save as save
     from jaxmhe.files.states import load_state as load_state
@@ -35,30 +36,31 @@ if TYPE_CHECKING:
     from jaxmhe.learning.result import Fit as Fit
     from jaxmhe.learning.training import Training as Training
     from jaxmhe.learning.training import train as train
-    from jaxmhe.model import ARMAX as ARMAX
-    from jaxmhe.noise import Gaussian as Gaussian
-    from jaxmhe.noise import StudentT as StudentT
-    from jaxmhe.simulation import Run as Run
-    from jaxmhe.simulation import simulate as simulate
+    from jaxmhe.models.armax import ARMAX as ARMAX
+    from jaxmhe.models.noise import Gaussian as Gaussian
+    from jaxmhe.models.noise import StudentT as StudentT
+    from jaxmhe.models.simulation import Run as Run
+    from jaxmhe.models.simulation import simulate as simulate
     from jaxmhe.studies.result import Study as Study
     from jaxmhe.studies.run import monte_carlo as monte_carlo
     from jaxmhe.window.cost import window_cost as window_cost
 
 _HOMES = {
-    "ARMAX": "model",
-    "Gaussian": "noise",
-    "StudentT": "noise",
-    "Run": "simulation",
-    "simulate": "simulation",
+    "ARMAX": "models.armax",
+    "Gaussian": "models.noise",
+    "StudentT": "models.noise",
+    "Run": "models.simulation",
+    "simulate": "models.simulation",
     "window_cost": "window.cost",
     "Estimator": "estimators.base",
-    "observer_residuals": "estimators.base",
+    "observer_residuals": "estimators.correcting",
     "Estimate": "estimators.estimate",
     "ExactEstimate": "estimators.estimate",
     "FaultEstimate": "estimators.estimate",
-    "State": "estimators.state",
-    "InfluenceMHE": "estimators.linear",
-    "LeastSquaresMHE": "estimators.linear",
+    "Sample": "estimators.estimate",
+    "State": "estimators.live",
+    "InfluenceMHE": "estimators.influence",
+    "LeastSquaresMHE": "estimators.influence",
     "ExactMHE": "estimators.exact",
     "KalmanFilter": "estimators.kalman",
     "ParticleFilter": "estimators.particle",

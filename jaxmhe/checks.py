@@ -104,5 +104,11 @@ def covariance(value: Numbers, name: str, size: int) -> Float[Array, "..."]:
 
 
 def in_precision(tree: Any, dtype: Any) -> Any:
-    """`tree` with its floating-point arrays in `dtype`."""
-    return jax.tree.map(lambda leaf: leaf.astype(dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf, tree)
+    """`tree` with its floats, and its arrays of them, in `dtype`."""
+
+    def cast(leaf: Any) -> Any:
+        kind = getattr(leaf, "dtype", float if isinstance(leaf, float) else object)
+        exact = isinstance(leaf, jax.Array) and kind == dtype and not leaf.weak_type
+        return jnp.asarray(leaf, dtype) if not exact and jnp.issubdtype(kind, jnp.floating) else leaf
+
+    return jax.tree.map(cast, tree)

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import signal
 
 from jaxmhe.checks import Numbers
-from jaxmhe.model import ARMAX, b_rows, require_model
-from jaxmhe.noise import Gaussian, StudentT
+from jaxmhe.models.armax import ARMAX, b_rows, require_model
+from jaxmhe.models.noise import Gaussian, StudentT
 
 __all__ = ["from_control", "from_scipy", "from_statsmodels", "to_control", "to_scipy"]
 

@@ -1,4 +1,4 @@
-"""Forecasts from any estimator's state."""
+"""Forecasts from an estimator's state."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -9,14 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmhe import checks, series
+from jaxmhe import checks
 from jaxmhe.checks import Numbers
+from jaxmhe.engine import trees
 from jaxmhe.estimators.base import Estimator, require_estimator
+from jaxmhe.estimators.correcting import CorrectingEstimator
 from jaxmhe.estimators.fault_tolerant import FaultTolerantFilter
-from jaxmhe.estimators.live import layout
-from jaxmhe.estimators.state import State, unpack
-from jaxmhe.observer import absorb
-from jaxmhe.simulation import respond
+from jaxmhe.estimators.live import State, memory_of
+from jaxmhe.models import series
+from jaxmhe.models.observer import absorb
+from jaxmhe.models.simulation import respond
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -53,6 +55,11 @@ def forecast(
     paths have its spikes and jumps too.
     """
     model = require_estimator(estimator).model
+    if estimator._live() is not estimator:
+        raise ValueError(
+            f"forecast needs to know an estimator's error, and {type(estimator).__name__} does not tell it. "
+            "Forecast with one of jaxmhe's estimators, or take steps with y = NaN and read their prediction."
+        )
     if not isinstance(state, State):
         raise ValueError("forecast starts from a state. Get one from a record with estimator.catch_up(y, u).")
     if u is None and model.inputs:
@@ -68,11 +75,11 @@ def forecast(
     return _forecast(estimator, state, checks.floats(future, dtype), checks.floats(level, dtype))
 
 
-@jax.jit
-def _forecast(estimator: Estimator, state: State, u: Array, level: Array) -> Forecast:
+@trees.compiled
+def _forecast(estimator: CorrectingEstimator, state: State, u: Array, level: Array) -> Forecast:
     estimator = checks.in_precision(estimator, u.dtype)
-    model, memory = estimator.model, unpack(state, layout(estimator))
-    _, expected = respond(model, u, jnp.zeros(len(u), u.dtype), memory["observer"] + memory["next"])
+    model, memory = estimator.model, memory_of(estimator, state)
+    _, expected = respond(model, u, jnp.zeros(len(u), u.dtype), memory.observer + memory.next)
     start_key, path_key = jax.random.split(jax.random.key(0))
 
     def faults(key: Array, rate: Array, scale: Array) -> Array:
@@ -90,5 +97,5 @@ def _forecast(estimator: Estimator, state: State, u: Array, level: Array) -> For
         return jax.vmap(partial(absorb, model), (1, 0), 1)(error, noise), jnp.quantile(jnp.abs(miss), level)
 
     keys = jax.vmap(partial(jax.random.fold_in, path_key))(jnp.arange(len(u)))
-    _, width = jax.lax.scan(step, estimator._draw_errors(memory, start_key, _PATHS), keys)
+    _, width = jax.lax.scan(step, estimator._errors(memory, start_key, _PATHS), keys)
     return Forecast(expected, expected - width, expected + width, level)

@@ -9,6 +9,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from scipy import stats
 
 from jaxmhe.checks import Numbers
+from jaxmhe.drawing import axes_or_new, legend
 from jaxmhe.estimators.estimate import Estimate, FaultEstimate
 from jaxmhe.forecasting import Forecast
 from jaxmhe.learning.result import Fit
@@ -17,13 +18,6 @@ from jaxmhe.studies.result import Study
 __all__ = ["diagnostics", "estimate", "forecast", "study"]
 
 _DATA, _MAIN, _ALARM, _SECOND = "0.6", "#1f5fa8", "#d1342f", "#e08a00"
-_QUANTITIES = {
-    "mean": "mean of the estimate",
-    "variance": "variance of the estimate",
-    "mse": "mean squared error",
-    "distance": "mean squared distance to the reference",
-    "prediction_mae": "mean absolute prediction error",
-}
 
 
 def estimate(estimate: Estimate, time: Numbers | None = None, *, label: str = "y", ax: Axes | None = None) -> Axes:
@@ -31,7 +25,7 @@ def estimate(estimate: Estimate, time: Numbers | None = None, *, label: str = "y
 
     An outlier's residual is over 5 robust standard deviations. A fault-tolerant estimate shows its spikes and jumps.
     """
-    ax, y, residual = _axes(ax), np.asarray(estimate.measured), np.asarray(estimate.residual)
+    ax, y, residual = axes_or_new(ax), np.asarray(estimate.measured), np.asarray(estimate.residual)
     if y.ndim != 1:
         raise ValueError("Plot one record's estimate. Pick a run with jax.tree.map(lambda a: a[run], estimate).")
     when, gaps = _time_axis(ax, time, len(y)), np.isnan(y)
@@ -69,7 +63,7 @@ def forecast(
     ax: Axes | None = None,
 ) -> Axes:
     """The forecast and its band, after the measurements `y`. `time` covers both."""
-    ax, past = _axes(ax), np.zeros(0) if y is None else np.asarray(y, float)
+    ax, past = axes_or_new(ax), np.zeros(0) if y is None else np.asarray(y, float)
     when = _time_axis(ax, time, len(past) + len(forecast.y))
     if len(past):
         ax.plot(when[: len(past)], past, ".-", color=_DATA, markersize=3, linewidth=0.5, label="measured")
@@ -90,7 +84,7 @@ def diagnostics(fit: Fit, *, inputs: Sequence[str] | None = None, axes: Any = No
     own.bar(lags[1:], found.autocorrelation[1:], 0.4, color=_MAIN)
     names = inputs or [f"input {j + 1}" for j in range(fit.model.inputs)]
     lines = [cross.plot(lags, row, ".-")[0] for row in found.input_correlation]
-    _legend(cross, lines, names)
+    legend(cross, lines, names)
     for ax, title in ((own, "Autocorrelation"), (cross, "Correlation with the inputs" if lines else "No inputs")):
         ax.axhspan(*np.array([-2.58, 2.58]) / len(errors) ** 0.5, color="0.9", zorder=0)
         ax.set(title=title, xlabel="lag (grey: 99% band)", xlim=(-0.5, lags[-1] + 0.5), xticks=lags[::5])
@@ -112,26 +106,7 @@ def diagnostics(fit: Fit, *, inputs: Sequence[str] | None = None, axes: Any = No
 
 def study(study: Study, quantity: str = "mse", *, ax: Axes | None = None) -> Axes:
     """One of "mean", "variance", "mse", "distance" and "prediction_mae" at each step, with ±2 standard errors."""
-    if quantity not in _QUANTITIES or (quantity == "distance" and study.reference is None):
-        raise ValueError(f"Cannot plot {quantity!r}. Choose from {', '.join(_QUANTITIES)}; distance needs a reference.")
-    ax, lines = _axes(ax), []
-    for found in study.values():
-        values, spread = getattr(found, quantity), 2 * getattr(found, f"{quantity}_se")
-        lines += ax.plot(values, linewidth=1.2)
-        ax.fill_between(
-            range(len(values)), values - spread, values + spread, color=lines[-1].get_color(), alpha=0.2, linewidth=0
-        )
-    ax.set(xlabel="step", ylabel=_QUANTITIES[quantity])
-    _legend(ax, lines, list(study))
-    return ax
-
-
-def _axes(ax: Axes | None) -> Axes:
-    if ax is not None:
-        return ax
-    from matplotlib import pyplot
-
-    return pyplot.subplots(figsize=(9, 4), layout="constrained")[1]
+    return study.plot(quantity, ax)
 
 
 def _time_axis(ax: Axes, time: Numbers | None, length: int) -> np.ndarray:
@@ -149,10 +124,3 @@ def _finish(ax: Axes, label: str) -> Axes:
     ax.set_ylabel(label, parse_math=False)
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=5, frameon=False, borderaxespad=0.1)
     return ax
-
-
-def _legend(ax: Axes, lines: list[Any], names: Sequence[str]) -> None:
-    """The names are set afterwards, since Matplotlib drops a label that starts with an underscore."""
-    if lines:
-        for text, name in zip(ax.legend(lines, ["-"] * len(lines), frameon=False).get_texts(), names, strict=True):
-            text.set(text=name, parse_math=False)

@@ -5,20 +5,21 @@ then exact, its residuals are the noise, and the estimate is x̂[k] = x[k] + Σ�
 """
 
 from collections.abc import Mapping
-from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmhe import checks, simulation
+from jaxmhe import checks
 from jaxmhe.checks import Numbers
+from jaxmhe.engine import sliding, trees
 from jaxmhe.estimators.base import Estimator
 from jaxmhe.estimators.estimate import Estimate
+from jaxmhe.estimators.influence import LeastSquaresMHE, LinearMHE
 from jaxmhe.estimators.kalman import KalmanFilter
-from jaxmhe.estimators.linear import LeastSquaresMHE, LinearMHE
-from jaxmhe.noise import Noise
-from jaxmhe.window.design import filling_gains
+from jaxmhe.models import simulation
+from jaxmhe.models.noise import Noise
+from jaxmhe.window.design import design_size
 
 __all__ = ["covariance", "error_covariance", "mean", "state_mean"]
 
@@ -119,7 +120,7 @@ def _scaled(variance: Array, matrices: Covariances) -> Covariances:
     return jnp.where(infinite & (matrices != 0), unbounded, jnp.where(infinite, 0, variance) * matrices)
 
 
-@partial(jax.jit, static_argnames="steps")
+@trees.compiled
 def _sums(estimator: LinearMHE, steps: int) -> tuple[Covariances, Covariances, Covariances]:
     """Σ GGᵀ (the paper's M), X + Xᵀ with X = Σ G (Φₐ^lag Ω)ᵀ, and the covariance of x under unit noise."""
     model = estimator.model
@@ -129,7 +130,7 @@ def _sums(estimator: LinearMHE, steps: int) -> tuple[Covariances, Covariances, C
     process = jnp.cumsum(responses[:, :, None] * responses[:, None], 0)
     if estimator.horizon is not None:
         horizon = min(estimator.horizon, steps)
-        gains = filling_gains(model, estimator._noise, estimator.prior, horizon)
+        gains = sliding.table(LinearMHE._design, estimator, horizon, design_size(horizon, model.order))[..., 1:]
         window = jnp.minimum(jnp.arange(steps), horizon - 1)
         own = jnp.einsum("isk,jsk->kij", gains, gains)[window]
         mixed = jnp.einsum("isk,sj->kij", gains, responses[:horizon][::-1])[window]
@@ -142,5 +143,5 @@ def _sums(estimator: LinearMHE, steps: int) -> tuple[Covariances, Covariances, C
             after = observer @ own @ observer.T, observer @ (mixed @ transition.T + jnp.outer(gain, noise_gain))
             return after, (own, mixed)
 
-        own, mixed = jax.lax.scan(step, (0 * eye, 0 * eye), estimator._recursion.gains(jnp.ones(steps, bool))[0])[1]
+        own, mixed = jax.lax.scan(step, (0 * eye, 0 * eye), estimator._growing()._riccati.fading_gains(steps))[1]
     return own, mixed + mixed.swapaxes(1, 2), process

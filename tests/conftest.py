@@ -29,6 +29,12 @@ def _release_compiled_code():
     jax.clear_caches()  # thousands of programs would exhaust the process's memory maps
 
 
+@pytest.fixture(params=["cpu", "accelerator"])
+def engine(request, monkeypatch):
+    monkeypatch.setenv("JAXMHE_ENGINE", request.param)
+    return request.param
+
+
 @pytest.fixture
 def optimised(monkeypatch):
     """For a test that runs for longer than it compiles."""

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import jaxmhe
-from jaxmhe.noise import _cos_pi
+from jaxmhe.models.noise import _cos_pi
 
 
 @pytest.mark.parametrize("nu", [0.5, 1, 3, 30, 34, 1e4, np.inf])

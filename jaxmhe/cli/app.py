@@ -142,6 +142,7 @@ def _study(
     outlier: Annotated[list[str] | None, Option(metavar="INDEX=VALUE", help="Fix the noise at a step, from 0.")] = None,
     x0_variance: Annotated[float | None, Option(help="Start each run from a random state.")] = None,
     gap_rate: Annotated[float, Option(help="The chance that a sample is missing.")] = 0.0,
+    block_size: Annotated[int | None, Option(help="Runs in memory on a device at once; by default what fits.")] = None,
     checkpoint: Annotated[Path | None, Option(metavar="FILE", help="Save progress here, and resume from it.")] = None,
     distributed: Annotated[bool, Option("--distributed", help="Join the other tasks of a Slurm or MPI job.")] = False,
     out: Table = None,

@@ -20,6 +20,7 @@ def run(
     outlier: list[str] | None,
     x0_variance: float | None,
     gap_rate: float,
+    block_size: int | None,
     checkpoint: Path | None,
     distributed: bool,
     out: Path | None,
@@ -47,6 +48,7 @@ def run(
         jump_rate=tuning.jump_rate or 0.0,
         fault_scale=tuning.fault_scale,
         reference=str(Method.EXACT) if Method.EXACT in methods else None,
+        block_size=block_size,
         checkpoint=checkpoint,
     )
     if jax.process_index():

@@ -1,7 +1,7 @@
-"""What estimators return."""
+"""What estimators take and return."""
 
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,17 @@ from jaxtyping import Array, Bool, Float, Int
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+class Sample(NamedTuple):
+    """One sample, as an estimator's `take` gets it."""
+
+    y: Float[Array, ""]  #: NaN in a gap
+    u: Float[Array, " inputs"]
+
+    @property
+    def observed(self) -> Bool[Array, ""]:
+        return ~jnp.isnan(self.y)
 
 
 @jax.tree_util.register_dataclass

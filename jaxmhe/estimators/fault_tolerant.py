@@ -1,6 +1,6 @@
 """A filter for logs with sensor spikes and state jumps."""
 
-from typing import Any, ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +9,12 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmhe import checks
 from jaxmhe.checks import Numbers
-from jaxmhe.estimators.base import Correction, Estimator, checked_prior
+from jaxmhe.engine import linalg
+from jaxmhe.estimators.base import checked_prior
+from jaxmhe.estimators.correcting import CorrectingEstimator, Correction, Memory
 from jaxmhe.estimators.estimate import FaultEstimate
-from jaxmhe.estimators.growing import gaussian_draws
-from jaxmhe.estimators.state import Memory
-from jaxmhe.model import ARMAX, a_tail
-from jaxmhe.polynomials import shift_up
-from jaxmhe.window import linalg
+from jaxmhe.models.armax import ARMAX, a_tail
+from jaxmhe.models.polynomials import shift_up
 
 NARROW, WIDE, SPIKE, JUMP = range(4)
 _WIDE_SHARE = 0.1
@@ -23,7 +22,17 @@ _WIDE_SHARE = 0.1
 _FORGETTING, _TOLERATED, _MOST_PER_SAMPLE = 0.05, 0.75, 10.0
 
 
-class FaultTolerantFilter(Estimator[FaultEstimate]):
+class Beliefs(NamedTuple):
+    means: Float[Array, "state 4"]
+    covariances: Float[Array, "state state 4"]
+    log_weights: Float[Array, " 4"]
+    seen: Float[Array, ""]
+    was_observed: Float[Array, ""]
+    expected: Float[Array, ""]  #: the next residual
+    shortfall: Float[Array, ""]
+
+
+class FaultTolerantFilter(CorrectingEstimator[FaultEstimate]):
     """Tells sensor spikes from state jumps and from large innovations, with one sample of hindsight.
 
     With probability `spike_rate` a measurement gains N(0, `fault_scale`²) and the process is untouched. With
@@ -47,7 +56,6 @@ class FaultTolerantFilter(Estimator[FaultEstimate]):
     burst_rate: Float[Array, ""] | None
 
     _estimate: ClassVar[type] = FaultEstimate
-    _faster_without_gaps: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -68,7 +76,7 @@ class FaultTolerantFilter(Estimator[FaultEstimate]):
         if not checks.is_traced(spike_rate, jump_rate) and spike_rate + jump_rate >= 1:
             raise ValueError("spike_rate and jump_rate must add up to less than 1, or no sample would be sound.")
 
-    def _constants(self) -> dict[str, Array]:
+    def _hypotheses(self) -> tuple[Array, Array, Array, Array]:
         """Each hypothesis's log-probability after each other, and its variances of e, of a spike and of a jump."""
         noise, burst = self.model.noise, self.spike_rate if self.burst_rate is None else self.burst_rate
         spike = jnp.where(jnp.arange(4) == SPIKE, burst, self.spike_rate)
@@ -79,42 +87,32 @@ class FaultTolerantFilter(Estimator[FaultEstimate]):
         narrow, wide = noise.sigma**2 * (1 + 0.4 * tail), noise.sigma**2 * jnp.exp(7.5 * tail)
         rates = jnp.stack([sound * (1 - _WIDE_SHARE), sound * _WIDE_SHARE, spike, jump], 1)
         usual = noise.sigma**2 * (1 + 3 * tail)
-        return {
-            "log_rate": jnp.where(rates > 0, jnp.log(jnp.where(rates > 0, rates, 1)), -1e30),
-            "noise": jnp.stack([narrow, wide, usual, usual]),
-            "sensor": jnp.where(jnp.arange(4) == SPIKE, self.fault_scale**2, 0),
-            "state": jnp.where(jnp.arange(4) == JUMP, self.fault_scale**2, 0),
-        }
+        log_rate = jnp.where(rates > 0, jnp.log(jnp.where(rates > 0, rates, 1)), -1e30)
+        spike, jump = (jnp.where(jnp.arange(4) == fault, self.fault_scale**2, 0) for fault in (SPIKE, JUMP))
+        return log_rate, jnp.stack([narrow, wide, usual, usual]), spike, jump
 
-    def _start(self) -> Memory:
+    def _start(self) -> Beliefs:
         size, dtype = self.model.order, self.model.a.dtype
         covariance = linalg.covariance_matrix(jnp.zeros((), dtype) if self.prior is None else self.prior, size)
-        return {
-            "means": jnp.zeros((size, 4), dtype),
-            "covariances": jnp.broadcast_to(covariance[..., None], (size, size, 4)),
-            "log_weights": jnp.log(jnp.array([0.5, 0.5, 1e-30, 1e-30], dtype)),
-            "seen": jnp.zeros((), dtype),
-            "was_observed": jnp.zeros((), dtype),
-            "expected": jnp.zeros((), dtype),
-            "shortfall": jnp.zeros((), dtype),
-        }
+        means, log_weights = jnp.zeros((size, 4), dtype), jnp.log(jnp.array([0.5, 0.5, 1e-30, 1e-30], dtype))
+        return Beliefs(means, jnp.stack([covariance] * 4, -1), log_weights, *jnp.zeros(4, dtype))
 
-    def _correct(self, constants: Any, memory: Memory, residual: Array, observed: Array) -> tuple[Memory, Correction]:
+    def _correct(self, own: Beliefs, residual: Array, observed: Array) -> tuple[Beliefs, Correction]:
         """Arrays end in two axes: the hypothesis on the sample before, and the hypothesis on this one."""
         model, size = self.model, self.model.order
         a, noise_gain = a_tail(model)[:, None, None], model.noise_gain[:, None, None]
-        noise, sensor, first = constants["noise"], constants["sensor"], jnp.arange(size) == 0
-        mean, covariance = memory["means"][..., None], memory["covariances"][..., None]
+        (log_rate, noise, sensor, jump), first = self._hypotheses(), jnp.arange(size) == 0
+        mean, covariance = own.means[..., None], own.covariances[..., None]
         if self.prior is None:
-            vague = 100 * (self.fault_scale**2 + constants["noise"][WIDE] + residual**2)
+            vague = 100 * (self.fault_scale**2 + noise[WIDE] + residual**2)
             restart = (vague * jnp.eye(size, dtype=mean.dtype))[..., None, None]
-            covariance = jnp.where(memory["seen"] == 0, restart, covariance)
-        covariance = covariance + jnp.where(jnp.outer(first, first)[..., None, None], constants["state"], 0)
+            covariance = jnp.where(own.seen == 0, restart, covariance)
+        covariance = covariance + jnp.where(jnp.outer(first, first)[..., None, None], jump, 0)
 
         innovation = jnp.where(observed, residual - mean[0], 0)
         spread = jnp.maximum(covariance[0, 0], 0) + noise + sensor
         evidence = jnp.where(observed, -(jnp.log(2 * jnp.pi * spread) + innovation**2 / spread) / 2, 0)
-        joint = memory["log_weights"][:, None] + constants["log_rate"] + evidence
+        joint = own.log_weights[:, None] + log_rate + evidence
         weights, log_weights = jax.nn.softmax(joint, axis=(0, 1)), jax.nn.log_softmax(logsumexp(joint, 0))
 
         filter_gain = jnp.where(observed, covariance[0] / spread, 0)
@@ -129,35 +127,28 @@ class FaultTolerantFilter(Estimator[FaultEstimate]):
         shares = jax.nn.softmax(joint, 0)
         means = (mean * shares).sum(1)
         covariances = ((covariance + _outer(mean - means[:, None])) * shares).sum(2)
-        settled = observed & ((memory["seen"] >= size) | (self.prior is not None))
+        settled = observed & ((own.seen >= size) | (self.prior is not None))
         report = {
             "spike_probability": jnp.where(observed, weights[:, SPIKE].sum(), 0),
             "jump_probability": weights[:, JUMP].sum(),
-            "previous_spike_probability": weights[SPIKE].sum() * memory["was_observed"],
+            "previous_spike_probability": weights[SPIKE].sum() * own.was_observed,
             "previous_jump_probability": weights[JUMP].sum(),
             "log_density": jnp.where(settled, logsumexp(joint), 0),
         }
         ahead = (mean * verdict).sum((1, 2))
-        excess = (jnp.abs(residual - memory["expected"]) - jnp.abs(residual)) / model.noise.sigma
-        change = jnp.minimum(excess, _MOST_PER_SAMPLE) - memory["shortfall"]
-        shortfall = memory["shortfall"] + jnp.where(settled, _FORGETTING * change, 0)
+        excess = (jnp.abs(residual - own.expected) - jnp.abs(residual)) / model.noise.sigma
+        change = jnp.minimum(excess, _MOST_PER_SAMPLE) - own.shortfall
+        shortfall = own.shortfall + jnp.where(settled, _FORGETTING * change, 0)
         trust = jnp.clip(2 - shortfall / _TOLERATED, 0, 1)
-        after = {
-            "means": means,
-            "covariances": (covariances + covariances.swapaxes(0, 1)) / 2,
-            "log_weights": log_weights,
-            "seen": jnp.minimum(memory["seen"] + observed, size),
-            "was_observed": observed.astype(means.dtype),
-            "expected": ahead[0],
-            "shortfall": shortfall,
-        }
+        covariances, seen = (covariances + covariances.swapaxes(0, 1)) / 2, jnp.minimum(own.seen + observed, size)
+        after = Beliefs(means, covariances, log_weights, seen, observed.astype(means.dtype), ahead[0], shortfall)
         return after, Correction(trust * now, trust * ahead, report)
 
-    def _draw_errors(self, memory: Memory, key: PRNGKeyArray, count: int) -> Float[Array, "state count"]:
-        keys = jax.random.split(key, 5)
-        draws = jax.vmap(gaussian_draws, (2, 0, None))(memory["covariances"], keys[:4], count)
-        draws += (memory["means"].T - memory["next"])[..., None]
-        return jnp.choose(jax.random.categorical(keys[4], memory["log_weights"], shape=(count,)), draws, mode="clip")
+    def _errors(self, memory: Memory, key: PRNGKeyArray, count: int) -> Float[Array, "state count"]:
+        own, keys = memory.own, jax.random.split(key, 5)
+        draws = jax.vmap(linalg.gaussian_draws, (2, 0, None))(own.covariances, keys[:4], count)
+        draws += (own.means.T - memory.next)[..., None]
+        return jnp.choose(jax.random.categorical(keys[4], own.log_weights, shape=(count,)), draws, mode="clip")
 
 
 def _decisive(weights: Float[Array, "4 4"]) -> Float[Array, "4 4"]:

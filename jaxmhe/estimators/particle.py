@@ -1,6 +1,6 @@
 """The bootstrap particle filter."""
 
-from typing import Any, ClassVar, Self
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,15 +9,21 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from jaxmhe import checks
 from jaxmhe.checks import Numbers
-from jaxmhe.estimators.base import Correction, Estimator, checked_prior
+from jaxmhe.engine import linalg
+from jaxmhe.estimators.base import checked_prior
+from jaxmhe.estimators.correcting import CorrectingEstimator, Correction, Memory
 from jaxmhe.estimators.estimate import Estimate
-from jaxmhe.estimators.state import Memory
-from jaxmhe.model import ARMAX
-from jaxmhe.observer import carry_forward
-from jaxmhe.window import linalg
+from jaxmhe.models.armax import ARMAX
+from jaxmhe.models.observer import carry_forward
 
 
-class ParticleFilter(Estimator[Estimate]):
+class Swarm(NamedTuple):
+    cloud: Float[Array, "state particle"]
+    log_weights: Float[Array, " particle"]
+    clock: Float[Array, ""]
+
+
+class ParticleFilter(CorrectingEstimator[Estimate]):
     """A bootstrap filter with `particles` particles drawn from N(`x0`, `prior`). The estimate is their weighted mean.
 
     A measurement reveals the process noise Ωe, so after one the particles move without noise and are only reweighted.
@@ -30,8 +36,6 @@ class ParticleFilter(Estimator[Estimate]):
     prior: Float[Array, "..."] | None
     key: UInt32[Array, " 2"]
 
-    _faster_without_gaps: ClassVar[bool] = False
-
     def __init__(self, model: ARMAX, particles: int, prior: Numbers, key: PRNGKeyArray) -> None:
         if prior is None:
             raise ValueError("A particle filter draws its particles from the prior, so give one, such as prior=1.0.")
@@ -43,21 +47,18 @@ class ParticleFilter(Estimator[Estimate]):
     def _key(self, stream: Array | int) -> PRNGKeyArray:
         return jax.random.fold_in(jax.random.wrap_key_data(self.key, impl="threefry2x32"), stream)
 
-    def _for_run(self, key: PRNGKeyArray) -> Self:
-        return eqx.tree_at(lambda estimator: estimator.key, self, self.key ^ jax.random.bits(key, (2,), jnp.uint32))
-
-    def _start(self) -> Memory:
+    def _start(self) -> Swarm:
         assert self.prior is not None
         size, dtype = self.model.order, self.model.a.dtype
         cloud = linalg.square_root(self.prior, size) @ jax.random.normal(self._key(0), (size, self.particles), dtype)
-        return {"cloud": cloud, "log_weights": jnp.zeros(self.particles, dtype), "clock": jnp.zeros((), dtype)}
+        return Swarm(cloud, jnp.zeros(self.particles, dtype), jnp.zeros((), dtype))
 
-    def _correct(self, constants: Any, memory: Memory, residual: Array, observed: Array) -> tuple[Memory, Correction]:
-        model, cloud, count = self.model, memory["cloud"], self.particles
-        clock = memory["clock"] % (2**24 - 1) + 1  # float32 counts no further
+    def _correct(self, own: Swarm, residual: Array, observed: Array) -> tuple[Swarm, Correction]:
+        model, cloud, count = self.model, own.cloud, self.particles
+        clock = own.clock % (2**24 - 1) + 1  # float32 counts no further
         resampling_key, noise_key = jax.random.split(self._key(clock.astype(jnp.uint32)))
         evidence = jnp.where(observed, model.noise.log_prob(residual - cloud[0]), 0)
-        log_weights = jax.nn.log_softmax(memory["log_weights"] + evidence)
+        log_weights = jax.nn.log_softmax(own.log_weights + evidence)
         weights = jnp.exp(log_weights)
         now = (cloud * weights).sum(1)
 
@@ -69,9 +70,8 @@ class ParticleFilter(Estimator[Estimate]):
         cloud, log_weights = jax.lax.cond((weights**2).sum() * count > 2, resample, lambda: (cloud, log_weights))
         noise = jax.lax.cond(observed, lambda: jnp.zeros_like(weights), lambda: model.noise.sample(noise_key, (count,)))
         cloud = carry_forward(model, cloud, observed) + model.noise_gain[:, None] * noise
-        after = {"cloud": cloud, "log_weights": log_weights, "clock": clock}
-        return after, Correction(now, carry_forward(model, now, observed), {})
+        return Swarm(cloud, log_weights, clock), Correction(now, carry_forward(model, now, observed), {})
 
-    def _draw_errors(self, memory: Memory, key: PRNGKeyArray, count: int) -> Float[Array, "state count"]:
-        chosen = jax.random.choice(key, self.particles, (count,), p=jax.nn.softmax(memory["log_weights"]))
-        return memory["cloud"][:, chosen] - memory["next"][:, None]
+    def _errors(self, memory: Memory, key: PRNGKeyArray, count: int) -> Float[Array, "state count"]:
+        chosen = jax.random.choice(key, self.particles, (count,), p=jax.nn.softmax(memory.own.log_weights))
+        return memory.own.cloud[:, chosen] - memory.next[:, None]

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmhe.atomic import PathLike, replacing
-from jaxmhe.model import ARMAX, require_model
-from jaxmhe.noise import Gaussian, StudentT
+from jaxmhe.models.armax import ARMAX, require_model
+from jaxmhe.models.noise import Gaussian, StudentT
 
 FORMAT = 1
 _MAX_BYTES = 10**7

@@ -1,30 +1,58 @@
 """Saved live states, format 1."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 
 from jaxmhe.atomic import PathLike
+from jaxmhe.engine import packing
+from jaxmhe.estimators import live
 from jaxmhe.estimators.base import Estimator, require_estimator
-from jaxmhe.estimators.live import layout
-from jaxmhe.estimators.state import State, pack, unpack
-from jaxmhe.files import archives
+from jaxmhe.estimators.correcting import Memory
+from jaxmhe.estimators.exact_growing import Kept
+from jaxmhe.estimators.fault_tolerant import Beliefs
+from jaxmhe.estimators.live import State
+from jaxmhe.estimators.particle import Swarm
+from jaxmhe.storage import archives, owners
 
 FORMAT = 1
 _KIND = "saved state"
+# The names in a file belong to the format. Each stands for the array in its place in the estimator's own memory.
+_NAMES: dict[type, tuple[str, ...]] = {
+    jax.ShapeDtypeStruct: ("window",),
+    Kept: ("rows", "residuals", "power", "seen", "late_cost"),
+    Swarm: ("cloud", "log_weights", "clock"),
+    Beliefs: ("means", "covariances", "log_weights", "seen", "was_observed", "expected", "shortfall"),
+    tuple: ("mean", "covariance", "started", "diffuse", "unknown"),  # the last two only without a prior
+}
 
 
 def save_state(path: PathLike, estimator: Estimator, state: State) -> None:
     """Write `state`, so that a restarted process with an equal estimator can carry on from it."""
-    memory = unpack(state, layout(require_estimator(estimator)))
-    archives.write(path, _KIND, FORMAT, archives.fingerprint(estimator), memory)
+    memory = live.memory_of(require_estimator(estimator)._live(), state)
+    arrays = dict(zip(_shapes(estimator), map(packing.as_numbers, jax.tree.leaves(memory)), strict=True))
+    archives.write(path, _KIND, FORMAT, owners.fingerprint(estimator), arrays)
 
 
 def load_state(path: PathLike, estimator: Estimator) -> State:
     """Read a state that `save_state` wrote for an estimator equal to this one."""
-    shapes = {name: part.shape for name, part in layout(require_estimator(estimator)).items()}
-    memory = archives.read(path, _KIND, FORMAT, shapes, archives.fingerprint(estimator))
-    if memory is None:
+    shapes = _shapes(require_estimator(estimator))
+    owner = owners.fingerprint(estimator)
+    arrays = archives.read(path, _KIND, FORMAT, {name: like.shape for name, like in shapes.items()}, owner)
+    if arrays is None:
         raise ValueError(
             f"The state in {path} was saved for another model, estimator, setting or precision. Build the estimator "
             "as it was, or start afresh with init()."
         )
-    return pack({name: jnp.asarray(array) for name, array in memory.items()})
+    dtype = jnp.result_type(*(array for array in arrays.values() if array.dtype.kind == "f"))
+    memory = [array if array.dtype.kind == "f" else array.astype(shapes[name].dtype) for name, array in arrays.items()]
+    return State(packing.pack(memory, dtype))
+
+
+def _shapes(estimator: Estimator) -> dict[str, Any]:
+    """The memory's arrays by their stored names. Those of a user's estimator are numbered."""
+    memory = live.layout(estimator._live(), estimator.model.a.dtype).like
+    arrays = [jax.eval_shape(packing.as_numbers, leaf) for leaf in jax.tree.leaves(memory)]
+    names = ("observer", "next", *_NAMES[type(memory.own)]) if isinstance(memory, Memory) else range(len(arrays))
+    return {str(names[place]): array for place, array in enumerate(arrays)}

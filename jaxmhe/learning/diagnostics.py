@@ -11,7 +11,7 @@ from scipy import signal, stats
 from jaxmhe.learning.likelihood import innovations
 from jaxmhe.learning.records import Records
 from jaxmhe.learning.rough import Orders
-from jaxmhe.model import ARMAX, b_rows
+from jaxmhe.models.armax import ARMAX, b_rows
 
 
 class Diagnostics(NamedTuple):

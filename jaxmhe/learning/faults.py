@@ -1,7 +1,6 @@
 """Learning the fault-tolerant filter from its own likelihood, and finding spikes for a fit."""
 
 import warnings
-from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -12,12 +11,12 @@ from jaxtyping import Array, Bool
 
 from jaxmhe import checks
 from jaxmhe.checks import Numbers
+from jaxmhe.engine.platform import precise
 from jaxmhe.estimators.estimate import FaultEstimate
 from jaxmhe.estimators.fault_tolerant import FaultTolerantFilter
-from jaxmhe.estimators.record import filter_record
 from jaxmhe.learning import optimise
 from jaxmhe.learning.records import Records, bridged, gather
-from jaxmhe.model import ARMAX, require_model
+from jaxmhe.models.armax import ARMAX, require_model
 
 _MIN_RATE, _MAX_RATE = 1e-6, 0.45  # no rate is learned as 0, which would rule a fault out for good
 _MAX_BURST = 0.9
@@ -44,6 +43,7 @@ def _most_likely(model: ARMAX, records: Records) -> tuple[FaultTolerantFilter, A
 
 
 @jax.jit
+@precise
 def _search(model: ARMAX, records: Records) -> tuple[Any, Bool[Array, ""], Bool[Array, ""]]:
     model = checks.in_precision(model, records.y.dtype)
     floor = _MIN_SCALE * model.noise.sigma
@@ -67,8 +67,7 @@ def _search(model: ARMAX, records: Records) -> tuple[Any, Bool[Array, ""], Bool[
 
 
 def _filter_all(estimator: FaultTolerantFilter, records: Records) -> FaultEstimate:
-    x0 = jnp.zeros(estimator.model.order, records.y.dtype)
-    return jax.vmap(partial(filter_record, estimator, x0=x0, gaps=True))(records.y, records.u)
+    return jax.vmap(estimator.filter)(records.y, records.u)
 
 
 def probable_spikes(model: ARMAX, records: Records) -> Bool[np.ndarray, "record time"]:

@@ -17,7 +17,7 @@ from jaxmhe.learning.maximum_likelihood import fit_model, fit_model_noise
 from jaxmhe.learning.orders import PerInput
 from jaxmhe.learning.records import Records, gather, require_variation, without_stuck_runs
 from jaxmhe.learning.result import Fit
-from jaxmhe.model import ARMAX, require_model
+from jaxmhe.models.armax import ARMAX, require_model
 
 Family = Literal["t", "gaussian"]
 

@@ -12,14 +12,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxmhe import checks, observer, series
+from jaxmhe import checks
 from jaxmhe.checks import Numbers
-from jaxmhe.estimators.growing import Recursion
-from jaxmhe.filtering import divide, multiply
-from jaxmhe.model import ARMAX, a_tail, require_model
-from jaxmhe.noise import Noise
-from jaxmhe.polynomials import padded
-from jaxmhe.window import linalg, sliding
+from jaxmhe.engine import linalg, sliding, trees
+from jaxmhe.engine.convolution import multiply
+from jaxmhe.engine.jobs import Scratch, by_gaps, job
+from jaxmhe.engine.recursion import divide
+from jaxmhe.models import observer, series
+from jaxmhe.models.armax import ARMAX, a_tail, require_model
+from jaxmhe.models.noise import Noise
+from jaxmhe.models.polynomials import padded
+from jaxmhe.models.riccati import Riccati, Uncertainty
 from jaxmhe.window.cost import misfit
 
 _LEARNING = 1024  # without gaps, later samples add too little to what is known of the initial state to count
@@ -43,9 +46,13 @@ def log_likelihood(model: ARMAX, y: Numbers, u: Numbers | None = None) -> Float[
     return _log_likelihood(model, y, u, gaps)
 
 
-@partial(jax.jit, static_argnames="gaps")
+@trees.compiled
 def _log_likelihood(model: ARMAX, y: Array, u: Array, gaps: bool | None) -> Array:
-    model = checks.in_precision(model, y.dtype)
+    scratch = Scratch(8 * len(y) + 4 * min(len(y), _LEARNING) * (model.order + 1) ** 2, 8 * len(y) * model.order**2)
+    return job(partial(_summed, gaps=gaps), (checks.in_precision(model, y.dtype), y, u), (), scratch)
+
+
+def _summed(model: ARMAX, y: Array, u: Array, gaps: bool | None) -> Array:
     usable = jnp.isfinite(u)
     value = innovations(model, y, jnp.where(usable, u, model.u_offset), gaps).log_likelihood(model.noise)
     return jnp.where(usable.all() & ~jnp.isinf(y).any(), value, jnp.nan)
@@ -66,23 +73,23 @@ def innovations(
     core = ARMAX(model.a, jnp.ones(1), model.c, model.noise)
     core, y, skipped = checks.in_precision(core, y.dtype), y - model.y_offset, model.order - core.order
 
-    def complete() -> Innovations:
+    def complete(core: ARMAX, y: Array, forcing: Array) -> Innovations:
         found = _complete(core, y[skipped:], forcing[skipped:])
         return jax.tree.map(lambda part: jnp.pad(part, (skipped, 0)), found)
 
-    def with_gaps() -> Innovations:
+    def with_gaps(core: ARMAX, y: Array, forcing: Array) -> Innovations:
         observed = jnp.isfinite(y)
         return by_kalman_filter(core, y, forcing, observed & (jnp.cumsum(observed) > skipped))
 
-    return series.by_gaps(gaps, (y, forcing), with_gaps, complete)
+    return by_gaps(gaps, with_gaps, complete, core, y, forcing)
 
 
 def by_kalman_filter(core: ARMAX, y: Array, forcing: Array, observed: Array) -> Innovations:
-    recursion, a = Recursion(core, None, jnp.ones((), y.dtype), kalman=True), a_tail(core)
+    recursion, a = Riccati(core, None, jnp.ones((), y.dtype), kalman=True), a_tail(core)
 
-    def step(carry: tuple[dict[str, Array], Array], sample: tuple[Array, Array, Array]) -> tuple[tuple, tuple]:
+    def step(carry: tuple[Uncertainty, Array], sample: tuple[Array, Array, Array]) -> tuple[tuple, tuple]:
         (memory, x), (y, forcing, observed) = carry, sample
-        started = observed | (memory["started"] > 0)
+        started = observed | (memory.started > 0)
         memory, (gain, variance) = recursion.gain(memory, observed)
         error = jnp.where(observed, y - forcing - x[0], 0)
         x = observer.absorb(core, x + gain * error, (1 - gain[0]) * error) - a * forcing
@@ -97,7 +104,7 @@ def _complete(core: ARMAX, y: Array, forcing: Array) -> Innovations:
     size, time, head = core.order, len(y), min(len(y), _LEARNING)
     residuals = divide(core.c, multiply(core.a.at[0].set(1), y) - forcing)
     response = divide(core.c, jnp.zeros_like(y).at[0].set(1))
-    rows = sliding.windows(sliding.with_history(response[:head], size), size)[::-1]
+    rows = sliding.windows(jnp.pad(response[:head], (size - 1, 0)), size)[::-1]
     terms = rows[:, None] * jnp.concatenate([rows, residuals[None, :head]])
     sums = jnp.pad(jnp.cumsum(terms, -1)[..., :-1], ((0, 0), (0, 0), (1, 0)))
     known = jnp.arange(time) >= size

@@ -8,19 +8,22 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxmhe import checks, polynomials
+from jaxmhe import checks
+from jaxmhe.engine.platform import precise
 from jaxmhe.learning import optimise
 from jaxmhe.learning.likelihood import Innovations, innovations
 from jaxmhe.learning.records import Records, standardised
 from jaxmhe.learning.result import Fit, StandardErrors
 from jaxmhe.learning.rough import Orders, rough_fit
-from jaxmhe.model import ARMAX
-from jaxmhe.noise import Gaussian, StudentT
+from jaxmhe.models import polynomials
+from jaxmhe.models.armax import ARMAX
+from jaxmhe.models.noise import Gaussian, StudentT
 
 MAX_REFLECTION = 1 - 1e-4
 
 
 @partial(jax.jit, static_argnames=("orders", "gaussian", "gaps"))
+@precise
 def fit_model(records: Records, orders: Orders, gaussian: bool, gaps: bool | None) -> Fit:
     """The parameters are a, b and the drift, then C's reflection coefficients, then the noise's."""
     scaled, units = standardised(records)
@@ -65,6 +68,7 @@ def fit_model(records: Records, orders: Orders, gaussian: bool, gaps: bool | Non
 
 
 @partial(jax.jit, static_argnames=("gaussian", "gaps"))
+@precise
 def fit_model_noise(model: ARMAX, records: Records, gaussian: bool, gaps: bool | None) -> Fit:
     model = checks.in_precision(model, records.y.dtype)
     errors, floor = all_innovations(model, records, gaps), records.resolution()

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmhe import checks, series
+from jaxmhe import checks
 from jaxmhe.checks import Numbers
+from jaxmhe.models import series
 
 
 class Records(NamedTuple):

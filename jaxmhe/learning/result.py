@@ -11,8 +11,8 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmhe.learning.diagnostics import Diagnostics, diagnose
 from jaxmhe.learning.records import Records
 from jaxmhe.learning.rough import Orders
-from jaxmhe.model import ARMAX
-from jaxmhe.noise import StudentT
+from jaxmhe.models.armax import ARMAX
+from jaxmhe.models.noise import StudentT
 
 
 class StandardErrors(NamedTuple):

@@ -11,12 +11,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxmhe import polynomials
-from jaxmhe.filtering import divide
+from jaxmhe.engine import sliding
+from jaxmhe.engine.platform import precise
+from jaxmhe.engine.recursion import divide
 from jaxmhe.learning.likelihood import Innovations
 from jaxmhe.learning.records import Records, bridged
-from jaxmhe.noise import StudentT
-from jaxmhe.window import sliding
+from jaxmhe.models import polynomials
+from jaxmhe.models.noise import StudentT
 
 _NUS = (0.8, 1.3, 2.0, 3.0, 5.0, 10.0, 100.0)
 # a₁, a₂ and c₁ to start from. Spikes are bad leverage points for the first three, but not for the integrators.
@@ -62,10 +63,11 @@ class Rough(NamedTuple):
 def _lags(series: Float[Array, " time"], count: int, first: Array | int = 1) -> Float[Array, "lag time"]:
     """`series` delayed by `first`, `first` + 1, …"""
     shifted = jnp.where(jnp.arange(len(series)) >= first, jnp.roll(series, first), 0)
-    return sliding.windows(sliding.with_history(shifted, count), count)[::-1] if count else shifted[None][:0]
+    return sliding.windows(jnp.pad(shifted, (count - 1, 0)), count)[::-1] if count else shifted[None][:0]
 
 
 @partial(jax.jit, static_argnames=("limits", "gaussian"))
+@precise
 def rough_fit(records: Records, orders: Orders, floor: Array, limits: Orders, gaussian: bool) -> Rough:
     """The best of a few descents that differ in their start. `records` are standardised."""
     first, nc, seen = limits.memory, limits.nc, records.seen

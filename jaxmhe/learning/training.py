@@ -1,5 +1,6 @@
 """Training an estimator's parameters on any loss."""
 
+import itertools
 from collections.abc import Callable, Collection, Iterator
 from typing import Any, NamedTuple
 
@@ -10,12 +11,13 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from jaxmhe import checks, polynomials
+from jaxmhe import checks
+from jaxmhe.engine import linalg, platform
 from jaxmhe.estimators.base import Estimator, require_estimator
 from jaxmhe.learning.maximum_likelihood import MAX_REFLECTION
-from jaxmhe.model import ARMAX
+from jaxmhe.models import polynomials
+from jaxmhe.models.armax import ARMAX
 from jaxmhe.progress import counting
-from jaxmhe.window import linalg
 
 
 class Training(NamedTuple):
@@ -85,6 +87,10 @@ def train(
 
     point = {name: parameter.free for name, parameter in parameters.items()}
     state, losses, batches = optimiser.init(point), np.empty(steps), _batches(data, batch_size, seed)
+    first = next(batches)
+    program, batches = update.lower(point, state, data, first).compile(), itertools.chain([first], batches)
+    remedy = "Give a batch_size." if batch_size is None else "Lower batch_size."
+    platform.require_room(platform.planned_bytes(program), "A training step", remedy)
     with counting("Training", steps, progress) as advance:
         for step in range(steps):
             point, state, losses[step], finite = update(point, state, data, next(batches))
@@ -140,6 +146,7 @@ def _parameter(estimator: Any, name: str) -> _Parameter:
     if value.ndim == 2:
         root = linalg.square_root(value, model.order)
 
+        @platform.precise
         def covariance(free: Array) -> Array:
             factor = root @ (jnp.tril(free, -1) + jnp.diag(jnp.exp(jnp.diag(free))))
             return factor @ factor.T

@@ -3,18 +3,20 @@
 from functools import partial
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
-from jaxmhe import checks, simulation
+from jaxmhe import checks
+from jaxmhe.engine import linalg, packing, platform, trees
 from jaxmhe.estimators.base import Estimator
-from jaxmhe.estimators.record import filter_record
-from jaxmhe.model import ARMAX
-from jaxmhe.polynomials import padded
+from jaxmhe.estimators.particle import ParticleFilter
+from jaxmhe.models import simulation
+from jaxmhe.models.armax import ARMAX
+from jaxmhe.models.polynomials import padded
 from jaxmhe.studies.moments import block_moments
-from jaxmhe.window import linalg
 
 QUANTITIES = ("estimate", "squared error", "squared distance", "absolute prediction error", "unconverged")
 
@@ -31,7 +33,13 @@ class Plan(NamedTuple):
     seed: UInt32[Array, " 2"]
 
 
-@partial(jax.jit, static_argnames=("size", "blocks", "reference", "mesh"))
+def default_block(plan: Plan) -> int:
+    """As many runs as the memory budget holds. The filters bound their own scratch memory, so this counts results."""
+    orders = [plan.model.order, *(estimator.model.order for estimator in plan.estimators)]
+    return max(platform.budget(platform.LARGE) // (len(plan.u) * sum(order + 8 for order in orders)) // 2 * 2, 2)
+
+
+@trees.compiled
 def reduce_blocks(
     plan: Plan,
     first: UInt32[Array, ""],
@@ -46,9 +54,11 @@ def reduce_blocks(
     One call takes several blocks in turn, because each call must map its scratch memory afresh.
     """
 
-    def on_device(plan: Plan, first: Array, runs: Array) -> Array:
+    data, skeleton = trees.split(plan)
+
+    def on_device(data: list[Array], first: Array, runs: Array) -> Array:
         places = blocks * jax.lax.axis_index("runs").astype(jnp.uint32) + jnp.arange(blocks, dtype=jnp.uint32)
-        tables = jax.lax.map(partial(one_block, plan, runs), first + size * places)
+        tables = jax.lax.map(partial(one_block, skeleton.filled(data), runs), first + size * places)
         return jax.lax.all_gather(tables, "runs", tiled=True)
 
     def one_block(plan: Plan, runs: Array, first: Array) -> Array:
@@ -66,7 +76,7 @@ def reduce_blocks(
         return jnp.stack(table)
 
     whole = PartitionSpec()
-    return jax.shard_map(on_device, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(plan, first, runs)
+    return jax.shard_map(on_device, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(data, first, runs)
 
 
 def _one_run(plan: Plan, reference: int | None, number: Array) -> list[tuple[Array, Array, Array | None, Array, Array]]:
@@ -79,11 +89,10 @@ def _one_run(plan: Plan, reference: int | None, number: Array) -> list[tuple[Arr
         )
     run = simulation.draw(plan.model, plan.u, x0, plan.disturbances, key)
 
-    estimates = []
+    estimates, gaps = [], False if plan.disturbances.gap_rate is None else None
     for estimator in checks.in_precision(plan.estimators, dtype):
-        gaps = plan.disturbances.gap_rate is not None or not estimator._faster_without_gaps
         u, start = plan.u[:, : estimator.model.inputs], jnp.zeros(estimator.model.order, dtype)
-        estimates.append(filter_record(estimator._for_run(jax.random.fold_in(key, 11)), run.y, u, start, gaps))
+        estimates.append(_reseeded(estimator, jax.random.fold_in(key, 11))._filter(run.y, u, start, gaps))
 
     def distance(x: Array) -> Array | None:
         if reference is None:
@@ -95,3 +104,12 @@ def _one_run(plan: Plan, reference: int | None, number: Array) -> list[tuple[Arr
         (e.y, (e.y - run.signal) ** 2, distance(e.x), jnp.abs(e.prediction - run.signal), (~e.converged).astype(dtype))
         for e in estimates
     ]
+
+
+def _reseeded(estimator: Estimator, key: PRNGKeyArray) -> Estimator:
+    """An estimator that draws random numbers draws its own in each run."""
+    bits = jax.random.bits(key, (2,), jnp.uint32)
+    if isinstance(estimator, ParticleFilter):
+        return eqx.tree_at(lambda estimator: estimator.key, estimator, estimator.key ^ bits)
+    fold = jnp.vectorize(lambda own: jax.random.fold_in(jax.random.fold_in(own, bits[0]), bits[1]))
+    return jax.tree.map(lambda leaf: fold(leaf) if packing.is_key(leaf) else leaf, estimator)

@@ -14,6 +14,13 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 Curve = Float[np.ndarray, " steps"]
+_LABELS = {
+    "mean": "mean of the estimate",
+    "variance": "variance of the estimate",
+    "mse": "mean squared error",
+    "distance": "mean squared distance to the reference",
+    "prediction_mae": "mean absolute prediction error",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +91,16 @@ class Study(Mapping[str, Statistics]):
 
     def plot(self, quantity: str = "mse", ax: "Axes | None" = None) -> "Axes":
         """The same as `jaxmhe.plot.study`."""
-        from jaxmhe import plot
+        from jaxmhe.drawing import axes_or_new, legend
 
-        return plot.study(self, quantity, ax=ax)
+        if quantity not in _LABELS or (quantity == "distance" and self.reference is None):
+            raise ValueError(f"Cannot plot {quantity!r}. Choose from {', '.join(_LABELS)}; distance needs a reference.")
+        ax, lines = axes_or_new(ax), []
+        for found in self.values():
+            values, spread = getattr(found, quantity), 2 * getattr(found, f"{quantity}_se")
+            lines += ax.plot(values, linewidth=1.2)
+            band = range(len(values)), values - spread, values + spread
+            ax.fill_between(*band, color=lines[-1].get_color(), alpha=0.2, linewidth=0)
+        ax.set(xlabel="step", ylabel=_LABELS[quantity])
+        legend(ax, lines, list(self))
+        return ax

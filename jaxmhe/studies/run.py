@@ -10,15 +10,16 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
-from jaxmhe import checks, series, simulation
+from jaxmhe import checks
 from jaxmhe.atomic import PathLike
-from jaxmhe.blocks import block_width, in_threads, on_cpu
 from jaxmhe.checks import Numbers
+from jaxmhe.engine import packing, pieces, platform
 from jaxmhe.estimators.base import Estimator, require_estimator
-from jaxmhe.files import archives
-from jaxmhe.model import ARMAX, require_model
+from jaxmhe.models import series, simulation
+from jaxmhe.models.armax import ARMAX, require_model
 from jaxmhe.progress import counting
-from jaxmhe.studies.block import QUANTITIES, Plan, reduce_blocks
+from jaxmhe.storage import archives, owners
+from jaxmhe.studies.block import QUANTITIES, Plan, default_block, reduce_blocks
 from jaxmhe.studies.moments import Moments
 from jaxmhe.studies.result import Statistics, Study
 
@@ -26,8 +27,7 @@ CHECKPOINT_FORMAT = 1
 MAX_RUNS, MAX_STEPS = 2**31, 10**6
 _KIND = "study checkpoint"
 _CHECKPOINT_SECONDS = 1.0
-_BLOCKS_PER_CALL = 10
-_BLOCK_SAMPLES = 60_000  # on a CPU
+_BLOCKS_PER_CALL, _TABLE_NUMBERS = 10, 2**24
 
 
 def monte_carlo(
@@ -71,25 +71,30 @@ def monte_carlo(
         simulation.disturbances(model, len(u), outliers, gap_rate, spike_rate, jump_rate, fault_scale),
         np.array(divmod(seed, 2**32), np.uint32),  # pyright: ignore[reportArgumentType]
     )
-    plan = jax.tree.map(np.asarray, plan)  # as host data, the same on every process
-    mesh = Mesh(np.array(jax.devices()), ("runs",))
-    size = _default_block(plan) if block_size is None else checks.count(block_size, "block_size")
+    plan, mesh = jax.tree.map(_on_host, plan), Mesh(np.array(platform.devices()), ("runs",))
+    size = default_block(plan) if block_size is None else checks.count(block_size, "block_size")
     size, place = min(size, -(-runs // mesh.size)), None if reference is None else list(estimators).index(reference)
 
-    blocks = min(_BLOCKS_PER_CALL, -(-runs // (size * mesh.size)))
-    owner = archives.fingerprint([plan, list(estimators), runs, reference, str(u.dtype)])
+    table = 5 * len(estimators) * len(QUANTITIES) * len(u)
+    blocks = min(_BLOCKS_PER_CALL, -(-runs // (size * mesh.size)), max(_TABLE_NUMBERS // (table * mesh.size), 1))
+    owner = _owner(plan, list(estimators), runs, reference)
     done, total = _resume(checkpoint, owner, (5, len(estimators), len(QUANTITIES), len(u)))
-    saved = -np.inf
+    saved, settings = -np.inf, (np.uint32(runs), size, blocks, place, mesh)
+    what, remedy = f"A block of {size:,} runs of {len(u):,} steps", "Lower block_size (--block-size), or steps."
+    platform.require_room(size * len(u) * (model.order + 2) * u.dtype.itemsize, what, remedy)  # its simulation alone
+    with jax.set_mesh(mesh):
+        program = reduce_blocks.trace(plan, np.uint32(0), *settings).lower().compile()
+    platform.require_room(platform.planned_bytes(program), what, remedy)
 
     def block(first: int) -> np.ndarray:
-        found = reduce_blocks(plan, np.uint32(first), np.uint32(runs), size, blocks, place, mesh)
+        with jax.set_mesh(mesh):  # in place of any that the caller has set
+            found = reduce_blocks(plan, np.uint32(first), *settings)
         return np.moveaxis(np.asarray(found.addressable_data(0), float), 3, 1)
 
     leader, stride = jax.process_index() == 0, size * blocks * mesh.size
     with counting("Runs", runs, leader and progress) as advance:
         advance(done)
-        each = in_threads if on_cpu() and mesh.size == 1 else map  # one device's program uses about one core
-        for parts in each(block, range(done, runs, stride)):
+        for parts in pieces.in_threads(block, range(done, runs, stride), mesh.devices.flat):
             total = Moments.merged(np.concatenate([[total], parts]))
             advance(min(stride, runs - done))
             done = min(done + stride, runs)
@@ -120,11 +125,17 @@ def _check_estimators(estimators: Mapping[str, Estimator], model: ARMAX, referen
         raise ValueError(f"reference is {reference!r}, which is none of the estimators: {', '.join(estimators)}.")
 
 
-def _default_block(plan: Plan) -> int:
-    cloud = max(getattr(estimator, "particles", 0) for estimator in plan.estimators)
-    if on_cpu():
-        return max(_BLOCK_SAMPLES // (len(plan.u) + cloud) // 2 * 2, 2)
-    return block_width(8 * (len(plan.u) + cloud) * plan.model.order)
+def _on_host(leaf: object) -> object:
+    """Host data is the same on every process, and belongs to no mesh."""
+    return np.asarray(leaf) if isinstance(leaf, jax.Array) and not packing.is_key(leaf) else leaf
+
+
+def _owner(plan: Plan, names: list[str], runs: int, reference: str | None) -> str:
+    """The order here is part of the checkpoint's format."""
+    extra = plan.disturbances
+    faults = [extra.outliers, extra.gap_rate, extra.spike_rate, extra.jump_rate, extra.fault_scale]
+    described = [plan.model, plan.estimators, plan.u, plan.x0, plan.x0_covariance, faults, plan.seed]
+    return owners.fingerprint([described, names, runs, reference, str(plan.u.dtype)])
 
 
 def _resume(path: PathLike | None, owner: str, shape: tuple[int, ...]) -> tuple[int, Moments]:

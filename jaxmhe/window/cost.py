@@ -5,12 +5,14 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmhe import checks
 from jaxmhe.checks import Numbers
-from jaxmhe.model import ARMAX, require_model
-from jaxmhe.noise import Noise, log1p_over
-from jaxmhe.window import linalg
+from jaxmhe.engine import linalg
+from jaxmhe.engine.platform import precise
+from jaxmhe.models.armax import ARMAX, require_model
+from jaxmhe.models.noise import Noise, log1p_over
 from jaxmhe.window.design import regressors
 
 
+@precise
 def window_cost(model: ARMAX, residuals: Numbers, deviation: Numbers, prior: Numbers | None = None) -> Float[Array, ""]:
     """J(d) = −Σ log f(r − O d) + ½ dᵀ prior⁻¹ d, which `ExactMHE` minimises in every window.
 

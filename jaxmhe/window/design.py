@@ -1,18 +1,14 @@
 """The part of a window's problem that the measured values do not touch: its regressors, and coordinates for them."""
 
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxmhe.blocks import block_width, map_blocks
-from jaxmhe.model import ARMAX
-from jaxmhe.noise import Noise
-from jaxmhe.observer import carry_forward
-from jaxmhe.window import linalg
-from jaxmhe.window.sliding import filling
+from jaxmhe.engine import linalg
+from jaxmhe.models.armax import ARMAX
+from jaxmhe.models.noise import Noise
+from jaxmhe.models.observer import carry_forward
 
 
 class Design(NamedTuple):
@@ -26,6 +22,12 @@ class Design(NamedTuple):
     basis: Float[Array, "sample state #lane"]
     penalty: Float[Array, "state state #lane"]
     deviation: Float[Array, "state state #lane"]
+    observed: Bool[Array, "sample #lane"]
+
+
+def design_size(horizon: int, order: int) -> int:
+    """The scratch memory, in numbers, that making one design takes."""
+    return 6 * (horizon + 2 * order) * order
 
 
 def regressors(
@@ -44,11 +46,11 @@ def regressors(
 
     size, lanes = model.order, observed.shape[1]
     start = jnp.broadcast_to(jnp.eye(size, dtype=model.a.dtype)[..., None], (size, size, lanes))
-    (power, _), rows = jax.lax.scan(step, (start, jnp.zeros(lanes, bool)), observed[:-1])
+    (power, _), rows = linalg.short_scan(step, (start, jnp.zeros(lanes, bool)), observed[:-1])
     return jnp.concatenate([rows, (observed[-1] * power[0])[None]]), power
 
 
-def whiten(rows: Float[Array, "sample state lane"], noise: Noise, prior: Float[Array, "..."] | None) -> Design:
+def whiten(rows: Float[Array, "sample state lane"], observed: Array, noise: Noise, prior: Array | None) -> Design:
     """Factor O by QR. Neither OᵀO nor an inverse of Φ or of the prior is formed."""
     samples, size, _ = rows.shape
     eye = linalg.identity(rows)
@@ -60,21 +62,11 @@ def whiten(rows: Float[Array, "sample state lane"], noise: Noise, prior: Float[A
         rows, extra = linalg.product(rows, back), eye / jnp.sqrt(noise.information)
     table = linalg.orthonormalise(jnp.concatenate([rows, extra, back]), samples + size)
     basis, extra, back = table[:samples], table[samples:-size], table[-size:]
-    return Design(basis, linalg.product(linalg.transposed(extra), extra), back)
+    return Design(basis, linalg.product(linalg.transposed(extra), extra), back, observed)
 
 
-def linear_gain(
-    model: ARMAX, noise: Noise, prior: Float[Array, "..."] | None, observed: Bool[Array, "sample lane"]
-) -> Float[Array, "state sample lane"]:
-    """Theorem 1's gain Φ^(N−1)O⁺, from a window's weighted residuals to the correction of its last state."""
+def window_design(model: ARMAX, noise: Noise, prior: Array | None, observed: Bool[Array, "sample lane"]) -> Design:
+    """With `deviation` carried by Φ^(N−1) to the window's last sample."""
     rows, power = regressors(model, observed)
-    design = whiten(rows, noise, prior)
-    return linalg.product(linalg.product(power, design.deviation), linalg.transposed(design.basis))
-
-
-def filling_gains(
-    model: ARMAX, noise: Noise, prior: Float[Array, "..."] | None, horizon: int
-) -> Float[Array, "state sample horizon"]:
-    """The gains of a record's first windows. The last is that of every later window too."""
-    width = block_width(horizon * model.order, 2**20)
-    return map_blocks(partial(linear_gain, model, noise, prior), filling(horizon), width)
+    design = whiten(rows, observed, noise, prior)
+    return design._replace(deviation=linalg.product(power, design.deviation))

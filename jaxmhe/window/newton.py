@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmhe.window import linalg
+from jaxmhe.engine import linalg
 from jaxmhe.window.cost import sum_of_logs
 
 _FIRST_CAUTION = 0.15
@@ -19,9 +19,9 @@ class Problem(NamedTuple):
     matrix that keeps it regular in the directions that no sample sees.
     """
 
-    basis: Float[Array, "sample state designs"]
-    penalty: Float[Array, "state state designs"] | None
-    stiffness: Float[Array, "state state designs"]
+    basis: Float[Array, "sample state #lane"]
+    penalty: Float[Array, "state state #lane"] | None
+    stiffness: Float[Array, "state state #lane"]
     tail: Float[Array, ""]
 
     def cost(self, z: Float[Array, "state lane"], errors: Float[Array, "sample lane"]) -> Float[Array, " lane"]:
@@ -30,7 +30,7 @@ class Problem(NamedTuple):
     def prior_cost(self, z: Float[Array, "state *lane"]) -> Float[Array, "*lane"] | float:
         if self.penalty is None:
             return 0.0
-        return linalg.total(z * linalg.times(self.penalty, z.reshape(len(z), -1)).reshape(z.shape)) / 2
+        return linalg.total(z * linalg.times(self.penalty, z)) / 2
 
     def gradient(
         self, z: Float[Array, "state lane"], errors: Float[Array, "sample lane"]
@@ -46,7 +46,7 @@ class Problem(NamedTuple):
 
     def hessian(self, errors: Float[Array, "sample lane"], caution: Array | float = 0.0) -> Float[Array, "n n lane"]:
         hessian = linalg.gram(self.basis, self.curvature(errors, caution))
-        return hessian + linalg.for_lanes(self.stiffness, errors.shape[1])
+        return hessian + self.stiffness
 
     def direction(self, now: "Iterate") -> Float[Array, "state lane"]:
         """Hessian⁻¹ gradient, which is NaN where the Hessian is not positive definite."""

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmhe.window import linalg
+from jaxmhe.engine import linalg, pieces
 from jaxmhe.window.newton import Problem
 
 RESTARTS = 4
@@ -22,6 +22,29 @@ _EARLY = 32  # later samples have too little leverage to make a minimum of their
 # The cost's shape depends on e/√ν alone, so these thresholds are in that unit. They were set by simulation.
 _SAME_BASIN = 8.0  # two starts within this squared distance are likely to end at one minimum
 _HOPELESS = 1.25  # a start whose Σ log(1 + e²/ν) is this far above the best one's is dropped
+
+
+def further_starts(
+    problem: Problem, residuals: Float[Array, "sample lane"], wanted: Bool[Array, " lane"]
+) -> tuple[Float[Array, "lane restart state"], Bool[Array, "lane restart"]]:
+    """More starts for the wanted windows that are in doubt, and which of them deserve a descent."""
+    (samples, lanes), (_, size, designs) = residuals.shape, problem.basis.shape
+    shared = designs < lanes  # windows with one design share the linear maps from residuals to fits
+    maps = subset_fits(problem, jnp.eye(samples, dtype=residuals.dtype)).swapaxes(1, 2) if shared else None
+
+    def candidates(some: Problem, values: Array) -> Array:
+        if maps is None:
+            one = jax.vmap(lambda lane: subset_fits(some.take(lane[None]), values[:, lane, None])[:, 0], out_axes=-1)
+            return one(jnp.arange(values.shape[1]))
+        return linalg.times(maps.astype(jnp.float32).reshape(-1, samples, 1), values.astype(jnp.float32))
+
+    def best(lanes: Array) -> tuple[Array, Array]:
+        some, values = problem.take(lanes), residuals.take(lanes, 1, mode="clip")
+        return screen(some, candidates(some, values).reshape(size, -1, len(lanes)), values)
+
+    none = jnp.zeros((lanes, RESTARTS, size), jnp.float32), jnp.zeros((lanes, RESTARTS), bool)
+    numbers = _subsets(samples, size)[1].size * (samples + size + (designs > 1) * 4 * size * size)
+    return pieces.where_chosen(best, wanted & in_doubt(problem, residuals), none, numbers)
 
 
 def in_doubt(problem: Problem, residuals: Float[Array, "sample lane"]) -> Bool[Array, " lane"]:
@@ -50,12 +73,11 @@ def screen(
 
     A ranking needs few digits, so it is made in float32, at twice the speed.
     """
-    size, count, lanes = candidates.shape
+    count = candidates.shape[1]
     problem, candidates, residuals = jax.tree.map(
         lambda part: part.astype(jnp.float32), (problem, candidates, residuals)
     )
-    flat = candidates.reshape(size, count * lanes)
-    errors = residuals[:, None] - linalg.times(problem.basis, flat).reshape(-1, count, lanes)
+    errors = residuals[:, None] - linalg.times(problem.basis, candidates)
     tail = problem.tail
     factors = jnp.pad(1 + tail * errors * errors, ((0, -len(errors) % 4), (0, 0), (0, 0)), constant_values=1)
     first, second, third, fourth = jnp.split(factors, 4)  # four share a logarithm

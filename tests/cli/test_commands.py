@@ -114,22 +114,8 @@ def test_compare_scores_the_held_out_samples():
 
 
 def test_study_gives_the_librarys_figures():
-    run(
-        "study",
-        "m.json",
-        "--method",
-        "kalman",
-        "--runs",
-        50,
-        "--steps",
-        9,
-        "--outlier",
-        "4=-3",
-        "--out",
-        "s.csv",
-        "--plot",
-        "s.pdf",
-    )
+    settings = "--method kalman --runs 50 --steps 9 --outlier 4=-3 --block-size 7 --out s.csv --plot s.pdf"
+    run("study", "m.json", *settings.split())
     expected = jaxmhe.monte_carlo(MODEL, {"k": jaxmhe.KalmanFilter(MODEL)}, runs=50, steps=9, outliers={4: -3})
     assert_allclose(pd.read_csv("s.csv")["mse"], expected["k"].mse)
 
@@ -155,6 +141,7 @@ def test_the_demo_needs_no_file(tmp_path):
         (("filter", *GIVEN[:5], "--follow"), "needs --model"),
         (("forecast", *GIVEN), "--future"),
         (("study", "m.json", "--outlier", "60=1"), "past the last step"),
+        (("study", "m.json", "--runs", 10**9, "--block-size", 10**9, "--steps", 10**5), "--block-size"),
     ],
 )
 def test_a_mistake_gets_one_message_and_changes_nothing(arguments, cause, tmp_path):

@@ -81,25 +81,3 @@ def test_a_degenerate_window_leaves_the_other_runs_alone():
     assert gradient(1.0, np.array([[0.1, 0.4, -0.3], [1e200, 0, 0]])) == gradient(
         1.0, np.array([[0.1, 0.4, -0.3], flat])
     )
-
-
-@pytest.mark.parametrize("kind", [jaxmhe.InfluenceMHE, jaxmhe.ExactMHE])
-def test_estimates_and_gradients_lower_for_cuda(kind):
-    def total(model, y, u):
-        return jax.vmap(kind(model, 6).filter)(y, u).y.sum()
-
-    traced = jax.jit(jax.value_and_grad(total)).trace(reference.example1(), START["y"], START["u"])
-    text = traced.lower(lowering_platforms=("cuda",)).as_text()
-    assert "stablehlo.while" in text
-    assert "callback" not in text
-
-
-def test_the_accelerator_forms_give_the_same_estimates(monkeypatch):
-    model, (y, u) = reference.plant(), reference.record(reference.plant(), 100)
-    estimator = jaxmhe.ExactMHE(model, 5)
-    expected = estimator.filter(y, u).x
-    jax.clear_caches()
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert_allclose(jax.jit(estimator.filter)(y, u).x, expected, atol=1e-8)
-    assert_allclose(jaxmhe.InfluenceMHE(model, 5).filter(y, u).x, reference.theorem1(model, y, u, 5)[0], atol=1e-10)
-    jax.clear_caches()

@@ -1,27 +1,27 @@
 """Small dense linear algebra, for many matrices at once along the last axis."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Float, Shaped
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from jaxmhe.engine import platform
 
 
-def times(matrix: Float[Array, "rows columns designs"], x: Float[Array, "columns lane"]) -> Float[Array, "rows lane"]:
-    """Lane k is multiplied by matrix k, and the last matrix serves all the lanes that remain."""
-    own = matrix.shape[-1] - 1
-    if 0 < own == x.shape[-1] - 1:
-        return (matrix * x).sum(1)
-    shared = jnp.matmul(matrix[..., -1], x, precision="highest")
-    return (
-        shared.at[:, np.arange(own)].set((matrix[..., :own] * x[:, :own]).sum(1), unique_indices=True)
-        if own
-        else shared
-    )
+def short_scan(step: Callable[[Any, Any], tuple[Any, Any]], start: Any, items: Array) -> tuple[Any, Any]:
+    """`lax.scan`, written out on an accelerator if it is short: there each pass of a loop costs several launches."""
+    return jax.lax.scan(step, start, items, unroll=not platform.on_cpu() and 0 < len(items) <= 16)
 
 
-def for_lanes(array: Shaped[Array, "*shape designs"], lanes: int) -> Shaped[Array, "*shape #lane"]:
-    """`array` with its last entry repeated for the lanes that remain, unless broadcasting will do that."""
-    return array if array.shape[-1] in (1, lanes) else array[..., jnp.minimum(jnp.arange(lanes), array.shape[-1] - 1)]
+def times(matrix: Float[Array, "rows n #lane"], x: Float[Array, "n *each lane"]) -> Float[Array, "rows *each lane"]:
+    """Each lane's matrix times its vectors. A matrix that all lanes share makes this one matrix product."""
+    if matrix.shape[-1] == 1 and x.shape[-1] > 1:
+        if not platform.on_cpu():  # XLA can fail to compile a float32 product that it has fused with a concatenation
+            matrix, x = jax.lax.optimization_barrier((matrix, x))
+        return jnp.matmul(matrix[..., 0], x.reshape(len(x), -1), precision="highest").reshape(-1, *x.shape[1:])
+    return total(jnp.expand_dims(transposed(matrix), range(2, x.ndim)) * x[:, None])
 
 
 def total(terms: Float[Array, "term *rest"]) -> Float[Array, "*rest"]:
@@ -33,8 +33,16 @@ def transposed(matrix: Float[Array, "rows columns lane"]) -> Float[Array, "colum
     return matrix.swapaxes(0, 1)
 
 
+def lanes_first(tree: Any) -> Any:
+    return jax.tree.map(lambda part: jnp.moveaxis(part, -1, 0), tree)
+
+
+def lanes_last(tree: Any) -> Any:
+    return jax.tree.map(lambda part: jnp.moveaxis(part, 0, -1), tree)
+
+
 def product(left: Float[Array, "i j lane"], right: Float[Array, "j k lane"]) -> Float[Array, "i k lane"]:
-    return (left[:, :, None] * right).sum(1)
+    return total(transposed(left)[:, :, None] * right[:, None])
 
 
 def gram(basis: Float[Array, "sample n #lane"], weight: Float[Array, "sample lane"]) -> Float[Array, "n n lane"]:
@@ -111,7 +119,7 @@ def null_projector(rows: Float[Array, "sample n lane"]) -> Float[Array, "n n lan
         independent = length > jnp.finfo(rows.dtype).eps * (row**2).sum(0)
         return projector - new[:, None] * jnp.where(independent, new / jnp.where(independent, length, 1), 0), None
 
-    return jax.lax.scan(remove, identity(rows), rows)[0]
+    return short_scan(remove, identity(rows), rows)[0]
 
 
 def covariance_matrix(covariance: Float[Array, "..."], size: int) -> Float[Array, "n n"]:
@@ -131,3 +139,9 @@ def square_root(covariance: Float[Array, "..."], size: int) -> Float[Array, "n n
         return rest - jnp.outer(column, column), column
 
     return jax.lax.scan(peel, matrix, jnp.arange(size))[1].T
+
+
+def gaussian_draws(covariance: Float[Array, "n n"], key: PRNGKeyArray, count: int) -> Float[Array, "n count"]:
+    variances, axes = jnp.linalg.eigh(covariance)
+    normal = jax.random.normal(key, (len(covariance), count), covariance.dtype)
+    return jax.lax.stop_gradient(axes * jnp.sqrt(jnp.maximum(variances, 0))) @ normal

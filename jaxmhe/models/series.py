@@ -2,8 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmhe import checks
-from jaxmhe.blocks import anywhere
 from jaxmhe.checks import Numbers
-from jaxmhe.model import ARMAX
-
-Result = TypeVar("Result")
+from jaxmhe.models.armax import ARMAX
 
 
 def output(y: Numbers) -> tuple[Numbers, bool | None]:
@@ -108,18 +104,6 @@ def record(model: ARMAX, y: Numbers, u: Numbers | None) -> tuple[Array, Array, b
     if dtype == np.float32:
         _warn_if_coarse(model, y)
     return checks.floats(y, dtype), checks.floats(u, dtype), gaps or (None if checks.is_traced(y, u) else False)
-
-
-def by_gaps(
-    gaps: bool | None, signals: Sequence[Array], with_gaps: Callable[[], Result], complete: Callable[[], Result]
-) -> Result:
-    """Take the fast path, `complete`, unless a value is missing. Under `vmap` one choice holds for the whole batch."""
-    if gaps is not None:
-        return with_gaps() if gaps else complete()
-    # Without the checkpoint, a gradient would allocate the slow path's intermediates on the fast path too.
-    return jax.lax.cond(
-        anywhere(~jnp.isfinite(sum(signal.sum() for signal in signals))), jax.checkpoint(with_gaps), complete
-    )
 
 
 def _warn_if_coarse(model: ARMAX, y: Numbers) -> None:

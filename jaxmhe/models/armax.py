@@ -5,10 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmhe import checks, polynomials
+from jaxmhe import checks
 from jaxmhe.checks import Numbers
-from jaxmhe.noise import Gaussian, StudentT
-from jaxmhe.polynomials import companion_times, padded
+from jaxmhe.models import polynomials
+from jaxmhe.models.noise import Gaussian, StudentT
+from jaxmhe.models.polynomials import companion_times, padded
 
 MAX_ORDER = 500
 
@@ -88,7 +89,7 @@ class ARMAX(eqx.Module):
         """The state after the output has stood at `y` and the inputs at `u`: an `x0` for a log that starts there."""
         held = jnp.zeros_like(self.u_offset) if u is None else jnp.reshape(jnp.asarray(u), -1) - self.u_offset
         level = jnp.asarray(y) - self.y_offset
-        return jnp.cumsum((held @ b_rows(self)[:, 1:] - a_tail(self) * level)[::-1])[::-1]
+        return jnp.cumsum(((held[:, None] * b_rows(self)[:, 1:]).sum(0) - a_tail(self) * level)[::-1])[::-1]
 
     def __repr__(self) -> str:
         if checks.is_traced(self) or getattr(self.a, "ndim", 0) != 1:

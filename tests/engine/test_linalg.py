@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxmhe.window import linalg
+from jaxmhe.engine import linalg
 
 
 @pytest.mark.parametrize("size", [1, 5, 8])

@@ -8,10 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxmhe import checks, series
+from jaxmhe import checks
 from jaxmhe.checks import Numbers
-from jaxmhe.model import ARMAX, a_tail, require_model
-from jaxmhe.polynomials import companion_times
+from jaxmhe.engine import trees
+from jaxmhe.engine.recursion import linear_scan
+from jaxmhe.models import series
+from jaxmhe.models.armax import ARMAX, a_tail, require_model
+from jaxmhe.models.polynomials import companion_times
 
 
 class Run(NamedTuple):
@@ -100,7 +103,7 @@ def disturbances(
     )
 
 
-@jax.jit
+@trees.compiled
 def draw(
     model: ARMAX, u: Float[Array, "time inputs"], x0: Float[Array, " state"], extras: Disturbances, key: PRNGKeyArray
 ) -> Run:
@@ -136,13 +139,12 @@ def respond(
     jumps: Float[Array, " time"] | None = None,
 ) -> tuple[Float[Array, "time state"], Float[Array, " time"]]:
     """The states and the noise-free output that given inputs and noise produce."""
-    a, noise_gain, input_gain = a_tail(model), model.noise_gain, model.input_gain
     u = u - model.u_offset
 
-    def step(x: Array, sample: tuple[Array, Array, Array | None]) -> tuple[Array, tuple[Array, Array]]:
-        u, e, jump = sample
+    def step(gains: tuple[Array, ...], x: Array, sample: tuple[Array, Array, Array | None]) -> tuple[Array, tuple]:
+        (a, input_gain, noise_gain), (u, e, jump) = gains, sample
         x = x if jump is None else x.at[0].add(jump)
         return companion_times(a, x) + (input_gain * u).sum(1) + noise_gain * e, (x, x[0])
 
-    x, first = jax.lax.scan(step, x0, (u, e, jumps))[1]
+    x, first = linear_scan(step, (a_tail(model), model.input_gain, model.noise_gain), x0, (u, e, jumps))
     return x, first + (u * model.feedthrough).sum(1) + model.y_offset

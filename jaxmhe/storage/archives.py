@@ -1,39 +1,12 @@
 """The container of saved states and checkpoints: NumPy's .npz, with a kind, a format and its owner's fingerprint."""
 
-import dataclasses
-import hashlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxmhe.atomic import PathLike, replacing
-
-
-def fingerprint(value: Any) -> str:
-    """A digest of numbers and of the public fields around them, which is the same in every release of JAX."""
-    digest = hashlib.sha256()
-
-    def add(value: Any) -> None:
-        if dataclasses.is_dataclass(value):
-            names = [field.name for field in dataclasses.fields(value) if not field.name.startswith("_")]
-            add([type(value).__name__, {name: getattr(value, name) for name in names}])
-        elif isinstance(value, Mapping):
-            add(sorted(value.items()))
-        elif isinstance(value, list | tuple):
-            digest.update(b"[")
-            for item in value:
-                add(item)
-            digest.update(b"]")
-        elif isinstance(value, jax.Array | np.ndarray):
-            digest.update(f"{value.size}:".encode() + np.asarray(value, "<f8").tobytes())
-        else:
-            digest.update(f"{value!r};".encode())
-
-    add(value)
-    return digest.hexdigest()
 
 
 def write(path: PathLike, kind: str, version: int, owner: str, arrays: Mapping[str, Any]) -> None:
@@ -62,7 +35,7 @@ def read(
             f"The {kind} {path} has format {found_version}, newer than this jaxmhe's {version}. Upgrade jaxmhe."
         )
     if (found_kind, found_version) != (kind, version) or any(
-        a.shape != shapes[n] or a.dtype.kind not in "fi" for n, a in (arrays or {}).items()
+        a.shape != shapes[n] or a.dtype.kind not in "fiub" for n, a in (arrays or {}).items()
     ):
         raise ValueError(damaged)
     return arrays

@@ -1,0 +1,21 @@
+"""What all plots share."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from matplotlib.axes import Axes
+
+
+def axes_or_new(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.subplots(figsize=(9, 4), layout="constrained")[1]
+
+
+def legend(ax: Axes, lines: list[Any], names: Sequence[str]) -> None:
+    """The names are set afterwards, since Matplotlib drops a label that starts with an underscore."""
+    if lines:
+        for text, name in zip(ax.legend(lines, ["-"] * len(lines), frameon=False).get_texts(), names, strict=True):
+            text.set(text=name, parse_math=False)

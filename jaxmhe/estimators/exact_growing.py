@@ -1,0 +1,110 @@
+"""The exact estimator with growing memory: one window, which holds the first samples that were measured."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxmhe import checks
+from jaxmhe.engine import trees
+from jaxmhe.engine.jobs import Scratch, job
+from jaxmhe.estimators.correcting import CorrectingEstimator, Correction, Memory, Report
+from jaxmhe.estimators.estimate import ExactEstimate
+from jaxmhe.estimators.scan import guarded
+from jaxmhe.models.armax import ARMAX
+from jaxmhe.models.observer import carry_forward, observe
+from jaxmhe.window.cost import misfit
+from jaxmhe.window.design import design_size, regressors, whiten
+
+MAX_MEMORY = 1024
+_FORGOTTEN = 1e-8  # Φᵏ below this no longer matters to the estimate
+
+
+class Kept(NamedTuple):
+    rows: Float[Array, "kept state"]
+    residuals: Float[Array, " kept"]
+    power: Float[Array, "state state"]  #: carries d to the present
+    seen: Float[Array, ""]
+    late_cost: Float[Array, ""]  #: of the samples that came too late to be kept
+
+
+class GrowingExact(CorrectingEstimator[ExactEstimate]):
+    model: ARMAX
+    prior: Float[Array, "..."] | None
+    solve: Callable[..., tuple[Array, Report]]
+    kept: int = eqx.field(static=True)
+
+    _estimate: ClassVar[type] = ExactEstimate
+
+    def _start(self) -> Kept:
+        zeros, eye = partial(jnp.zeros, dtype=self.model.a.dtype), jnp.eye(self.model.order, dtype=self.model.a.dtype)
+        return Kept(zeros((self.kept, len(eye))), zeros(self.kept), eye, zeros(()), zeros(()))
+
+    def _correct(self, own: Kept, residual: Array, observed: Array) -> tuple[Kept, Correction]:
+        place = observed & (jnp.arange(self.kept) == own.seen)
+        rows, residuals = jnp.where(place[:, None], own.power[0], own.rows), jnp.where(place, residual, own.residuals)
+        found = jax.tree.map(lambda part: part[..., 0], self._fit(rows, residuals[:, None], own.seen + observed))
+        rest, correction = self._carry(own[2:], (found, residual, observed))
+        return Kept(rows, residuals, *rest), correction
+
+    def _fit(self, rows: Array, residuals: Float[Array, "kept lane"], count: Array) -> tuple[Array, Report]:
+        """d, from the first `count` samples."""
+        used = jnp.arange(len(rows))[:, None] < count
+        design = whiten((rows * used)[..., None], used, self.model.noise, self.prior)
+        return self.solve(design, residuals * used, jnp.ones(residuals.shape[1], bool))
+
+    def _carry(self, before: tuple[Any, ...], sample: tuple[Any, Array, Array]) -> tuple[Any, Correction]:
+        """From d to the present. A late sample that would still have had a say spoils `converged`."""
+        (power, seen, late_cost), ((deviation, report), residual, observed) = before, sample
+        now, seen = (power * deviation).sum(1), jnp.minimum(seen + observed, self.kept + 1)
+        late_cost += misfit(self.model.noise, (residual - now[0])[None], (observed & (seen > self.kept))[None])
+        unheard = (seen > self.kept) & (jnp.abs(power).max() > 100 * _FORGOTTEN)
+        report = report | {"converged": report["converged"] & ~unheard, "cost": report["cost"] + late_cost}
+        power = jnp.where(seen > 0, carry_forward(self.model, power, observed), power)
+        return (power, seen, late_cost), Correction(now, carry_forward(self.model, now, observed), report)
+
+    def _filter(self, y: Array, u: Array, x0: Array, gaps: bool | None) -> ExactEstimate:
+        return _filter(self, y, u, x0)
+
+    def _errors(self, memory: Memory, key: PRNGKeyArray, count: int) -> Float[Array, "state count"]:
+        own = memory.own
+        return -own.power @ self._fit(own.rows, self.model.noise.sample(key, (self.kept, count)), own.seen)[0]
+
+
+@trees.compiled
+def _filter(estimator: GrowingExact, y: Array, u: Array, x0: Array) -> ExactEstimate:
+    """d changes only while samples are kept, so a long record is `kept` solves and a cheap scan."""
+    given, size = (checks.in_precision(estimator, y.dtype), y, u, x0), len(x0)
+    numbers = 4 * len(y) * (size + 4) + 6 * design_size(min(estimator.kept, len(y)), size)
+    return job(partial(guarded, _all_counts), given, (), Scratch(numbers, len(y) * size * size))
+
+
+def _all_counts(estimator: GrowingExact, y: Array, u: Array, x0: Array) -> ExactEstimate:
+    seen, observed, kept = observe(estimator.model, y, u, x0, True), ~jnp.isnan(y), min(estimator.kept, len(y))
+    counts = jnp.minimum(observed.cumsum(), kept)
+    places = jnp.searchsorted(counts, jnp.arange(1, kept + 1)).clip(max=len(y) - 1)
+    rows = regressors(estimator.model, observed[:, None])[0][places, :, 0]
+    found = jax.lax.map(
+        jax.checkpoint(partial(estimator._fit, rows, seen.residuals[places, None])), jnp.arange(kept + 1)
+    )
+    samples = jax.tree.map(lambda part: part[counts, ..., 0], found), seen.residuals, observed
+    now, next_, report = jax.lax.scan(jax.checkpoint(partial(estimator._carry)), estimator._start()[2:], samples)[1]
+    ahead = jnp.pad(next_[:-1, 0], (1, 0))
+    return estimator._estimated(y, seen.states + now, seen.output + now[:, 0], seen.output + ahead, report)
+
+
+def memory_length(model: ARMAX) -> int:
+    """The power of two at which Φᵏ has died out."""
+    if checks.is_traced(model.c):
+        return MAX_MEMORY
+    power = np.eye(model.order, k=1)
+    power[: len(model.c) - 1, 0] = -np.asarray(model.c)[1:]
+    length, power = 32, np.linalg.matrix_power(power, 32)
+    while length < MAX_MEMORY and np.abs(power).max() > _FORGOTTEN:
+        length, power = 2 * length, power @ power
+    return length

@@ -1,0 +1,84 @@
+"""The influence-function estimator: a fixed gain on the weighted residuals of a window (the paper's Theorem 1)."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxmhe.checks import Numbers
+from jaxmhe.engine import linalg
+from jaxmhe.estimators.base import checked_prior
+from jaxmhe.estimators.correcting import Report
+from jaxmhe.estimators.estimate import Estimate
+from jaxmhe.estimators.horizon import HorizonEstimator, checked_horizon
+from jaxmhe.estimators.recursive import Recursive
+from jaxmhe.models.armax import ARMAX
+from jaxmhe.models.noise import Gaussian, Noise
+from jaxmhe.window.design import window_design
+
+
+class LinearMHE(HorizonEstimator[Estimate]):
+    model: ARMAX
+    horizon: int | None = eqx.field(static=True)
+    prior: Float[Array, "..."] | None
+
+    _linear: ClassVar[bool] = True
+
+    def __init__(self, model: ARMAX, horizon: int | None, prior: Numbers | None = None) -> None:
+        self.model = model
+        self.prior = checked_prior(prior, model)
+        self.horizon = checked_horizon(horizon, model, prior)
+
+    @property
+    def _noise(self) -> Noise:
+        """The noise that the estimator is designed for."""
+        return self.model.noise
+
+    def _design(self, observed: Bool[Array, "sample lane"]) -> Float[Array, "state sample lane"]:
+        """The gain Φ^(N−1) (OᵀO + prior⁻¹/ρ)⁻¹ Oᵀ."""
+        design = window_design(self.model, self._noise, self.prior, observed)
+        return linalg.product(design.deviation, linalg.transposed(design.basis))
+
+    def _solve(self, design: Array, residuals: Float[Array, "sample lane"], wanted: Array) -> tuple[Array, Report]:
+        return linalg.times(design, self._noise.influence(residuals)), {}
+
+    def _growing(self) -> Recursive:
+        return Recursive(self.model, self.prior, self._noise)
+
+    def _shortcut(self) -> Any:
+        return self.horizon and _FullWindow(self, self._design(jnp.ones((self.horizon, 1), bool)))
+
+
+class InfluenceMHE(LinearMHE):
+    """The influence-function approximation of the moving-horizon maximum-likelihood estimate.
+
+    `horizon` is the window's length N, or None for growing memory. `prior` is the covariance of the state about the
+    observer at the start of a window, or None for no prior knowledge.
+    """
+
+    __init__ = LinearMHE.__init__
+
+
+class LeastSquaresMHE(LinearMHE):
+    """Moving-window least squares: `InfluenceMHE` designed for Gaussian noise of the model's σ."""
+
+    __init__ = LinearMHE.__init__
+
+    @property
+    def _noise(self) -> Noise:
+        return Gaussian(self.model.noise.sigma)
+
+
+class _FullWindow(LinearMHE):
+    """While no sample of the window is missing, every live step has the same gain."""
+
+    noise: Noise
+    gain: Float[Array, "state sample 1"]
+
+    def __init__(self, estimator: LinearMHE, gain: Array) -> None:
+        self.model, self.horizon, self.prior = estimator.model, estimator.horizon, None
+        self.noise, self.gain = estimator._noise, gain
+
+    def _solve_alone(self, windows: Array) -> tuple[Array, Report]:
+        return linalg.times(self.gain, self.noise.influence(windows)), {}

@@ -1,0 +1,1 @@
+"""What saved states and study checkpoints have in common."""
