@@ -1,4 +1,4 @@
-"""The paper's examples, comparisons and benchmarks. They use the public interface only, and run in float64."""
+"""The paper's examples, comparisons and benchmarks. They run in float64."""
 
 import jax
 

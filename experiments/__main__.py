@@ -1,4 +1,4 @@
-"""Every experiment but the benchmark: `python -m experiments`."""
+"""Every experiment but the benchmark and the GPU plans: `python -m experiments`."""
 
 from experiments import divergence, exact_map, example1, example2, example3, faults, learning
 
