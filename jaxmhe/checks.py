@@ -3,7 +3,6 @@
 A traced value cannot be inspected, so it passes; its failure shows in the result's `converged`.
 """
 
-import operator
 from typing import Any
 
 import jax
@@ -44,7 +43,10 @@ def numbers(value: Numbers, name: str) -> Any:
 
 def floats(value: Numbers, dtype: Any = float) -> Float[Array, "..."]:
     """A strongly typed array, so that 3, 3.0 and `np.float64(3)` share one compiled program."""
-    return jnp.asarray(value, dtype=jax.dtypes.canonicalize_dtype(dtype))
+    dtype = jax.dtypes.canonicalize_dtype(dtype)
+    if isinstance(value, jax.Array) or is_traced(value):
+        return jnp.asarray(value, dtype)
+    return jax.device_put(np.array(value, dtype))  # `jnp.asarray` would compile a copy for each new shape
 
 
 def finite(value: Numbers, name: str) -> Any:
@@ -75,19 +77,6 @@ def probability(value: Numbers, name: str) -> Float[Array, ""]:
     return floats(value)
 
 
-def count(value: Any, name: str, least: int = 1, most: int | None = None) -> int:
-    """A Python integer in a range; counts fix array shapes, so they cannot be traced."""
-    try:
-        number = None if isinstance(value, bool) else operator.index(value)
-    except TypeError:
-        number = None
-    if number is None or number < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    if most is not None and number > most:
-        raise ValueError(f"{name} is {number:,}, and the limit is {most:,}; choose a smaller one.")
-    return number
-
-
 def covariance(value: Numbers, name: str, size: int) -> Float[Array, "..."]:
     """A covariance in the shape given: a variance for all states, one for each, or a matrix."""
     value = finite(value, name)
@@ -109,6 +98,6 @@ def in_precision(tree: Any, dtype: Any) -> Any:
     def cast(leaf: Any) -> Any:
         kind = getattr(leaf, "dtype", float if isinstance(leaf, float) else object)
         exact = isinstance(leaf, jax.Array) and kind == dtype and not leaf.weak_type
-        return jnp.asarray(leaf, dtype) if not exact and jnp.issubdtype(kind, jnp.floating) else leaf
+        return floats(leaf, dtype) if not exact and jnp.issubdtype(kind, jnp.floating) else leaf
 
     return jax.tree.map(cast, tree)

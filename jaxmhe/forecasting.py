@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmhe import checks
+from jaxmhe import checks, limits
 from jaxmhe.checks import Numbers
 from jaxmhe.engine import trees
+from jaxmhe.engine.lengths import Length, at_any_length
+from jaxmhe.engine.recursion import scan_first
 from jaxmhe.estimators.base import Estimator, require_estimator
 from jaxmhe.estimators.correcting import CorrectingEstimator
 from jaxmhe.estimators.fault_tolerant import FaultTolerantFilter
@@ -23,7 +25,6 @@ from jaxmhe.models.simulation import respond
 if TYPE_CHECKING:
     import pandas as pd
 
-MAX_STEPS = 100_000
 _PATHS = 16_384
 
 
@@ -66,17 +67,21 @@ def forecast(
         raise ValueError(f"This forecast needs the future values of {model.inputs} input(s): pass u, a row per step.")
     if u is None and steps is None:
         raise ValueError("Say how far to forecast, with steps.")
-    future = series.inputs(u, model.inputs, None if steps is None else checks.count(steps, "steps", 1, MAX_STEPS))
-    checks.count(len(future), "steps", 1, MAX_STEPS)
+    steps = None if steps is None else limits.count(steps, "steps", 1, limits.MAX_FORECAST)
+    future = series.inputs(u, model.inputs, steps)
+    limits.count(len(future), "steps", 1, limits.MAX_FORECAST)
     level = checks.scalar(level, "level")
     if not checks.is_traced(level) and not 0 < level < 1:
         raise ValueError(f"level must be between 0 and 1, such as 0.9, not {level}.")
-    dtype = state.packed.dtype
-    return _forecast(estimator, state, checks.floats(future, dtype), checks.floats(level, dtype))
+    given = estimator, state, checks.floats(level, state.packed.dtype)
+    found = at_any_length(partial(_forecast, *given), given, (series.in_type(future, state.packed.dtype),))
+    return Forecast(*found, level=given[2])
 
 
 @trees.compiled
-def _forecast(estimator: CorrectingEstimator, state: State, u: Array, level: Array) -> Forecast:
+def _forecast(
+    estimator: CorrectingEstimator, state: State, level: Array, u: Array, length: Length
+) -> tuple[Array, ...]:
     estimator = checks.in_precision(estimator, u.dtype)
     model, memory = estimator.model, memory_of(estimator, state)
     _, expected = respond(model, u, jnp.zeros(len(u), u.dtype), memory.observer + memory.next)
@@ -97,5 +102,5 @@ def _forecast(estimator: CorrectingEstimator, state: State, u: Array, level: Arr
         return jax.vmap(partial(absorb, model), (1, 0), 1)(error, noise), jnp.quantile(jnp.abs(miss), level)
 
     keys = jax.vmap(partial(jax.random.fold_in, path_key))(jnp.arange(len(u)))
-    _, width = jax.lax.scan(step, estimator._errors(memory, start_key, _PATHS), keys)
-    return Forecast(expected, expected - width, expected + width, level)
+    _, width = scan_first(step, estimator._errors(memory, start_key, _PATHS), keys, length)
+    return expected, expected - width, expected + width

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
-from scipy import stats
 
 from jaxmhe.checks import Numbers
 from jaxmhe.drawing import axes_or_new, legend
@@ -32,7 +31,8 @@ def estimate(estimate: Estimate, time: Numbers | None = None, *, label: str = "y
     ax.plot(when, y, ".-" if len(y) <= 2000 else "-", color=_DATA, markersize=3, linewidth=0.5, label="measured")
     ax.plot(when, np.asarray(estimate.y), color=_MAIN, linewidth=1.1, label="estimate")
     if isinstance(estimate, FaultEstimate):
-        marks = [("spike", estimate.revised_spike_probability > 0.5), ("jump", estimate.revised_jump_probability > 0.5)]
+        marks = [("spike", estimate.revised_spike_probability), ("jump", estimate.revised_jump_probability)]
+        marks = [(name, np.asarray(chance) > 0.5) for name, chance in marks]
     else:
         marks = [("outlier", np.abs(residual) > 5 * 1.4826 * np.nanmedian(np.abs(residual)))]
     for (name, marked), marker, colour in zip(marks, "os", (_ALARM, _SECOND), strict=False):
@@ -75,6 +75,8 @@ def forecast(
 
 def diagnostics(fit: Fit, *, inputs: Sequence[str] | None = None, axes: Any = None) -> np.ndarray:
     """On four axes: the residuals' autocorrelation, their correlation with the inputs, and t and normal quantiles."""
+    from scipy.special import ndtri, stdtrit
+
     if axes is None:
         from matplotlib import pyplot
 
@@ -83,11 +85,15 @@ def diagnostics(fit: Fit, *, inputs: Sequence[str] | None = None, axes: Any = No
     errors, lags = np.sort(found.errors), np.arange(len(found.autocorrelation))
     own.bar(lags[1:], found.autocorrelation[1:], 0.4, color=_MAIN)
     names = inputs or [f"input {j + 1}" for j in range(fit.model.inputs)]
-    lines = [cross.plot(lags, row, ".-")[0] for row in found.input_correlation]
+    lines = [cross.plot(np.arange(1, len(row)), row[1:], ".-")[0] for row in found.input_correlation]
     legend(cross, lines, names)
-    for ax, title in ((own, "Autocorrelation"), (cross, "Correlation with the inputs" if lines else "No inputs")):
+    for ax, title, last in (
+        (own, "Autocorrelation", lags[-1]),
+        (cross, "Correlation with past inputs" if lines else "No inputs", found.input_correlation.shape[1] - 1),
+    ):
         ax.axhspan(*np.array([-2.58, 2.58]) / len(errors) ** 0.5, color="0.9", zorder=0)
-        ax.set(title=title, xlabel="lag (grey: 99% band)", xlim=(-0.5, lags[-1] + 0.5), xticks=lags[::5])
+        ax.set(title=title, xlabel="lag (grey: 99% band)", xlim=(0, last + 0.5))
+        ax.locator_params(axis="x", integer=True)
     nu, sigma, share = (
         float(fit.model.noise.nu),
         float(fit.model.noise.sigma),
@@ -95,8 +101,8 @@ def diagnostics(fit: Fit, *, inputs: Sequence[str] | None = None, axes: Any = No
     )
     shown = np.unique(np.r_[:200, -200:0, : len(errors) : len(errors) // 2000 + 1] % len(errors))
     for ax, title, quantiles in (
-        (heavy, f"t quantiles, ν = {nu:.3g}", sigma * stats.t.ppf(share[shown], min(nu, 1e9))),
-        (normal, "Normal quantiles", errors.std() * stats.norm.ppf(share[shown])),
+        (heavy, f"t quantiles, ν = {nu:.3g}", sigma * stdtrit(min(nu, 1e9), share[shown])),
+        (normal, "Normal quantiles", errors.std() * ndtri(share[shown])),
     ):
         ax.plot(quantiles, errors[shown], ".", color=_MAIN, markersize=3)
         ax.axline((0, 0), slope=1, color=_DATA, linewidth=0.8)

@@ -17,3 +17,19 @@ def counting(label: str, total: int, show: bool | None) -> Iterator[Callable[[in
     with Progress(console=Console(stderr=True)) as bar:
         task = bar.add_task(label, total=total)
         yield lambda amount: bar.advance(task, amount)
+
+
+@contextmanager
+def stages(show: bool | None) -> Iterator[Callable[[str, int, int], None]]:
+    """For work whose total is not known. Gives a function to call with each stage's label, steps done and steps."""
+    if not (sys.stderr.isatty() if show is None else show):
+        yield lambda *_: None
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+
+    columns = BarColumn(12), MofNCompleteColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
+    console = Console(stderr=True)
+    with Progress(*columns, console=console, transient=console.is_terminal) as bar:
+        task = bar.add_task("")
+        yield lambda label, done, total: bar.update(task, description=label, completed=done, total=total, refresh=True)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmhe import checks
+from jaxmhe import checks, limits
 from jaxmhe.checks import Numbers
 from jaxmhe.engine import sliding, trees
 from jaxmhe.estimators.base import Estimator
@@ -34,7 +34,7 @@ def covariance(
     `actual` is the noise in the data, by default the model's. `noise_variance` replaces its variance, the paper's ρ₃,
     with a given figure. An entry that an infinite variance reaches is infinite.
     """
-    estimator, steps = _closed_form(estimator), checks.count(steps, "steps")
+    estimator, steps = _closed_form(estimator), limits.count(steps, "steps")
     square, cross, variance, linear = _moments(estimator, actual, noise_variance)
     gains, mixed, process = _sums(estimator, steps)
     robust = square * gains + cross * mixed
@@ -45,7 +45,7 @@ def error_covariance(
     estimator: Estimator, steps: int, actual: Noise | None = None, *, noise_variance: Numbers | None = None
 ) -> Covariances:
     """The covariance of x̂[k] − x[k]. The arguments are those of `covariance`."""
-    estimator, steps = _closed_form(estimator), checks.count(steps, "steps")
+    estimator, steps = _closed_form(estimator), limits.count(steps, "steps")
     square, _, variance, linear = _moments(estimator, actual, noise_variance)
     return _scaled(jnp.where(linear, variance, square), _sums(estimator, steps)[0])
 

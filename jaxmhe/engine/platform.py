@@ -16,6 +16,7 @@ Result = TypeVar("Result")
 # Scratch space for one piece of work, in numbers. A CPU is fastest when the piece stays in one of its caches.
 SMALL, MEDIUM, LARGE, HUGE = 2**16, 2**19, 2**21, 2**24
 _ACCELERATOR = 2**27
+_AN_HOUR = 7e10  # steps of an elimination whose matrices do not fit in a cache
 _forms: ContextVar[tuple[bool | None, bool]] = ContextVar("forms", default=(None, False))
 
 
@@ -84,6 +85,12 @@ def require_room(needed: float, what: str, remedy: str) -> None:
     room = _host_bytes() if on_cpu() and devices()[0].platform == "cpu" else _accelerator_bytes()
     if needed > room:
         raise ValueError(f"{what} needs {needed / 1e9:.3g} GB, and the device has {room / 1e9:.3g} GB. {remedy}")
+
+
+def require_patience(operations: float, what: str, remedy: str) -> None:
+    """Refuse work that would keep a CPU busy for about an hour, or far longer, however short the record."""
+    if operations > _AN_HOUR and on_cpu():
+        raise ValueError(f"{what} would take an hour or more on a CPU. {remedy}")
 
 
 def planned_bytes(program: jax.stages.Compiled) -> int:

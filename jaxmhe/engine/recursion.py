@@ -19,17 +19,36 @@ _FEW = 12  # up to this order, each state is a variable of its own
 Step = Callable[[Any, Any, Any], tuple[Any, Any]]
 
 
-def scan(begin: Callable[[Any, Any], Any], step: Step, parameters: Any, seed: Any, inputs: Any) -> tuple[Any, Any]:
-    """`lax.scan(partial(step, parameters), begin(parameters, seed), inputs)`. A gradient stores only the states."""
+def scan(
+    begin: Callable[[Any, Any], Any], step: Step, parameters: Any, seed: Any, inputs: Any, length: Any = None
+) -> tuple[Any, Any]:
+    """`lax.scan(partial(step, parameters), begin(parameters, seed), inputs)`, over the first `length` inputs."""
 
-    def run(parameters: Any, seed: Any, inputs: Any) -> tuple[Any, Any]:
-        each = jax.checkpoint(partial(step, parameters), prevent_cse=False)
-        return jax.lax.scan(each, begin(parameters, seed), inputs)
+    def run(parameters: Any, seed: Any, inputs: Any, length: Any) -> tuple[Any, Any]:
+        return scan_first(partial(step, parameters), begin(parameters, seed), inputs, length)
 
     state = trees.compiled(begin).result_shapes(parameters, seed)
     time, size = len(jax.tree.leaves(inputs)[0]), sum(part.size for part in jax.tree.leaves(state))
     platform.require_room(24 * size, "The filter's memory", "Lower particles, or whatever else sets its size.")
-    return job(run, (parameters, seed, inputs), (), Scratch(16 * size + 16 * time, time * size))
+    return job(run, (parameters, seed, inputs, length), (), Scratch(16 * size + 16 * time, time * size))
+
+
+def scan_first(step: Callable[[Any, Any], tuple[Any, Any]], start: Any, inputs: Any, length: Any) -> tuple[Any, Any]:
+    """`lax.scan` that stops after `length` inputs. With None it takes all, and has a gradient, which stores states."""
+    if length is None:
+        return jax.lax.scan(jax.checkpoint(step, prevent_cse=False), start, inputs)
+    time, step = len(jax.tree.leaves(inputs)[0]), jax.jit(step)
+
+    def given(k: Any) -> Any:
+        return jax.tree.map(lambda part: jax.lax.dynamic_index_in_dim(part, k, 0, False), inputs)
+
+    def turn(k: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        state, found = step(carry[0], given(k))
+        return state, jax.tree.map(lambda a, b: jax.lax.dynamic_update_index_in_dim(a, b, k, 0), carry[1], found)
+
+    like = jax.eval_shape(step, start, jax.eval_shape(given, 0))[1]
+    outputs = jax.tree.map(lambda part: jnp.zeros((time, *part.shape), part.dtype), like)
+    return jax.lax.fori_loop(jnp.zeros_like(length), length, turn, (start, outputs))
 
 
 def until_faded(step: Step, parameters: Any, start: Any, length: int, decay: Float[Array, "n n"]) -> Array:

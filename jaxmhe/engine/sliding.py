@@ -95,8 +95,10 @@ def by_shared_design(
 def by_own_design(
     solve: Callable[..., Any], parameters: Any, series: Array, chosen: Bool[Array, " window"], others: Any, numbers: int
 ) -> Any:
-    """`solve(parameters, windows)` for the chosen windows, and `others` for the rest."""
+    """`solve(parameters, windows)` for the chosen windows, and `others`, or else zeros, for the rest."""
     horizon = len(series) - len(chosen) + 1
+    if others is None:
+        others = jax.tree.map(jnp.zeros_like, _like(solve, len(chosen), parameters, series[:horizon, None]))
 
     def run(parameters: Any, series: Array, chosen: Array, others: Any) -> Any:
         def some(lanes: Array) -> Any:

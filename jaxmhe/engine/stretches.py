@@ -71,7 +71,7 @@ def _on_all_cores(form: Filter, length: int, prepared: Any, carry: Any, record: 
 
     def part_at(start: int, array: np.ndarray) -> np.ndarray:
         part = array[start : start + length]
-        return np.concatenate([part, np.full((length - len(part), *part.shape[1:]), np.nan, part.dtype)])
+        return np.concatenate([part, np.zeros((length - len(part), *part.shape[1:]), part.dtype)])
 
     def parts(carry: Any) -> Iterator[tuple[Any, Any]]:
         for start in starts:

@@ -1,6 +1,7 @@
 """What an estimator is: a start and a step. Everything that users call is built on those two."""
 
 import abc
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 import equinox as eqx
@@ -9,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxmhe import checks
 from jaxmhe.checks import Numbers
+from jaxmhe.engine.lengths import Length, at_any_length
 from jaxmhe.estimators import live, scan
 from jaxmhe.estimators.estimate import Estimate, Sample
 from jaxmhe.estimators.live import State
@@ -42,7 +44,8 @@ class Estimator(eqx.Module, Generic[Result]):
         The observer starts at `x0`, by default 0, which is the operating point.
         """
         y, u, gaps = series.record(require_model(self.model), y, u)
-        return self._filter(y, u, series.initial_state(x0, self.model, y.dtype), gaps)
+        x0 = series.initial_state(x0, self.model, y.dtype)
+        return at_any_length(lambda y, u, length: self._filter(y, u, x0, gaps, length), (self, x0), (y, u))
 
     @method
     def init(self, x0: Numbers | None = None) -> State:
@@ -78,11 +81,16 @@ class Estimator(eqx.Module, Generic[Result]):
     def catch_up(self, y: Numbers, u: Numbers | None = None, x0: Numbers | None = None) -> State:
         """The state after a whole record, from which to carry on live or to forecast."""
         y, u, _ = series.record(require_model(self.model), y, u)
-        return live.catch_up(self._live(), y, u, series.initial_state(x0, self.model, y.dtype))
+        self._require_patience(len(y))
+        given = self._live(), series.initial_state(x0, self.model, y.dtype)
+        return at_any_length(partial(live.catch_up, *given), given, (y, u), series=False)
 
-    def _filter(self, y: Array, u: Array, x0: Array, gaps: bool | None) -> Result:
+    def _filter(self, y: Array, u: Array, x0: Array, gaps: bool | None, length: Length = None) -> Result:
         """The scan of `take`, or a faster form of it. `gaps` is None if that is not known until the program runs."""
-        return scan.filter_by_scan(self, y, u, x0)
+        return scan.filter_by_scan(self, y, u, x0, length)
+
+    def _require_patience(self, samples: int) -> None:
+        """Refuse a record that would take hours."""
 
     def _live(self) -> live.Stepper:
         """The step in the two halves that live use needs."""

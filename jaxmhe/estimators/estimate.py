@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmhe.engine import host
+
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -37,7 +39,7 @@ class Estimate:
     @property
     def measured(self) -> Float[Array, "*time"]:
         """The measurement, to rounding."""
-        return self.prediction + self.residual
+        return host.elementwise(lambda xp, a, b: a + b, self.prediction, self.residual)
 
     def to_frame(self, index: Any = None) -> "pd.DataFrame":
         """A table with a row for each sample. `y` is named `estimate`, and the states `x1`, `x2`, …"""
@@ -85,9 +87,11 @@ class FaultEstimate(Estimate):
     @property
     def cleaned(self) -> Float[Array, "*runs time"]:
         """The measurements, with the prediction in place of each gap and each probable spike."""
-        return jnp.where(
-            (self.revised_spike_probability > 0.5) | jnp.isnan(self.residual), self.prediction, self.measured
-        )
+
+        def clean(xp: Any, spike: Array, prediction: Array, residual: Array) -> Array:
+            return xp.where((spike > 0.5) | xp.isnan(residual), prediction, prediction + residual)
+
+        return host.elementwise(clean, self.revised_spike_probability, self.prediction, self.residual)
 
     def _columns(self) -> dict[str, Array]:
         columns = Estimate._columns(self)
@@ -102,4 +106,4 @@ class FaultEstimate(Estimate):
 def _revised(previous: Float[Array, "*runs time"], current: Float[Array, "*runs time"]) -> Float[Array, "*runs time"]:
     if not current.ndim:
         raise ValueError("A live sample is revised by the next step: read that step's previous_spike_probability.")
-    return jnp.concatenate([previous[..., 1:], current[..., -1:]], -1)
+    return host.elementwise(lambda xp, a, b: xp.concatenate([a[..., 1:], b[..., -1:]], -1), previous, current)

@@ -5,7 +5,7 @@ from typing import ClassVar
 import equinox as eqx
 from jaxtyping import Array, Bool, Float
 
-from jaxmhe import checks
+from jaxmhe import limits
 from jaxmhe.checks import Numbers
 from jaxmhe.engine import linalg
 from jaxmhe.estimators.base import checked_prior
@@ -51,7 +51,7 @@ class ExactMHE(HorizonEstimator[ExactEstimate]):
         self.prior = checked_prior(prior, model)
         self.horizon = checked_horizon(horizon, model, prior)
         self.restarts = bool(restarts)
-        self.max_steps = checks.count(max_steps, "max_steps", 1, 10**9)
+        self.max_steps = limits.count(max_steps, "max_steps", 1, 10**9)
         self._kept = self.horizon or memory_length(model)
 
     def _design(self, observed: Bool[Array, "sample lane"]) -> Design:

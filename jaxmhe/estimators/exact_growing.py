@@ -13,6 +13,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxmhe import checks
 from jaxmhe.engine import trees
 from jaxmhe.engine.jobs import Scratch, job
+from jaxmhe.engine.lengths import Length
+from jaxmhe.engine.recursion import scan_first
 from jaxmhe.estimators.correcting import CorrectingEstimator, Correction, Memory, Report
 from jaxmhe.estimators.estimate import ExactEstimate
 from jaxmhe.estimators.scan import guarded
@@ -68,8 +70,8 @@ class GrowingExact(CorrectingEstimator[ExactEstimate]):
         power = jnp.where(seen > 0, carry_forward(self.model, power, observed), power)
         return (power, seen, late_cost), Correction(now, carry_forward(self.model, now, observed), report)
 
-    def _filter(self, y: Array, u: Array, x0: Array, gaps: bool | None) -> ExactEstimate:
-        return _filter(self, y, u, x0)
+    def _filter(self, y: Array, u: Array, x0: Array, gaps: bool | None, length: Length = None) -> ExactEstimate:
+        return _filter(self, y, u, x0, length)
 
     def _errors(self, memory: Memory, key: PRNGKeyArray, count: int) -> Float[Array, "state count"]:
         own = memory.own
@@ -77,21 +79,27 @@ class GrowingExact(CorrectingEstimator[ExactEstimate]):
 
 
 @trees.compiled
-def _filter(estimator: GrowingExact, y: Array, u: Array, x0: Array) -> ExactEstimate:
+def _filter(estimator: GrowingExact, y: Array, u: Array, x0: Array, length: Length) -> ExactEstimate:
     """d changes only while samples are kept, so a long record is `kept` solves and a cheap scan."""
     given, size = (checks.in_precision(estimator, y.dtype), y, u, x0), len(x0)
     numbers = 4 * len(y) * (size + 4) + 6 * design_size(min(estimator.kept, len(y)), size)
-    return job(partial(guarded, _all_counts), given, (), Scratch(numbers, len(y) * size * size))
+
+    def run(length: Length, *given: Any) -> ExactEstimate:
+        return guarded(partial(_all_counts, length), *given)
+
+    return job(run, (length, *given), (), Scratch(numbers, len(y) * size * size))
 
 
-def _all_counts(estimator: GrowingExact, y: Array, u: Array, x0: Array) -> ExactEstimate:
+def _all_counts(length: Length, estimator: GrowingExact, y: Array, u: Array, x0: Array) -> ExactEstimate:
     seen, observed, kept = observe(estimator.model, y, u, x0, True), ~jnp.isnan(y), min(estimator.kept, len(y))
     counts = jnp.minimum(observed.cumsum(), kept)
     places = jnp.searchsorted(counts, jnp.arange(1, kept + 1)).clip(max=len(y) - 1)
     rows = regressors(estimator.model, observed[:, None])[0][places, :, 0]
-    found = jax.lax.map(
-        jax.checkpoint(partial(estimator._fit, rows, seen.residuals[places, None])), jnp.arange(kept + 1)
+    fit, needed = (
+        partial(estimator._fit, rows, seen.residuals[places, None]),
+        None if length is None else counts[length - 1] + 1,
     )
+    found = scan_first(lambda _, count: (None, fit(count)), None, jnp.arange(kept + 1), needed)[1]
     samples = jax.tree.map(lambda part: part[counts, ..., 0], found), seen.residuals, observed
     now, next_, report = jax.lax.scan(jax.checkpoint(partial(estimator._carry)), estimator._start()[2:], samples)[1]
     ahead = jnp.pad(next_[:-1, 0], (1, 0))

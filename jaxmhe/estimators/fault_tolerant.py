@@ -13,6 +13,7 @@ from jaxmhe.engine import linalg
 from jaxmhe.estimators.base import checked_prior
 from jaxmhe.estimators.correcting import CorrectingEstimator, Correction, Memory
 from jaxmhe.estimators.estimate import FaultEstimate
+from jaxmhe.models import delay
 from jaxmhe.models.armax import ARMAX, a_tail
 from jaxmhe.models.polynomials import shift_up
 
@@ -73,7 +74,7 @@ class FaultTolerantFilter(CorrectingEstimator[FaultEstimate]):
         self.jump_rate = checks.probability(jump_rate, "jump_rate")
         self.fault_scale = checks.positive(fault_scale, "fault_scale")
         self.burst_rate = None if burst_rate is None else checks.probability(burst_rate, "burst_rate")
-        if not checks.is_traced(spike_rate, jump_rate) and spike_rate + jump_rate >= 1:
+        if not checks.is_traced(spike_rate, jump_rate) and float(spike_rate) + float(jump_rate) >= 1:
             raise ValueError("spike_rate and jump_rate must add up to less than 1, or no sample would be sound.")
 
     def _hypotheses(self) -> tuple[Array, Array, Array, Array]:
@@ -98,14 +99,26 @@ class FaultTolerantFilter(CorrectingEstimator[FaultEstimate]):
         return Beliefs(means, jnp.stack([covariance] * 4, -1), log_weights, *jnp.zeros(4, dtype))
 
     def _correct(self, own: Beliefs, residual: Array, observed: Array) -> tuple[Beliefs, Correction]:
+        if not delay.spare_states(self.model, self.prior):
+            return self._mix(self.model, own, residual, observed)
+        size = delay.core_order(self.model)
+        core = own._replace(means=own.means[:size], covariances=own.covariances[:size, :size])
+        core, (now, ahead, report) = self._mix(delay.core(self.model), core, residual, observed)
+        means, covariances = own.means.at[:size].set(core.means), own.covariances.at[:size, :size].set(core.covariances)
+        now, ahead = (delay.whole_state(self.model, part) for part in (now, ahead))
+        return core._replace(means=means, covariances=covariances), Correction(now, ahead, report)
+
+    def _mix(self, model: ARMAX, own: Beliefs, residual: Array, observed: Array) -> tuple[Beliefs, Correction]:
         """Arrays end in two axes: the hypothesis on the sample before, and the hypothesis on this one."""
-        model, size = self.model, self.model.order
+        size, unknown = model.order, self.model.order
         a, noise_gain = a_tail(model)[:, None, None], model.noise_gain[:, None, None]
         (log_rate, noise, sensor, jump), first = self._hypotheses(), jnp.arange(size) == 0
         mean, covariance = own.means[..., None], own.covariances[..., None]
         if self.prior is None:
             vague = 100 * (self.fault_scale**2 + noise[WIDE] + residual**2)
             restart = (vague * jnp.eye(size, dtype=mean.dtype))[..., None, None]
+            if size < unknown:  # a spare state brings its unknown start into the core
+                covariance = covariance.at[-1, -1].add(jnp.where(own.seen <= unknown - size, vague, 0))
             covariance = jnp.where(own.seen == 0, restart, covariance)
         covariance = covariance + jnp.where(jnp.outer(first, first)[..., None, None], jump, 0)
 
@@ -127,7 +140,7 @@ class FaultTolerantFilter(CorrectingEstimator[FaultEstimate]):
         shares = jax.nn.softmax(joint, 0)
         means = (mean * shares).sum(1)
         covariances = ((covariance + _outer(mean - means[:, None])) * shares).sum(2)
-        settled = observed & ((own.seen >= size) | (self.prior is not None))
+        settled = observed & ((own.seen >= unknown) | (self.prior is not None))
         report = {
             "spike_probability": jnp.where(observed, weights[:, SPIKE].sum(), 0),
             "jump_probability": weights[:, JUMP].sum(),
@@ -140,7 +153,7 @@ class FaultTolerantFilter(CorrectingEstimator[FaultEstimate]):
         change = jnp.minimum(excess, _MOST_PER_SAMPLE) - own.shortfall
         shortfall = own.shortfall + jnp.where(settled, _FORGETTING * change, 0)
         trust = jnp.clip(2 - shortfall / _TOLERATED, 0, 1)
-        covariances, seen = (covariances + covariances.swapaxes(0, 1)) / 2, jnp.minimum(own.seen + observed, size)
+        covariances, seen = (covariances + covariances.swapaxes(0, 1)) / 2, jnp.minimum(own.seen + observed, unknown)
         after = Beliefs(means, covariances, log_weights, seen, observed.astype(means.dtype), ahead[0], shortfall)
         return after, Correction(trust * now, trust * ahead, report)
 

@@ -8,20 +8,22 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxmhe import checks
+from jaxmhe import limits
+from jaxmhe.engine import platform
+from jaxmhe.engine.lengths import Length
 from jaxmhe.estimators.base import Result
 from jaxmhe.estimators.correcting import CorrectingEstimator, Correction, Memory, Report
 from jaxmhe.estimators.windows import filter_all_windows
+from jaxmhe.models import delay
 from jaxmhe.models.armax import ARMAX
 from jaxmhe.models.observer import absorb, carry_forward
-
-MAX_HORIZON = 2000
+from jaxmhe.window.design import design_work
 
 
 def checked_horizon(horizon: int | None, model: ARMAX, prior: object) -> int | None:
     if horizon is None:
         return None
-    horizon = checks.count(horizon, "horizon", 1, MAX_HORIZON)
+    horizon = limits.count(horizon, "horizon", 1, limits.MAX_HORIZON)
     if horizon < model.order and prior is None:
         raise ValueError(
             f"A horizon of {horizon} cannot determine the {model.order} states of this model. "
@@ -61,17 +63,44 @@ class HorizonEstimator(CorrectingEstimator[Result]):
     def _solve_alone(self, windows: Float[Array, "sample lane"]) -> tuple[Array, Report]:
         """For windows that each have a design of their own."""
         observed = ~jnp.isnan(windows)
-        return self._solve(self._design(observed), jnp.where(observed, windows, 0), jnp.ones(windows.shape[1], bool))
+        if not self._spare:
+            return self._solve(self._design(observed), jnp.where(observed, windows, 0), jnp.ones_like(observed[0]))
+        rest = delay.core_windows(self.model, windows)
+        now, report = self._core()._solve_alone(rest)
+        if "cost" in report:  # the samples that were left out are fitted exactly
+            report["cost"] -= (observed.sum(0) - (~jnp.isnan(rest)).sum(0)) * self.model.noise.log_prob(0.0)
+        return delay.whole_state(self.model, now), report
 
-    def _filter(self, y: Array, u: Array, x0: Array, gaps: bool | None) -> Result:
+    @property
+    def _spare(self) -> int:
+        return delay.spare_states(self.model, self.prior)
+
+    def _core(self) -> "HorizonEstimator[Result]":
+        return eqx.tree_at(lambda estimator: estimator.model, self, delay.core(self.model))
+
+    def _filter(self, y: Array, u: Array, x0: Array, gaps: bool | None, length: Length = None) -> Result:
+        self._require_patience(len(y) if length is None else int(length))
         if self.horizon is None:
-            return self._growing()._filter(y, u, x0, gaps)
-        return filter_all_windows(self, y, u, x0, gaps)
+            return self._growing()._filter(y, u, x0, gaps, length)
+        return filter_all_windows(self, y, u, x0, gaps, length)
+
+    def _require_patience(self, samples: int) -> None:
+        order, spare = self.model.order, self._spare if self.horizon else 0
+        window = max(min(self.horizon or getattr(self._growing(), "kept", 0), samples) - spare, 0)
+        what = f"A horizon of {self.horizon:,}" if self.horizon else "Growing memory"
+        remedy = "Lower horizon, or use the Kalman filter."
+        if delay.spare_states(self.model, None) > spare:
+            remedy = "A long delay costs little only with a horizon and no prior."
+        work = design_work(window, order - spare, solved=not self._linear)
+        platform.require_patience(work, f"{what} with {order} states", remedy)
 
     def _errors(self, memory: Memory, key: PRNGKeyArray, count: int) -> Float[Array, "state count"]:
         """Run the estimator on fresh noise, through the same gaps, from an observer that is right at the start."""
         if self.horizon is None:
             return self._growing()._errors(memory, key, count)
+        if self._spare:
+            rest = memory._replace(own=delay.core_windows(self.model, memory.own[:, None])[:, 0])
+            return delay.whole_state(self.model, self._core()._errors(rest, key, count))
         model, observed = self.model, ~jnp.isnan(memory.own)
 
         def step(error: Array, sample: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -47,7 +47,9 @@ class LinearMHE(HorizonEstimator[Estimate]):
         return Recursive(self.model, self.prior, self._noise)
 
     def _shortcut(self) -> Any:
-        return self.horizon and _FullWindow(self, self._design(jnp.ones((self.horizon, 1), bool)))
+        if self.horizon is None or self._spare:
+            return None
+        return _FullWindow(self, self._design(jnp.ones((self.horizon, 1), bool)))
 
 
 class InfluenceMHE(LinearMHE):

@@ -16,6 +16,7 @@ from jaxmhe import checks
 from jaxmhe.checks import Numbers
 from jaxmhe.engine import packing, recursion, trees
 from jaxmhe.engine.jobs import Scratch, by_gaps, job
+from jaxmhe.engine.lengths import Length
 from jaxmhe.estimators import scan
 from jaxmhe.estimators.estimate import Sample
 from jaxmhe.models import observer, series
@@ -74,13 +75,15 @@ def memory_of(stepper: Stepper, state: State) -> Any:
 
 
 @trees.compiled
-def catch_up(stepper: Stepper, y: Array, u: Array, x0: Array) -> State:
+def catch_up(stepper: Stepper, x0: Array, y: Array, u: Array, length: Length) -> State:
     stepper = checks.in_precision(stepper, y.dtype)
     samples, span = scan.usable(stepper.model, y, u), getattr(stepper, "horizon", None)
     if span is not None and len(y) > span:  # older samples matter to the observer alone
-        x0 = observer.observe(stepper.model, *samples, x0, True).states[-span]
-        samples = Sample(samples.y[-span:], samples.u[-span:])
-    return State(packing.pack(recursion.scan(_first_memory, scan.take, stepper, x0, samples)[0], y.dtype))
+        first = len(y) - span if length is None else jnp.maximum(length - span, 0)
+        length = None if length is None else length - first
+        x0 = observer.observe(stepper.model, *samples, x0, True).states[first]
+        samples = jax.tree.map(lambda part: jax.lax.dynamic_slice_in_dim(part, first, span), samples)
+    return State(packing.pack(recursion.scan(_first_memory, scan.take, stepper, x0, samples, length)[0], y.dtype))
 
 
 def _run(part: str, stepper: Stepper, given: Float[Array, " state+1+inputs"]) -> tuple[Array, Any]:

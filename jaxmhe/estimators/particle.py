@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
-from jaxmhe import checks
+from jaxmhe import limits
 from jaxmhe.checks import Numbers
 from jaxmhe.engine import linalg
 from jaxmhe.estimators.base import checked_prior
@@ -41,7 +41,7 @@ class ParticleFilter(CorrectingEstimator[Estimate]):
             raise ValueError("A particle filter draws its particles from the prior, so give one, such as prior=1.0.")
         self.model = model
         self.prior = checked_prior(prior, model)
-        self.particles = checks.count(particles, "particles", 1, 10**8)
+        self.particles = limits.count(particles, "particles", 1, 10**8)
         self.key = jax.random.bits(key, (2,), jnp.uint32)
 
     def _key(self, stream: Array | int) -> PRNGKeyArray:

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxmhe import checks
 from jaxmhe.engine import linalg, trees
 from jaxmhe.engine.jobs import Scratch, by_gaps, job
+from jaxmhe.engine.lengths import Length
 from jaxmhe.engine.recursion import linear_scan
 from jaxmhe.estimators.correcting import CorrectingEstimator, Correction, Memory
 from jaxmhe.estimators.estimate import Estimate
@@ -52,8 +53,8 @@ class RecursiveEstimator(CorrectingEstimator[Estimate]):
         now = mean + gain * (self._noise.influence(residual) - mean[0])
         return carry_forward(self.model, now, observed), now
 
-    def _filter(self, y: Array, u: Array, x0: Array, gaps: bool | None) -> Estimate:
-        return _filter(self, y, u, x0, gaps)
+    def _filter(self, y: Array, u: Array, x0: Array, gaps: bool | None, length: Length = None) -> Estimate:
+        return filter_by_scan(self, y, u, x0, length) if gaps else _filter(self, y, u, x0, gaps)
 
     def _errors(self, memory: Memory, key: PRNGKeyArray, count: int) -> Float[Array, "state count"]:
         return linalg.gaussian_draws(memory.own[1].covariance, key, count)

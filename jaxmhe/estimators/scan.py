@@ -10,15 +10,16 @@ from jaxtyping import Array
 
 from jaxmhe import checks
 from jaxmhe.engine import trees
+from jaxmhe.engine.lengths import Length
 from jaxmhe.engine.recursion import scan
 from jaxmhe.estimators.estimate import Estimate, Sample
 from jaxmhe.models.armax import ARMAX
 
 
 @trees.compiled
-def filter_by_scan(estimator: Any, y: Array, u: Array, x0: Array) -> Any:
+def filter_by_scan(estimator: Any, y: Array, u: Array, x0: Array, length: Length = None) -> Any:
     def run(estimator: Any, y: Array, u: Array, x0: Array) -> Any:
-        return scan(start, take, estimator, x0, Sample(y, u))[1]
+        return scan(start, take, estimator, x0, Sample(y, u), length)[1]
 
     return guarded(run, checks.in_precision(estimator, y.dtype), y, u, x0)
 

@@ -11,6 +11,7 @@ from jaxtyping import Array
 from jaxmhe import checks
 from jaxmhe.engine import platform, sliding, trees
 from jaxmhe.engine.jobs import by_gaps
+from jaxmhe.engine.lengths import Length
 from jaxmhe.engine.stretches import Size, in_stretches
 from jaxmhe.estimators.scan import guarded
 from jaxmhe.models import observer
@@ -18,9 +19,11 @@ from jaxmhe.models.observer import carry_forward
 from jaxmhe.window.design import design_size
 
 
-def filter_all_windows(estimator: Any, y: Array, u: Array, x0: Array, gaps: bool | None) -> Any:
-    run = _unchecked if checks.is_traced(y, u, x0) else _filter
-    return run(checks.in_precision(estimator, y.dtype), y, u, x0, gaps)
+def filter_all_windows(estimator: Any, y: Array, u: Array, x0: Array, gaps: bool | None, length: Length) -> Any:
+    estimator = checks.in_precision(estimator, y.dtype)
+    if checks.is_traced(y, u, x0):
+        return _unchecked(estimator, y, u, x0, gaps)
+    return _filter(estimator, y, u, x0, gaps, length)
 
 
 @trees.compiled
@@ -30,49 +33,59 @@ def _unchecked(estimator: Any, y: Array, u: Array, x0: Array, gaps: bool | None)
     return by_gaps(choice, *forms, estimator, y, u, x0)
 
 
-def _filter(estimator: Any, y: Array, u: Array, x0: Array, gaps: bool | None) -> Any:
-    horizon, order = min(estimator.horizon, len(y)), len(x0)
-    form, light = _Form(horizon, order, gaps is not False), estimator._linear and gaps is False
-    designs = (horizon + 1) * design_size(horizon, order)
-    platform.require_room(designs / 3 * y.dtype.itemsize, f"A horizon of {horizon:,}", "Lower horizon.")
+def _filter(estimator: Any, y: Array, u: Array, x0: Array, gaps: bool | None, length: Length = None) -> Any:
+    longest = len(y) if length is None else min(len(y), max(128, 2 ** int(length).bit_length()))
+    spare, order = estimator._spare, len(x0)
+    horizon = estimator.horizon if spare else min(estimator.horizon, longest)
+    design = design_size(horizon - spare, order - spare) + 4 * (spare > 0) * horizon
+    designs, light = design * (1 if spare else horizon + 1), estimator._linear and gaps is False and not spare
+    what, remedy = f"A horizon of {horizon:,} with {order} states", "Lower horizon, or use the Kalman filter."
+    platform.require_room(designs / 3 * y.dtype.itemsize, what, remedy)
     size = Size(designs, order + 3 if light else 8 * order + 24, max(horizon, order), light)
-    return in_stretches(form, size, estimator, (x0, np.full(horizon, np.nan, y.dtype)), (u, y))
+    carry = x0, np.full(horizon, np.nan, y.dtype), np.int32(len(y)) if length is None else length
+    return in_stretches(_Form(horizon, order, design, gaps is not False), size, estimator, carry, (u, y))
 
 
 class _Form(NamedTuple):
-    """One stretch of a record hands the next the observer's state and the last window."""
+    """One stretch of a record hands the next the observer's state, the last window, and how many samples are left."""
 
     horizon: int
     order: int
+    design: int  #: the scratch memory for one
     gaps: bool
 
     def prepare(self, estimator: Any) -> Any:
-        return estimator, sliding.table(type(estimator)._design, estimator, self.horizon, design_size(*self[:2]))
+        if estimator._spare:
+            return estimator, None
+        return estimator, sliding.table(type(estimator)._design, estimator, self.horizon, self.design)
 
-    def stretch(self, prepared: Any, carry: tuple[Array, Array], record: tuple[Array, Array], advance: Any) -> Any:
-        (estimator, designs), (s, history), (u, y) = prepared, carry, record
+    def stretch(self, prepared: Any, carry: tuple[Array, ...], record: tuple[Array, Array], advance: Any) -> Any:
+        (estimator, designs), (s, history, left), (u, y) = prepared, carry, record
         model, seen = estimator.model, observer.observe(estimator.model, y, u, s, self.gaps)
         marked = jnp.append(history, jnp.where(jnp.isnan(y), jnp.nan, seen.residuals) if self.gaps else seen.residuals)
-        states, output, ahead, report = self._corrections(estimator, designs, marked)
+        states, output, ahead, report = self._corrections(estimator, designs, marked, jnp.arange(len(y) + 1) <= left)
         found = seen.states + states[1:], seen.output + output[1:], seen.output + ahead[:-1]
         estimate = estimator._estimated(y, *found, {name: part[1:] for name, part in report.items()})
         s = observer.state_at(model, seen, u, advance)
-        return (s, jax.lax.dynamic_slice_in_dim(marked, advance, self.horizon)), estimate
+        return (s, jax.lax.dynamic_slice_in_dim(marked, advance, self.horizon), left - jnp.int32(advance)), estimate
 
-    def _corrections(self, estimator: Any, designs: Any, marked: Array) -> tuple[Array, Array, Array, Any]:
+    def _corrections(self, estimator: Any, designs: Any, marked: Array, real: Array) -> tuple[Array, Array, Array, Any]:
         """To each window's last state, its output and the next output. Apart, so that unread ones are not computed."""
         kind, model, observed = type(estimator), estimator.model, ~jnp.isnan(marked)
         residuals, (design, fresh) = jnp.where(observed, marked, 0), sliding.places_in_table(observed, self.horizon)
-        if estimator._linear:  # Theorem 1 makes a record a convolution
+        found: Any = None
+        own = real & (design < 0)
+        if designs is None:  # what a long delay leaves of a window is so small that each can have its own design
+            own = real
+        elif estimator._linear:  # Theorem 1 makes a record a convolution
             sums = partial(sliding.weighted_sums, series=estimator._noise.influence(residuals), fresh=fresh)
             found = sums(designs).T, {}
             if not self.gaps:
                 return found[0], sums(designs[0]), sums(carry_forward(model, designs, True)[0]), {}
         else:
+            design = jnp.where(real, design, -1)
             found = sliding.by_shared_design(kind._solve, estimator, designs, residuals, design, self.order)
-        if self.gaps:
-            found = sliding.by_own_design(
-                kind._solve_alone, estimator, marked, design < 0, found, design_size(*self[:2])
-            )
+        if self.gaps or designs is None:
+            found = sliding.by_own_design(kind._solve_alone, estimator, marked, own, found, self.design)
         states, report = found
         return states, states[:, 0], carry_forward(model, states.T, observed[self.horizon - 1 :])[0], report

@@ -5,13 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmhe import checks
+from jaxmhe import checks, limits
 from jaxmhe.checks import Numbers
 from jaxmhe.models import polynomials
 from jaxmhe.models.noise import Gaussian, StudentT
 from jaxmhe.models.polynomials import companion_times, padded
-
-MAX_ORDER = 500
 
 
 class ARMAX(eqx.Module):
@@ -49,7 +47,7 @@ class ARMAX(eqx.Module):
         level = checks.finite(0.0 if u_offset is None else u_offset, "u_offset")
         if level.shape not in ((), (self.inputs,)):
             raise ValueError(f"u_offset has shape {level.shape}; give one value for each of {self.inputs} input(s).")
-        self.u_offset = jnp.broadcast_to(checks.floats(level), (self.inputs,))
+        self.u_offset = checks.floats(level * np.ones(self.inputs, level.dtype))
 
     @property
     def order(self) -> int:
@@ -101,9 +99,10 @@ class ARMAX(eqx.Module):
             return factor + (f"({signal} {'-' if offset > 0 else '+'} {abs(offset):.6g})" if offset else signal)
 
         names = ["u"] if self.inputs == 1 else [f"u{j + 1}" for j in range(self.inputs)]
-        right = [*map(term, np.asarray(b_rows(self)), names, self.u_offset.tolist()), term(self.c, "e")]
-        nu, sigma = float(self.noise.nu), float(self.noise.sigma)
-        noise = f"t(ν = {nu:.4g}, σ = {sigma:.4g})" if isinstance(self.noise, StudentT) else f"N(σ = {sigma:.4g})"
+        rows = [] if self.b is None else np.atleast_2d(np.asarray(self.b))
+        right = [*map(term, rows, names, self.u_offset.tolist()), term(self.c, "e")]
+        sigma = f"σ = {float(self.noise.sigma):.4g}"
+        noise = f"t(ν = {float(self.noise.nu):.4g}, {sigma})" if isinstance(self.noise, StudentT) else f"N({sigma})"
         return f"{term(self.a, 'y', float(self.y_offset))} = {' + '.join(right)},  e ~ {noise}"
 
 
@@ -133,7 +132,7 @@ def _monic(polynomial: Numbers, name: str) -> Numbers:
     polynomial = checks.finite(polynomial, name)
     if polynomial.ndim != 1 or not polynomial.size:
         raise ValueError(f"{name} must be a flat list of coefficients such as [1, -0.9], not shape {polynomial.shape}.")
-    checks.count(len(polynomial) - 1, f"The order of {name}", 0, MAX_ORDER)
+    limits.count(len(polynomial) - 1, f"The order of {name}", 0, limits.MAX_ORDER)
     if not checks.is_traced(polynomial) and (first := np.asarray(polynomial)[0]) != 1:
         raise ValueError(
             f"{name} must start with 1, not {first}. Write it in ascending powers of q⁻¹, "
@@ -160,5 +159,5 @@ def _input_polynomials(b: Numbers | None) -> Float[Array, "*inputs length"] | No
     rows = checks.finite(b, "b")
     if rows.ndim not in (1, 2) or not rows.size:
         raise ValueError(f"b must have shape (length,) or (inputs, length), or be None; it has shape {rows.shape}.")
-    checks.count(rows.shape[-1] - 1, "The order of b", 0, MAX_ORDER)
+    limits.count(rows.shape[-1] - 1, "The order of b", 0, limits.MAX_ORDER)
     return checks.floats(rows)

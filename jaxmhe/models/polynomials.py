@@ -4,6 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmhe.engine import host
+
 
 def padded(coefficients: Float[Array, "*rows given"], length: int) -> Float[Array, "*rows length"]:
     return jnp.pad(coefficients, [(0, 0)] * (coefficients.ndim - 1) + [(0, length - coefficients.shape[-1])])
@@ -18,23 +20,22 @@ def companion_times(tail: Float[Array, "state *#rest"], x: Float[Array, "state *
     return shift_up(x) - tail * x[0]
 
 
-def from_reflections(reflections: Float[Array, " order"]) -> Float[Array, " order+1"]:
-    """Levinson's recursion. The polynomial is stable exactly when every reflection coefficient is inside (−1, 1)."""
-    polynomial = jnp.ones(1, reflections.dtype)
-    for reflection in reflections:
-        polynomial = padded(polynomial, len(polynomial) + 1)
-        polynomial = polynomial + reflection * polynomial[::-1]
-    return polynomial
+def from_reflections(reflections: Float[Array, "*rows order"]) -> Float[Array, "*rows order"]:
+    """Levinson's recursion for the coefficients after the 1. They are stable if each reflection is inside (−1, 1)."""
+    xp, tail = host.namespace(reflections), reflections[..., :0]
+    for i in range(reflections.shape[-1]):
+        last = reflections[..., i : i + 1]
+        tail = xp.concatenate([tail + last * tail[..., ::-1], last], -1)
+    return tail
 
 
-def to_reflections(polynomial: Float[Array, " order+1"], limit: float) -> Float[Array, " order"]:
+def to_reflections(tail: Float[Array, " order"], limit: float) -> Float[Array, " order"]:
     """The inverse of `from_reflections`, clipped to ±`limit`, which makes an unstable polynomial stable."""
-    reflections = []
-    while len(polynomial) > 1:
-        last = jnp.clip(polynomial[-1], -limit, limit)
-        polynomial = ((polynomial - last * polynomial[::-1]) / (1 - last**2))[:-1].at[0].set(1)
-        reflections.insert(0, last)
-    return jnp.asarray(reflections, polynomial.dtype)
+    xp, reflections = host.namespace(tail), tail[:0]
+    while len(tail):
+        last = xp.minimum(xp.maximum(tail[-1:], -limit), limit)
+        tail, reflections = (tail[:-1] - last * tail[:-1][::-1]) / (1 - last**2), xp.concatenate([last, reflections])
+    return reflections
 
 
 def is_stable(polynomial: Float[np.ndarray, " length"]) -> bool:

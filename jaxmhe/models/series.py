@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxmhe import checks
 from jaxmhe.checks import Numbers
+from jaxmhe.engine import host
 from jaxmhe.models.armax import ARMAX
 
 
@@ -18,7 +19,7 @@ def output(y: Numbers) -> tuple[Numbers, bool | None]:
     """`y` with shape (time,), and whether it has gaps (None if it is traced)."""
     y = checks.numbers(y, "y")
     if y.ndim == 2 and y.shape[1] == 1:
-        y = y[:, 0]
+        y = host.elementwise(lambda _, y: y[:, 0], y)
     if y.ndim != 1:
         raise ValueError(f"y must have shape (time,), not {y.shape}. For many runs, use jax.vmap.")
     if not y.size:
@@ -46,7 +47,7 @@ def inputs(u: Numbers, count: int | None, length: int | None, name: str = "u") -
         raise ValueError(
             f"{name} must have shape (time,) or (time, inputs), not {u.shape}. For many runs, use jax.vmap."
         )
-    u = u[:, None] if u.ndim == 1 else u
+    u = host.elementwise(lambda _, u: u[:, None], u) if u.ndim == 1 else u
     if length is not None and len(u) != length:
         raise ValueError(
             f"{name} has length {len(u)}, but {length} samples need an input. Give one row for each, with time on "
@@ -103,7 +104,15 @@ def record(model: ARMAX, y: Numbers, u: Numbers | None) -> tuple[Array, Array, b
     dtype = jax.dtypes.canonicalize_dtype(y.dtype if y.dtype in (np.float32, np.float64) else model.a.dtype)
     if dtype == np.float32:
         _warn_if_coarse(model, y)
-    return checks.floats(y, dtype), checks.floats(u, dtype), gaps or (None if checks.is_traced(y, u) else False)
+    gaps = gaps or (None if checks.is_traced(y, u) else False)
+    return in_type(y, dtype), in_type(u, dtype), gaps
+
+
+def in_type(series: Numbers, dtype: Any) -> Array:
+    """`checks.floats`, without a compilation for each length."""
+    if series.dtype != dtype:
+        series = host.elementwise(lambda _, series: series.astype(dtype), series)
+    return checks.floats(series, dtype)
 
 
 def _warn_if_coarse(model: ARMAX, y: Numbers) -> None:

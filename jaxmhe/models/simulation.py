@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxmhe import checks
+from jaxmhe import checks, limits
 from jaxmhe.checks import Numbers
-from jaxmhe.engine import trees
+from jaxmhe.engine import host, trees
 from jaxmhe.engine.recursion import linear_scan
 from jaxmhe.models import series
 from jaxmhe.models.armax import ARMAX, a_tail, require_model
@@ -62,10 +62,10 @@ def simulate(
 
 
 def driving_inputs(model: ARMAX, u: Numbers | None, steps: int | None) -> Float[Array, "time inputs"]:
-    steps = None if steps is None else checks.count(steps, "steps")
+    steps = None if steps is None else limits.count(steps, "steps")
     if u is not None:
         given = series.inputs(u, model.inputs, steps)
-        checks.count(len(given), "The length of u")
+        limits.count(len(given), "The length of u")
         return checks.floats(given, model.a.dtype)
     if steps is None:
         raise ValueError("Give the inputs u, or the number of steps.")
@@ -74,11 +74,13 @@ def driving_inputs(model: ARMAX, u: Numbers | None, steps: int | None) -> Float[
 
 def placed(outliers: Mapping[int, float], steps: int, dtype: Numbers) -> tuple[Array, Array]:
     """Where the outliers are, and their values (0 elsewhere)."""
-    times = np.array([checks.count(time, "An outlier's time index", 0) for time in outliers], int)
+    times = np.array([limits.count(time, "An outlier's time index", 0) for time in outliers], int)
     if (times >= steps).any():
         raise ValueError(f"The outlier at index {times.max()} is past the last step, {steps - 1}. Indices start at 0.")
     values = checks.floats(checks.finite(list(outliers.values()), "Each outlier"), dtype)
-    return jnp.zeros(steps, bool).at[times].set(True), jnp.zeros(steps, dtype).at[times].set(values)
+    where, source = np.isin(np.arange(steps), times), np.zeros(steps, int)
+    source[times] = np.arange(len(times))
+    return where, host.elementwise(lambda xp, values: xp.where(where, values[source], 0), values)  # pyright: ignore
 
 
 def disturbances(

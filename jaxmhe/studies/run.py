@@ -10,7 +10,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
-from jaxmhe import checks
+from jaxmhe import checks, limits
 from jaxmhe.atomic import PathLike
 from jaxmhe.checks import Numbers
 from jaxmhe.engine import packing, pieces, platform
@@ -24,7 +24,6 @@ from jaxmhe.studies.moments import Moments
 from jaxmhe.studies.result import Statistics, Study
 
 CHECKPOINT_FORMAT = 1
-MAX_RUNS, MAX_STEPS = 2**31, 10**6
 _KIND = "study checkpoint"
 _CHECKPOINT_SECONDS = 1.0
 _BLOCKS_PER_CALL, _TABLE_NUMBERS = 10, 2**24
@@ -58,8 +57,8 @@ def monte_carlo(
     `block_size` runs are in memory on each device at once; it does not change the result. With `checkpoint`, the same
     call carries on from where it was stopped. The progress bar shows by default if standard error is a terminal.
     """
-    runs, seed = checks.count(runs, "runs", 1, MAX_RUNS), checks.count(seed, "seed", 0, 2**64 - 1)
-    steps = steps if steps is None else checks.count(steps, "steps", 1, MAX_STEPS)
+    runs, seed = limits.count(runs, "runs", 1, limits.MAX_RUNS), limits.count(seed, "seed", 0, 2**64 - 1)
+    steps = steps if steps is None else limits.count(steps, "steps", 1, limits.MAX_STEPS)
     u = simulation.driving_inputs(require_model(model), u, steps)
     _check_estimators(estimators, model, reference)
     plan = Plan(
@@ -72,7 +71,7 @@ def monte_carlo(
         np.array(divmod(seed, 2**32), np.uint32),  # pyright: ignore[reportArgumentType]
     )
     plan, mesh = jax.tree.map(_on_host, plan), Mesh(np.array(platform.devices()), ("runs",))
-    size = default_block(plan) if block_size is None else checks.count(block_size, "block_size")
+    size = default_block(plan) if block_size is None else limits.count(block_size, "block_size")
     size, place = min(size, -(-runs // mesh.size)), None if reference is None else list(estimators).index(reference)
 
     table = 5 * len(estimators) * len(QUANTITIES) * len(u)

@@ -30,6 +30,11 @@ def design_size(horizon: int, order: int) -> int:
     return 6 * (horizon + 2 * order) * order
 
 
+def design_work(horizon: int, order: int, solved: bool) -> int:
+    """The operations for every design of a filling window. A `solved` window, with its restarts, costs ten designs."""
+    return horizon * (horizon + 2 * order) * order**2 * (10 if solved else 1)
+
+
 def regressors(
     model: ARMAX, observed: Bool[Array, "sample lane"]
 ) -> tuple[Float[Array, "sample state lane"], Float[Array, "state state lane"]]:
