@@ -1,41 +1,26 @@
-"""The likelihood of one-step prediction errors, with an unknown initial state.
-
-The errors are those of a Kalman filter with a diffuse start. Its first n samples only fix the state and have no term.
-While the state is still uncertain, at the start or after a gap, an error's density is widened to match. For Gaussian
-noise this is the exact marginal likelihood.
-"""
+"""The likelihood of records. Orders, delays, inputs and lengths reach it as data, so fits share one program."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmhe import checks
 from jaxmhe.checks import Numbers
-from jaxmhe.engine import linalg, sliding, trees
-from jaxmhe.engine.convolution import multiply
-from jaxmhe.engine.jobs import Scratch, by_gaps, job
-from jaxmhe.engine.recursion import divide
-from jaxmhe.models import observer, series
-from jaxmhe.models.armax import ARMAX, a_tail, require_model
-from jaxmhe.models.noise import Noise
-from jaxmhe.models.polynomials import padded
-from jaxmhe.models.riccati import Riccati, Uncertainty
-from jaxmhe.window.cost import misfit
+from jaxmhe.engine import host, trees
+from jaxmhe.engine.jobs import Scratch, job
+from jaxmhe.engine.lengths import padded_length
+from jaxmhe.learning.innovations import LEARNING, Innovations, innovations
+from jaxmhe.learning.records import Records
+from jaxmhe.learning.structure import SEARCHED_ORDER
+from jaxmhe.models import delay, series
+from jaxmhe.models.armax import ARMAX, require_model
+from jaxmhe.models.noise import StudentT
 
-_LEARNING = 1024  # without gaps, later samples add too little to what is known of the initial state to count
-
-
-class Innovations(NamedTuple):
-    errors: Float[Array, "*record time"]  #: divided by their spread, so that each has the noise's own scale
-    log_spread: Float[Array, "*record time"]
-    counted: Bool[Array, "*record time"]
-
-    def log_likelihood(self, noise: Noise) -> Float[Array, ""]:
-        errors, counted = (padded(part.ravel(), -(-part.size // 12) * 12).reshape(12, -1) for part in self[::2])
-        return -misfit(noise, errors, counted).sum() - jnp.where(self.counted, self.log_spread, 0).sum()
+_MANY = 2**17  # samples, from which a program for the exact order soon repays its compilation
 
 
 def log_likelihood(model: ARMAX, y: Numbers, u: Numbers | None = None) -> Float[Array, ""]:
@@ -43,79 +28,101 @@ def log_likelihood(model: ARMAX, y: Numbers, u: Numbers | None = None) -> Float[
     y, u, gaps = series.record(require_model(model), y, u)
     if len(y) <= model.order:
         raise ValueError(f"The first {model.order} samples only fix the state, and y has {len(y)}. Give more.")
-    return _log_likelihood(model, y, u, gaps)
+    model = checks.in_precision(model, y.dtype)
+    if checks.is_traced(model, y, u):
+        return _traced(model, y, u, gaps)
+    with host.working(y.dtype == np.float64):
+        given: tuple[Any, Any, Any] = jax.tree.map(np.asarray, (model, y, u))
+        return checks.floats(np.asarray(_summed(*given, gaps)), y.dtype)
 
 
 @trees.compiled
-def _log_likelihood(model: ARMAX, y: Array, u: Array, gaps: bool | None) -> Array:
-    scratch = Scratch(8 * len(y) + 4 * min(len(y), _LEARNING) * (model.order + 1) ** 2, 8 * len(y) * model.order**2)
-    return job(partial(_summed, gaps=gaps), (checks.in_precision(model, y.dtype), y, u), (), scratch)
+def _traced(model: ARMAX, y: Array, u: Array, gaps: bool | None) -> Array:
+    order = delay.core_order(model)
+    scratch = Scratch(8 * len(y) + 4 * min(len(y), LEARNING) * (order + 1) ** 2, 8 * len(y) * order**2)
+    return job(partial(_summed, gaps=gaps), (model, y, u), (), scratch)
 
 
 def _summed(model: ARMAX, y: Array, u: Array, gaps: bool | None) -> Array:
-    usable = jnp.isfinite(u)
-    value = innovations(model, y, jnp.where(usable, u, model.u_offset), gaps).log_likelihood(model.noise)
-    return jnp.where(usable.all() & ~jnp.isinf(y).any(), value, jnp.nan)
+    xp = host.namespace(model, y, u)
+    usable = xp.isfinite(u)
+    records = Records(y[None], xp.where(usable, u, model.u_offset)[None], xp.ones((1, len(y)), bool))
+    likelihood, parameters = of_model(model, records, gaps)
+    return xp.where(usable.all() & ~xp.isinf(y).any(), likelihood.evaluate(parameters)[0], xp.nan)
 
 
-def innovations(
-    model: ARMAX,
-    y: Float[Array, " time"],
-    u: Float[Array, "time inputs"],
-    gaps: bool | None,
-    drift: Array | float = 0.0,
-) -> Innovations:
-    """`drift` is a constant on the model's right side: an operating point that stays finite as A(1) goes to 0."""
-    forcing = jnp.zeros_like(y) + drift
-    if model.b is not None:
-        forcing += sum(multiply(row, u[:, j] - model.u_offset[j]) for j, row in enumerate(jnp.atleast_2d(model.b)))
-    # With B(q)u as its one input the model is smaller. The samples that see inputs from before the record are skipped.
-    core = ARMAX(model.a, jnp.ones(1), model.c, model.noise)
-    core, y, skipped = checks.in_precision(core, y.dtype), y - model.y_offset, model.order - core.order
-
-    def complete(core: ARMAX, y: Array, forcing: Array) -> Innovations:
-        found = _complete(core, y[skipped:], forcing[skipped:])
-        return jax.tree.map(lambda part: jnp.pad(part, (skipped, 0)), found)
-
-    def with_gaps(core: ARMAX, y: Array, forcing: Array) -> Innovations:
-        observed = jnp.isfinite(y)
-        return by_kalman_filter(core, y, forcing, observed & (jnp.cumsum(observed) > skipped))
-
-    return by_gaps(gaps, with_gaps, complete, core, y, forcing)
+class Parameters(NamedTuple):
+    a: Float[Array, " na"]  #: after the 1
+    c: Float[Array, " nc"]
+    forcing: Float[Array, "record time"]  #: B(q)u, and any drift
+    sigma: Float[Array, ""]
+    nu: Float[Array, ""]
 
 
-def by_kalman_filter(core: ARMAX, y: Array, forcing: Array, observed: Array) -> Innovations:
-    recursion, a = Riccati(core, None, jnp.ones((), y.dtype), kalman=True), a_tail(core)
-
-    def step(carry: tuple[Uncertainty, Array], sample: tuple[Array, Array, Array]) -> tuple[tuple, tuple]:
-        (memory, x), (y, forcing, observed) = carry, sample
-        started = observed | (memory.started > 0)
-        memory, (gain, variance) = recursion.gain(memory, observed)
-        error = jnp.where(observed, y - forcing - x[0], 0)
-        x = observer.absorb(core, x + gain * error, (1 - gain[0]) * error) - a * forcing
-        return (memory, jnp.where(started, x, 0)), (error, variance)
-
-    errors, variance = jax.lax.scan(step, (recursion.start(), jnp.zeros_like(a)), (y, forcing, observed))[1]
-    return _standardised(errors, variance, observed & jnp.isfinite(variance))
+class _Framed(NamedTuple):
+    y: Float[Array, "record width"]
+    valid: Bool[Array, "record width"]
+    order: Any
+    gaps: bool | None
 
 
-def _complete(core: ARMAX, y: Array, forcing: Array) -> Innovations:
-    """The same without gaps, where the filter is recursive least squares for x0 and needs no scan."""
-    size, time, head = core.order, len(y), min(len(y), _LEARNING)
-    residuals = divide(core.c, multiply(core.a.at[0].set(1), y) - forcing)
-    response = divide(core.c, jnp.zeros_like(y).at[0].set(1))
-    rows = sliding.windows(jnp.pad(response[:head], (size - 1, 0)), size)[::-1]
-    terms = rows[:, None] * jnp.concatenate([rows, residuals[None, :head]])
-    sums = jnp.pad(jnp.cumsum(terms, -1)[..., :-1], ((0, 0), (0, 0), (1, 0)))
-    known = jnp.arange(time) >= size
-    information = jnp.where(known[:head], sums[:, :size], linalg.identity(sums[:, :size]))
-    solved, _ = linalg.solve(information, jnp.stack([sums[:, size], rows], 1))
-    expected, excess = (rows[:, None] * solved).sum(0)
-    if time > head:
-        expected = jnp.concatenate([expected, multiply(solved[:, 0, -1], response)[head:]])
-    return _standardised(residuals - expected, 1 + padded(excess, time), known)
+class Likelihood:
+    """For a model of `order` in A and C, whose inputs make its whole order `memory`.
+
+    The samples that see inputs from before the record are skipped, so a delay costs nothing.
+    """
+
+    def __init__(self, y: Array, valid: Array, gaps: bool | None, order: int, memory: int, xp: Any) -> None:
+        self._xp, self._skipped, self._time = xp, memory - order, y.shape[1]
+        self._width = padded_length(self._time) if xp is np else self._time - self._skipped
+        self._size = max(order, SEARCHED_ORDER) if xp is np and y.size < _MANY else order
+        if gaps is not False:
+            y = xp.where(xp.cumsum(xp.isfinite(y), 1) > self._skipped, y, xp.nan)
+        self._data = _Framed(self._frame(y), self._frame(valid), np.int32(order) if xp is np else order, gaps)
+
+    def evaluate(self, parameters: Parameters) -> tuple[Array, Innovations]:
+        value, found = self._read(_evaluate(self._padded(parameters), self._data))
+        return value, Innovations(*map(self._unframe, found))
+
+    def slope(self, parameters: Parameters) -> tuple[Array, Parameters]:
+        value, (a, c, forcing, sigma, nu) = self._read(_slope(self._padded(parameters), self._data))
+        return value, Parameters(a[: len(parameters.a)], c[: len(parameters.c)], self._unframe(forcing), sigma, nu)
+
+    def _padded(self, given: Parameters) -> Parameters:
+        a, c = (self._extended(part, 0, self._size - len(part)) for part in given[:2])
+        return Parameters(a, c, self._frame(given.forcing), *(self._xp.asarray(part, a.dtype) for part in given[3:]))
+
+    def _frame(self, rows: Array) -> Array:
+        return self._extended(rows[:, self._skipped :], 0, self._width - self._time + self._skipped)
+
+    def _unframe(self, rows: Array) -> Array:
+        return self._extended(rows[:, : self._time - self._skipped], self._skipped, 0)
+
+    def _extended(self, rows: Array, before: int, after: int) -> Array:
+        head, tail = (self._xp.zeros((*rows.shape[:-1], count), rows.dtype) for count in (before, after))
+        return self._xp.concatenate([head, rows, tail], -1)
+
+    def _read(self, found: Any) -> Any:
+        return jax.tree.map(self._xp.asarray, found)
 
 
-def _standardised(errors: Array, variance: Array, counted: Array) -> Innovations:
-    variance = jnp.where(counted, variance, 1)
-    return Innovations(jnp.where(counted, errors, 0) / jnp.sqrt(variance), jnp.log(variance) / 2, counted)
+def of_model(model: ARMAX, records: Records, gaps: bool | None) -> tuple[Likelihood, Parameters]:
+    """A concrete model must hold NumPy arrays."""
+    xp, u = host.namespace(model, records), records.u - model.u_offset
+    rows = [] if model.b is None else xp.atleast_2d(model.b)
+    forcing = sum((host.multiply(row, u[..., j]) for j, row in enumerate(rows)), xp.zeros_like(records.y))
+    likelihood = Likelihood(records.y - model.y_offset, records.valid, gaps, delay.core_order(model), model.order, xp)
+    nu = model.noise.nu if isinstance(model.noise, StudentT) else np.inf
+    return likelihood, Parameters(model.a[1:], model.c[1:], forcing, model.noise.sigma, nu)  # pyright: ignore
+
+
+def _value(given: Parameters, data: _Framed) -> tuple[Array, Innovations]:
+    a, c = (jnp.concatenate([jnp.ones(1, tail.dtype), tail]) for tail in given[:2])
+    core = checks.in_precision(ARMAX(a, None, c, StudentT(given.nu, given.sigma)), a.dtype)
+    found = jax.vmap(partial(innovations, core, data.order, data.gaps))(data.y, given.forcing)
+    found = found._replace(counted=found.counted & data.valid)
+    return found.log_likelihood(core.noise), found
+
+
+_evaluate = trees.compiled(_value)
+_slope = trees.compiled(jax.value_and_grad(lambda given, data: _value(given, data)[0]))

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmhe import checks
 from jaxmhe.checks import Numbers
+from jaxmhe.engine import host
 from jaxmhe.models import series
 
 
@@ -21,14 +21,15 @@ class Records(NamedTuple):
 
     @property
     def seen(self) -> Bool[Array, "record time"]:
-        return self.valid & jnp.isfinite(self.y)
+        return self.valid & host.namespace(self).isfinite(self.y)
 
     def resolution(self) -> Float[Array, ""]:
         """The standard deviation of rounding to the smallest step in y, below which no σ can be told from the data."""
-        steps, values = jnp.abs(jnp.diff(self.y)), jnp.where(self.seen, jnp.abs(self.y), 0)
-        rounding = 16 * jnp.finfo(self.y.dtype).eps * values.max()
-        smallest = jnp.where(steps > rounding, steps, jnp.inf).min()
-        return jnp.maximum(jnp.where(jnp.isfinite(smallest), smallest, 0) / 12**0.5, rounding)
+        xp = host.namespace(self)
+        steps, values = xp.abs(xp.diff(self.y)), xp.where(self.seen, xp.abs(self.y), 0)
+        rounding = 16 * xp.finfo(self.y.dtype).eps * values.max()
+        smallest = xp.where(steps > rounding, steps, xp.inf).min(initial=xp.inf)
+        return xp.maximum(xp.where(xp.isfinite(smallest), smallest, 0) / 12**0.5, rounding)
 
 
 def gather(y: Numbers, u: Numbers | None, inputs: int | None) -> tuple[Records, bool | None]:
@@ -47,40 +48,15 @@ def gather(y: Numbers, u: Numbers | None, inputs: int | None) -> tuple[Records, 
         outputs.append(values)
         gaps.append(has_gaps)
         inputs = drives[0].shape[1]
-    arrays, length = jnp if checks.is_traced(outputs, drives) else np, max(map(len, outputs))
+    xp, length = host.namespace(outputs, drives), max(map(len, outputs))
 
     def stack(parts: list[Numbers]) -> Array:
-        widths = [[(0, length - len(part))] + [(0, 0)] * (part.ndim - 1) for part in parts]
-        return checks.floats(
-            arrays.stack(
-                [
-                    arrays.pad(p, w, mode="edge") if p.size else np.zeros((length, 0))
-                    for p, w in zip(parts, widths, strict=True)
-                ]
-            )
-        )
+        last = [np.minimum(np.arange(length), len(part) - 1) for part in parts]
+        rows = [xp.asarray(part, float) for part in parts]
+        return xp.stack([row if len(row) == length else row[index] for row, index in zip(rows, last, strict=True)])
 
-    valid = jnp.arange(length) < jnp.array([len(part) for part in outputs])[:, None]
+    valid = xp.arange(length) < xp.asarray([len(part) for part in outputs])[:, None]
     return Records(stack(outputs), stack(drives), valid), None if None in gaps else any(gaps)
-
-
-def require_variation(records: Records, *, inputs_too: bool) -> None:
-    seen = np.asarray(records.seen)
-    y, u = np.asarray(records.y)[seen], np.asarray(records.u)[np.asarray(records.valid)]
-    if np.ptp(y) == 0:
-        raise ValueError(f"The output is constant ({y[0]:g}), so there is nothing to fit. Is it the right column?")
-    for j in range(u.shape[1] if inputs_too else 0):
-        if np.ptp(u[:, j]) == 0:
-            raise ValueError(
-                f"Input {j} (counted from 0) is constant, so its effect cannot be told from the operating point. "
-                "Leave it out."
-            )
-        columns = (u[:, : j + 1] - u[:, : j + 1].mean(0)) / u[:, : j + 1].std(0)
-        if len(u) > j + 1 and np.linalg.svd(columns, compute_uv=False)[-1] < 1e-6 * len(u) ** 0.5:
-            raise ValueError(
-                f"Input {j} (counted from 0) duplicates the inputs before it, or is a linear combination of them, so "
-                "their effects cannot be told apart. Leave it out."
-            )
 
 
 def without_stuck_runs(records: Records) -> tuple[Records, int]:
@@ -96,11 +72,13 @@ def without_stuck_runs(records: Records) -> tuple[Records, int]:
         repeats & (length >= 20) & (length * np.log(rate) < np.log(1e-12 / y.size)) & (rate < 0.5) & (usual.sum() > 20)
     )
     y[stuck] = np.nan
-    return records._replace(y=jnp.asarray(y)), int(stuck.sum())
+    return records._replace(y=y), int(stuck.sum())
 
 
 def bridged(y: Float[Array, " time"]) -> Float[Array, " time"]:
     """`y` with straight lines across its gaps."""
+    if host.namespace(y) is np:
+        return np.interp(np.arange(len(y)), np.flatnonzero(~np.isnan(y)), y[~np.isnan(y)])  # pyright: ignore
     index, seen = jnp.arange(len(y)), jnp.isfinite(y)
     before = jax.lax.cummax(jnp.where(seen, index, -1))
     after = jax.lax.cummin(jnp.where(seen, index, len(y)), reverse=True)

@@ -4,15 +4,17 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmhe.engine import host
 from jaxmhe.learning.diagnostics import Diagnostics, diagnose
 from jaxmhe.learning.records import Records
-from jaxmhe.learning.rough import Orders
+from jaxmhe.learning.structure import Orders
 from jaxmhe.models.armax import ARMAX
 from jaxmhe.models.noise import StudentT
+
+_LEVEL = 0.01  # the rate of false alarms of each test
 
 
 class StandardErrors(NamedTuple):
@@ -42,11 +44,13 @@ class Fit(eqx.Module):
 
     @property
     def aic(self) -> Float[Array, ""]:
-        return 2 * self.parameters - 2 * self.log_likelihood
+        return host.elementwise(lambda _, value: 2 * self.parameters - 2 * value, self.log_likelihood)
 
     @property
     def bic(self) -> Float[Array, ""]:
-        return self.parameters * jnp.log(self.samples) - 2 * self.log_likelihood
+        return host.elementwise(
+            lambda xp, n, value: self.parameters * xp.log(n) - 2 * value, self.samples, self.log_likelihood
+        )
 
     def problems(self) -> list[str]:
         """What is wrong with the fit, in words."""
@@ -83,7 +87,13 @@ class Fit(eqx.Module):
             _verdict("whiteness of the residuals (Ljung-Box)", checked.whiteness_p, "white", "not white"),
         ]
         for j, p in enumerate(checked.input_p):
-            lines.append(_verdict(f"residuals against input {j + 1}", p, "no correlation", "correlated"))
+            lines.append(_verdict(f"residuals against the past of input {j + 1}", p, "no correlation", "correlated"))
+        lines += [
+            f"feedback to input {j + 1}: p = {p:.3g}. It reacts to the output, as in a closed loop, which is no "
+            "fault of the model."
+            for j, p in enumerate(checked.feedback_p)
+            if p < _LEVEL
+        ]
         return "\n".join([*lines, *self.remarks, *self.problems()])
 
     def _rows(self) -> list[tuple[str, float, float]]:
@@ -100,4 +110,4 @@ class Fit(eqx.Module):
 
 
 def _verdict(test: str, p: float, passed: str, failed: str) -> str:
-    return f"{test}: p = {p:.3g}, {passed if p >= 0.01 else failed}"
+    return f"{test}: p = {p:.3g}, {passed if p >= _LEVEL else failed}"

@@ -1,144 +1,174 @@
 """A quick fit by Gauss–Newton steps, which starts the full fit and scores candidate orders.
 
-It bridges gaps with straight lines, leaves out the samples that lean on those, and takes ν from a short list. Orders
-and delays are traced, within fixed limits, so one compiled program serves all candidates.
+It bridges gaps with straight lines, leaves out the samples that lean on those, and takes ν from a short list.
 """
 
-from functools import partial
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
-from jaxmhe.engine import sliding
-from jaxmhe.engine.platform import precise
-from jaxmhe.engine.recursion import divide
-from jaxmhe.learning.likelihood import Innovations
+from jaxmhe.engine import host
 from jaxmhe.learning.records import Records, bridged
+from jaxmhe.learning.structure import Orders
 from jaxmhe.models import polynomials
-from jaxmhe.models.noise import StudentT
 
 _NUS = (0.8, 1.3, 2.0, 3.0, 5.0, 10.0, 100.0)
 # a₁, a₂ and c₁ to start from. Spikes are bad leverage points for the first three, but not for the integrators.
 _STARTS = ((0.0, 0.0, 0.0), (0.0, 0.0, -0.85), (0.0, 0.0, 0.7), (-1.0, 0.0, 0.0), (-2.0, 1.0, 0.0))
 _MAX_STEPS = 50
+_REMEMBERED = 1024  # samples in which the initial state is allowed for
 
 
-class Orders(NamedTuple):
-    """MATLAB's [na nb nc nk], with an nb and a delay for each input."""
+class Data(NamedTuple):
+    """Standardised records, as a rough fit takes them."""
 
-    na: int
-    nb: tuple[int, ...]
-    nc: int
-    delay: tuple[int, ...]
-
-    def __str__(self) -> str:
-        nb, delay = (values[0] if len(values) == 1 else list(values) for values in (self.nb, self.delay))
-        return (
-            f"na = {self.na}, nb = {nb}, nc = {self.nc}, delay = {delay}"
-            if self.nb
-            else f"na = {self.na}, nc = {self.nc}"
-        )
-
-    @property
-    def coefficients(self) -> int:
-        """With the operating point."""
-        return self.na + sum(self.nb) + self.nc + 1
-
-    @property
-    def memory(self) -> int:
-        """The model's order n."""
-        return max(1, self.na, self.nc, *(nb + delay - 1 for nb, delay in zip(self.nb, self.delay, strict=True)))
+    y: Float[Array, "record time"]  #: without gaps
+    u: Float[Array, "record time inputs"]
+    counted: Bool[Array, "record time"]
+    floor: Float[Array, ""]  #: of σ
+    gaussian: bool
 
 
 class Rough(NamedTuple):
-    coefficients: Float[Array, " coefficient"]  #: a₁…, each input's b, the drift, c₁…, each as long as its limit
+    coefficients: Float[Array, " coefficient"]  #: a₁…, each input's b, the drift, c₁…
     nu: Float[Array, ""]
     sigma: Float[Array, ""]
     log_likelihood: Float[Array, ""]
-    samples: Int[Array, ""]
 
 
-def _lags(series: Float[Array, " time"], count: int, first: Array | int = 1) -> Float[Array, "lag time"]:
-    """`series` delayed by `first`, `first` + 1, …"""
-    shifted = jnp.where(jnp.arange(len(series)) >= first, jnp.roll(series, first), 0)
-    return sliding.windows(jnp.pad(shifted, (count - 1, 0)), count)[::-1] if count else shifted[None][:0]
+def prepared(records: Records, floor: Array, gaussian: bool, largest: Orders) -> Data:
+    """Fits of any orders up to `largest` count the same samples."""
+    seen = records.seen
+    counted = host.lags(seen, range(max(largest.na, 1) + 1)).all(0)
+    counted = host.either(counted.sum() > seen.sum() // 10 + 3 * largest.coefficients, counted, seen)
+    return Data(host.each(bridged, records.y), records.u, counted, floor, gaussian)
 
 
-@partial(jax.jit, static_argnames=("limits", "gaussian"))
-@precise
-def rough_fit(records: Records, orders: Orders, floor: Array, limits: Orders, gaussian: bool) -> Rough:
-    """The best of a few descents that differ in their start. `records` are standardised."""
-    first, nc, seen = limits.memory, limits.nc, records.seen
-    y = jax.vmap(bridged)(records.y)
-    span = max(limits.na, 1) + 1
-    counted = jax.vmap(lambda seen: _lags(seen, span, 0).all(0))(seen)[:, first:]
-    counted = jnp.where(counted.sum() > 3 * limits.coefficients, counted, seen[:, first:])
-
-    def regressors(y: Array, u: Array) -> Array:
-        inputs = [_lags(u[:, j], nb, orders.delay[j]) for j, nb in enumerate(limits.nb)]
-        return jnp.concatenate([-_lags(y, limits.na), *inputs, jnp.ones_like(y)[None]])[:, first:]
-
-    known, target = jax.vmap(regressors)(y, records.u), y[:, first:]
-    sizes = zip((limits.na, *limits.nb, 1, nc), (orders.na, *orders.nb, 1, orders.nc), strict=True)
-    free = jnp.concatenate([jnp.arange(limit) < size for limit, size in sizes])
-    split, nus = len(free) - nc, jnp.array([jnp.inf] if gaussian else _NUS, y.dtype)
-
-    def evaluate(coefficients: Array, sigmas: Array) -> tuple[Array, Array, Array, Array]:
-        """The errors, the response of 1/C, and for each ν a better σ and its log-likelihood."""
-        c = jnp.append(1, coefficients[split:])
-        errors = jax.vmap(partial(divide, c))(target - jnp.einsum("p,rpt->rt", coefficients[:split], known))
-        starts = _lags(divide(c, jnp.zeros_like(target[0]).at[0].set(1)), nc, 0) * (jnp.arange(nc) < orders.nc)[:, None]
-        errors = jax.vmap(partial(_without, starts))(errors)
-
-        def score(nu: Array, sigma: Array) -> tuple[Array, Array]:
-            weights = (1 + 1 / nu) / (1 + (errors / sigma) ** 2 / nu) * counted
-            sigma = jnp.maximum(jnp.sqrt((weights * errors**2).sum() / weights.sum()), floor)
-            return sigma, Innovations(errors, jnp.zeros_like(errors), counted).log_likelihood(StudentT(nu, sigma))
-
-        return errors, starts, *jax.vmap(score)(nus, sigmas)
-
-    def improve(carry: tuple) -> tuple:
-        number, _, damping, trial, (coefficients, *found) = carry
-        tried = trial, *evaluate(trial, found[2])
-        gain = tried[4].max() - found[3].max()
-        best = jax.tree.map(lambda new, old: jnp.where(gain >= 0, new, old), tried, (coefficients, *found))
-        coefficients, errors, starts, sigmas, scores = best
-        damping = jnp.where(gain >= 0, damping / 5, jnp.maximum(damping * 20, 1e-6))
-
-        columns = jnp.concatenate([known, jax.vmap(partial(_lags, count=nc))(errors)], 1)
-        slopes = jax.vmap(jax.vmap(partial(divide, jnp.append(1, coefficients[split:]))))(columns)
-        weights = counted / (1 + (errors / sigmas[scores.argmax()]) ** 2 / nus[scores.argmax()])
-        slopes = jax.vmap(partial(_without, starts))(slopes)
-        moving = free & ((jnp.arange(len(free)) < split) | (number >= 2))  # C waits until the errors mean something
-        normal = jnp.einsum("rpt,rqt->pq", slopes * weights[:, None], slopes) * jnp.outer(moving, moving)
-        normal += jnp.diag((damping + 16 * jnp.finfo(y.dtype).eps) * jnp.diag(normal) + ~moving)
-        trial = coefficients + jnp.linalg.solve(normal, jnp.einsum("rpt,rt->p", slopes, weights * errors) * moving)
-        stable = polynomials.from_reflections(polynomials.to_reflections(jnp.append(1, trial[split:]), 0.998))
-        done = (number > 4) & (((gain >= 0) & (gain < 0.02)) | (damping > 100))
-        return number + 1, done, damping, trial.at[split:].set(stable[1:]), best
-
-    def descend(guess: Array) -> Rough:
-        a, c = polynomials.padded(guess[: min(limits.na, 2)], split), polynomials.padded(guess[2 : 2 + nc], nc)
-        start = jnp.concatenate([a, c]) * free
-        errors = target - jnp.einsum("p,rpt->rt", start[:split], known)
-        sigmas = jnp.full_like(nus, jnp.exp(jnp.log(jnp.abs(errors) + floor).mean(where=counted)))
-        nothing = start, errors, jnp.zeros((nc, target.shape[1]), y.dtype), sigmas, -jnp.inf * nus
-        carry = jnp.asarray(0), jnp.asarray(False), jnp.zeros((), y.dtype), start, nothing
-        found = jax.lax.while_loop(lambda carry: ~carry[1] & (carry[0] < _MAX_STEPS), improve, carry)[4]
-        choice = found[4].argmax()
-        return Rough(found[0], nus[choice], found[3][choice], found[4][choice], counted.sum())
-
-    useful = [(a1, a2, c1) for a1, a2, c1 in _STARTS if (nc or not c1) and not (gaussian and a1)]
-    fits = jax.lax.map(descend, jnp.array(useful, y.dtype))
-    return jax.tree.map(lambda part: part[jnp.nanargmax(fits.log_likelihood)], fits)
+def drives(u: Float[Array, "record time inputs"], orders: Orders) -> Float[Array, "coefficient record time"]:
+    """What each b and the drift multiply."""
+    xp = host.namespace(u)
+    delayed = [host.lags(u[..., j], orders.lags(j)) for j in range(len(orders.nb))]
+    return xp.concatenate([*delayed, xp.ones((1, *u.shape[:2]), u.dtype)])
 
 
-def _without(starts: Float[Array, "state time"], series: Float[Array, "*column time"]) -> Float[Array, "*column time"]:
+def rough_fit(data: Data, orders: Orders, first: int, hint: Any = None) -> Rough:
+    """The best of a few descents that differ in their start, on the samples from `first` on."""
+    guesses = np.zeros((len(_STARTS), orders.coefficients), data.y.dtype)
+    guesses[:, : min(orders.na, 2)] = np.array(_STARTS)[:, : min(orders.na, 2)]
+    if orders.nc:
+        guesses[:, -orders.nc] = np.array(_STARTS)[:, 2]
+    guesses = np.unique(guesses[: 3 if data.gaussian else None], axis=0)
+    xp, regression = host.namespace(data), Regression(data, orders, first)
+    fits = host.each(regression.descend, xp.asarray(guesses if hint is None else np.vstack([guesses, hint])))
+    best = xp.where(xp.isnan(fits.log_likelihood), -xp.inf, fits.log_likelihood).argmax()
+    return Rough(*(part[best] for part in fits))
+
+
+class _Point(NamedTuple):
+    coefficients: Array
+    errors: Float[Array, "record time"]
+    starts: Float[Array, "state time"]  #: an orthonormal basis of what an unknown initial state can explain
+    sigmas: Float[Array, " nu"]
+    scores: Float[Array, " nu"]
+
+
+class Regression:
+    """C(q) e = y − `known` θ, on the samples from `first` on."""
+
+    def __init__(self, data: Data, orders: Orders, first: int) -> None:
+        self.xp = xp = host.namespace(data)
+        self.data, self.orders, self.first, self.split = data, orders, first, orders.coefficients - orders.nc
+        self.known = xp.concatenate([-host.lags(data.y, range(1, orders.na + 1)), drives(data.u, orders)])[..., first:]
+        self.target, self.counted = data.y[:, first:], data.counted[:, first:].astype(data.y.dtype)
+        self.samples, nus = self.counted.sum(), (math.inf,) if data.gaussian else _NUS
+        peaks = [math.lgamma((nu + 1) / 2) - math.lgamma(nu / 2) - math.log(nu * math.pi) / 2 for nu in _NUS]
+        self.nus, self.peaks = xp.asarray(nus, data.y.dtype), xp.asarray(peaks, data.y.dtype)
+
+    def descend(self, start: Float[Array, " coefficient"]) -> Rough:
+        """Damped Gauss–Newton steps, reweighted for the t distribution."""
+        xp, dtype = self.xp, self.target.dtype
+
+        def improve(carry: tuple[Any, Any, Any, Array, _Point]) -> tuple[Any, Any, Any, Array, _Point]:
+            number, _, damping, trial, best = carry
+            tried = self.evaluate(trial, best.sigmas)
+            gain = tried.scores.max() - best.scores.max()
+            best = host.either(gain >= 0, tried, best)
+            damping = xp.where(gain >= 0, damping / 5, xp.maximum(damping * 20, 1e-6))
+            done = (number > 2 + 2 * guessed) & (((gain >= 0) & (gain < 0.02)) | (damping > 100))
+            return number + 1, done, damping, self._step(best, damping, (number < 2) & guessed), best
+
+        # From a guess, C waits two steps, until the errors mean something.
+        guessed = start[self.split - 1] == 0
+        errors, starts = self._errors(start)
+        typical = xp.exp((xp.log(xp.abs(errors) + self.data.floor) * self.counted).sum() / self.samples)
+        nothing = _Point(start, errors, starts, typical * xp.ones_like(self.nus), -xp.inf * self.nus)
+        carry = xp.asarray(0), xp.asarray(False), xp.zeros((), dtype), start, nothing
+        found = host.while_loop(lambda carry: ~carry[1] & (carry[0] < _MAX_STEPS), improve, carry)[4]
+        choice = found.scores.argmax()
+        return Rough(found.coefficients, self.nus[choice], found.sigmas[choice], found.scores[choice])
+
+    def evaluate(self, coefficients: Array, sigmas: Array) -> _Point:
+        """The errors, and for each ν a better σ and its log-likelihood."""
+        xp, (errors, starts) = self.xp, self._errors(coefficients)
+        squares = (errors * errors * self.counted).ravel()
+        if self.data.gaussian:
+            sigmas = xp.maximum(xp.sqrt(squares.sum() / self.samples), self.data.floor)[None]
+            scores = -squares.sum() / (2 * sigmas**2) - self.samples * xp.log(sigmas * (2 * math.pi) ** 0.5)
+            return _Point(coefficients, errors, starts, sigmas, scores)
+        weights = 1 / (1 + squares * (1 / (self.nus * sigmas**2))[:, None])
+        sigmas = xp.maximum(xp.sqrt(weights @ squares / (weights @ self.counted.ravel())), self.data.floor)
+        spread = xp.log(1 + squares * (1 / (self.nus * sigmas**2))[:, None]).sum(1)
+        scores = self.samples * (self.peaks - xp.log(sigmas)) - (self.nus + 1) / 2 * spread
+        return _Point(coefficients, errors, starts, sigmas, scores)
+
+    def linearised(self, at: _Point) -> tuple[Float[Array, "coefficient record time"], Float[Array, "record time"]]:
+        """How much each coefficient lowers the errors, and the weight of each sample."""
+        xp, choice = self.xp, at.scores.argmax()
+        columns = xp.concatenate([self.known, host.lags(at.errors, range(1, self.orders.nc + 1))])
+        slopes = without(at.starts, host.divide(self.c(at.coefficients), columns))
+        return slopes, self.counted / (1 + (at.errors / at.sigmas[choice]) ** 2 / self.nus[choice])
+
+    def c(self, coefficients: Array) -> Array:
+        return self.xp.concatenate([self.xp.ones(1, coefficients.dtype), coefficients[self.split :]])
+
+    def _errors(self, coefficients: Array) -> tuple[Array, Array]:
+        xp, c = self.xp, self.c(coefficients)
+        rest = self.target - (coefficients[: self.split] @ self.known.reshape(self.split, -1)).reshape(
+            self.target.shape
+        )
+        starts = free_responses(c, rest.shape[1])
+        starts = xp.linalg.qr(starts.T)[0].T if self.orders.nc else starts
+        return without(starts, host.divide(c, rest)), starts
+
+    def _step(self, at: _Point, damping: Array, waiting: Any) -> Array:
+        xp, (slopes, weights), size = self.xp, self.linearised(at), len(at.coefficients)
+        slopes, moving = slopes.reshape(size, -1), (xp.arange(size) < self.split) | ~waiting
+        weighted, tiny = slopes * weights.ravel(), xp.finfo(slopes.dtype)
+        normal = weighted @ slopes.T * xp.outer(moving, moving)
+        normal += xp.diag((damping + 64 * tiny.eps) * xp.diag(normal) + tiny.eps**2 + ~moving)
+        trial = at.coefficients + xp.linalg.solve(normal, weighted @ at.errors.ravel() * moving)
+        return stabilised(trial, self.split)
+
+
+def stabilised(coefficients: Any, split: int) -> Any:
+    """With C, which starts at `split`, moved inside the unit circle."""
+    stable = polynomials.from_reflections(polynomials.to_reflections(coefficients[split:], 0.998))
+    return host.namespace(coefficients).concatenate([coefficients[:split], stable])
+
+
+def free_responses(c: Any, time: int) -> Float[Array, "state head"]:
+    """What each initial state of 1/C adds to the errors."""
+    impulse = np.full(min(time, _REMEMBERED), 1e-100, c.dtype)  # a CPU is slow on denormal numbers
+    impulse[0] = 1
+    return host.lags(host.divide(c, host.namespace(c).asarray(impulse)), range(len(c) - 1))
+
+
+def without(starts: Float[Array, "state head"], series: Any) -> Any:
     """`series` less the part that an unknown initial state could explain."""
     if not len(starts):
         return series
-    normal = starts @ starts.T
-    normal += jnp.diag(jnp.finfo(normal.dtype).eps * jnp.diag(normal) + (jnp.diag(normal) == 0))
-    return series - series @ starts.T @ jnp.linalg.solve(normal, starts)
+    rows = series.reshape(-1, series.shape[-1])
+    head, rest = rows[:, : starts.shape[1]], rows[:, starts.shape[1] :]
+    return host.namespace(starts, series).concatenate([head - head @ starts.T @ starts, rest], 1).reshape(series.shape)

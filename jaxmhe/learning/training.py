@@ -11,7 +11,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from jaxmhe import checks
+from jaxmhe import limits
 from jaxmhe.engine import linalg, platform
 from jaxmhe.estimators.base import Estimator, require_estimator
 from jaxmhe.learning.maximum_likelihood import MAX_REFLECTION
@@ -58,7 +58,7 @@ def train(
     `data` is any tree of arrays. With `batch_size`, batches are drawn along their first axis, reshuffled each epoch.
     The progress bar shows by default if standard error is a terminal.
     """
-    steps, optimiser = checks.count(steps, "steps"), optax.with_extra_args_support(optimiser or optax.adam(0.03))
+    steps, optimiser = limits.count(steps, "steps"), optax.with_extra_args_support(optimiser or optax.adam(0.03))
     names = [learn] if isinstance(learn, str) else list(learn)
     if not names:
         raise ValueError('learn is empty, so nothing would move. Name some parameters, such as ("nu", "sigma").')
@@ -110,7 +110,7 @@ def _batches(data: Any, batch_size: int | None, seed: int) -> Iterator[np.ndarra
     if len(sizes) != 1 or () in sizes:
         raise ValueError("With batch_size, every array in data needs the same length on its first axis.")
     (size,), random = sizes.pop(), np.random.default_rng(seed)
-    batch_size = checks.count(batch_size, "batch_size", 1, size)
+    batch_size = limits.count(batch_size, "batch_size", 1, size)
     while True:
         yield from random.permutation(size)[: size // batch_size * batch_size].reshape(-1, batch_size)
 
@@ -133,8 +133,10 @@ def _parameter(estimator: Any, name: str) -> _Parameter:
         after_delay = jnp.cumsum(value != 0, -1) >= (value != 0).any(-1, keepdims=True)
         return _Parameter(where, value, lambda free: jnp.where(after_delay, free, 0))
     if name == "c":
-        free = jnp.arctanh(polynomials.to_reflections(value, MAX_REFLECTION**2) / MAX_REFLECTION)
-        return _Parameter(where, free, lambda free: polynomials.from_reflections(MAX_REFLECTION * jnp.tanh(free)))
+        free = jnp.arctanh(polynomials.to_reflections(value[1:], MAX_REFLECTION**2) / MAX_REFLECTION)
+        return _Parameter(
+            where, free, lambda free: jnp.append(1, polynomials.from_reflections(MAX_REFLECTION * jnp.tanh(free)))
+        )
     if name == "y_offset":
         return _Parameter(where, jnp.zeros_like(value), lambda free: value + model.noise.sigma * free)
     if name.endswith("rate"):  # the two share what is left below 1

@@ -96,7 +96,7 @@ def test_bic_finds_the_orders_and_the_delay():
 
 
 def test_a_maximum_that_is_not_reached_is_reported():
-    assert not jax.jit(lambda start: optimise.maximise(lambda x: x.sum(), start, 1))(np.zeros(2)).converged
+    assert not jax.jit(lambda start: optimise.maximise(lambda x: (x.sum(), 1 + 0 * x), start, 1))(np.zeros(2)).converged
 
 
 @pytest.mark.parametrize(

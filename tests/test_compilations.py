@@ -1,0 +1,115 @@
+"""Concrete data of another length, or a fit of other small orders, must compile nothing, and padding must not show."""
+
+import contextlib
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxmhe
+from jaxmhe.engine.lengths import padded_length
+from tests import reference
+
+MODEL = jaxmhe.ARMAX([1, -0.8], [0, 1], [1, -0.3], jaxmhe.StudentT(3, 0.5), 10.0)
+Y, U = reference.record(MODEL, 1100, spike_rate=0.01)
+ESTIMATORS = {
+    "influence": jaxmhe.InfluenceMHE(MODEL, 6),
+    "exact": jaxmhe.ExactMHE(MODEL, 6),
+    "kalman": jaxmhe.KalmanFilter(MODEL),
+    "fault-tolerant": jaxmhe.FaultTolerantFilter(MODEL, 0.01, 0.01, 10),
+    "exact, growing": jaxmhe.ExactMHE(MODEL, None, restarts=False),
+    "particle": jaxmhe.ParticleFilter(MODEL, 20, 1.0, jax.random.key(0)),
+}
+CASES = [
+    pytest.param(name, gaps, marks=[pytest.mark.slow] * (gaps != (name == "kalman") or "," in name))
+    for name in ESTIMATORS
+    for gaps in (False, True)
+]
+
+
+@contextlib.contextmanager
+def counting():
+    compiled = []
+
+    def listen(event, _seconds, **details):
+        if event == "/jax/core/compile/backend_compile_duration":
+            compiled.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield compiled
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def compiles_once(first, *others):
+    with counting() as compiled:
+        jax.jit(lambda x: x + 1)(0)
+        assert compiled  # the count works
+        first()
+        compiled.clear()
+        for other in others:
+            other()
+    assert compiled == []
+
+
+def data(length, gaps):
+    return np.where(np.isin(np.arange(length), [3, 20, 21]) & gaps, np.nan, Y[:length]), U[:length, 0]
+
+
+@pytest.mark.parametrize(("name", "gaps"), CASES)
+def test_filters_and_forecasts(name, gaps):
+    estimator = ESTIMATORS[name]
+
+    def use(length, convert=np.asarray):
+        y, u = map(convert, data(length, gaps))
+        estimator.filter(y, u).to_frame()
+        jaxmhe.forecast(estimator, estimator.catch_up(y, u), U[: length // 100])
+
+    compiles_once(lambda: use(1000), lambda: use(1001), lambda: use(300), lambda: use(1025, jax.device_put))
+
+
+@pytest.mark.parametrize(("name", "gaps"), CASES)
+def test_padding_changes_no_result(name, gaps):
+    estimator, (y, u) = ESTIMATORS[name], data(33, gaps)
+
+    def use(y, u):
+        state = estimator.catch_up(y, u)
+        found = estimator.filter(y, u)
+        return found.x, found.prediction, found.converged, state, jaxmhe.forecast(estimator, state, u[:3])
+
+    jax.tree.map(lambda *both: assert_allclose(*both, atol=1e-7), use(y, u), jax.jit(use)(y, u))  # traced is unpadded
+
+
+def test_a_record_shorter_than_the_horizon_is_caught_up_with():
+    estimator = ESTIMATORS["influence"]
+    _, found = estimator.step(estimator.catch_up(Y[:3], U[:3]), Y[3], U[3])
+    assert_allclose(found.y, reference.theorem1(MODEL, Y[:4], U[:4], 6)[1][3])
+
+
+@pytest.mark.parametrize("gaps", [False, True])
+def test_fits_and_likelihoods(gaps):
+    def use(length, **orders):
+        y, u = data(length, gaps)
+        found = jaxmhe.fit(y, u, **orders)
+        return found.summary(), jaxmhe.log_likelihood(found.model, y, u), jaxmhe.fit_noise(found.model, y, u)
+
+    compiles_once(
+        lambda: use(1000, na=1, nb=1, nc=1),
+        lambda: use(1001, na=1, nb=1, nc=1),
+        lambda: use(700, na=3, nb=2, nc=0, delay=7),
+        lambda: use(300),
+    )
+
+
+def test_fault_rates():
+    compiles_once(*(lambda n=n: jaxmhe.fit_faults(MODEL, Y[:n], U[:n]) for n in (300, 301)))
+
+
+def test_padding_is_bounded():
+    lengths = np.unique(np.geomspace(1, 1e8, 3000).astype(int))
+    padded = np.array([padded_length(int(length)) for length in lengths])
+    assert (padded >= lengths).all()
+    assert (padded <= np.where(lengths > 120_000, 1.126 * lengths, np.maximum(2 * lengths, 1792))).all()
+    assert len(set(padded[lengths < 100_000])) == 7
