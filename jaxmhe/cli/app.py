@@ -39,9 +39,9 @@ def _command(*examples: str) -> Callable[[Callable[..., None]], None]:
         ]
 
         def command(**values: Any) -> None:
-            for key, group in groups.items():
-                values[key] = group(**{field.name: values.pop(field.name) for field in dataclasses.fields(group)})
             with runtime.running():
+                for key, group in groups.items():
+                    values[key] = group(**{field.name: values.pop(field.name) for field in dataclasses.fields(group)})
                 import_module(f"jaxmhe.cli.{name}").run(**values)
 
         signature = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in flat])
@@ -59,15 +59,19 @@ def _demo(plot: Picture = Path("jaxmhe-demo.png")) -> None:
 @_command(
     "jaxmhe fit log.csv --y level --u valve --out model.json --plot residuals.png",
     "jaxmhe fit log.csv --y level --u valve --na 2 --nb 2 --nc 1 --delay 3",
+    "jaxmhe fit monday.csv tuesday.csv --y level --u valve --out model.json",
 )
 def _fit(
     *,
     data: Data,
+    more: Annotated[
+        list[str] | None, Argument(metavar="[FILE]...", help="Further records of the same process.")
+    ] = None,
     out: Annotated[Path | None, Option(metavar="FILE", help="Save the model here, as JSON.")] = None,
     plot: Picture = None,
     structure: Structure,
 ) -> None:
-    """Fit a model to a log, and print a report on it."""
+    """Fit a model to one log or several, and print a report on it."""
 
 
 @_command(

@@ -1,12 +1,13 @@
 """`jaxmhe compare`."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from jaxmhe.cli import shared
 from jaxmhe.cli.options import Data, Method, Structure, Tuning
-from jaxmhe.cli.runtime import print_table, say, working
+from jaxmhe.cli.runtime import print_table, say, side_by_side, working
 
 
 def run(
@@ -21,20 +22,22 @@ def run(
     shared.check_outputs({"--out": out, "--plot": plot}, data.file, model)
     if not 0 < held_out < 1:
         raise ValueError(f"--held-out is a share between 0 and 1, such as 0.3, not {held_out}.")
-    log, process, _ = shared.read_with_model(data, model, structure)
+    log, stored, _ = shared.read_with_model(data, model, structure)
     split = round(len(log.y) * (1 - held_out))
     scored = np.isfinite(log.y) & (np.arange(len(log.y)) >= split)
     if min(scored.sum(), np.isfinite(log.y[:split]).sum()) < 5:
         raise ValueError("There are too few rows to learn from or to score. Give a longer log, or another --held-out.")
-    if process is not None:
+    if stored is not None:
         say("The scores are held out only if this model was fitted without the scored samples.")
-    process = process or shared.fitted_model(log, structure, rows=split)
+    process = shared.model(stored, log, structure, rows=split)
 
-    errors = {}
-    for method in Method:
+    def errors_of(method: Method) -> np.ndarray:
         estimator = shared.estimator(method, process, tuning, log, split)
-        with working(f"Running {method}"):
-            errors[str(method)] = np.abs(np.asarray(estimator.filter(log.y, log.u).residual))[scored]
+        return np.abs(np.asarray(estimator.filter(log.y, log.u).residual))[scored]
+
+    with working("Running the methods"):
+        found = side_by_side(partial(errors_of, method) for method in reversed(Method))  # the slowest are last
+    errors = dict(zip(map(str, Method), found[::-1], strict=True))
     errors["last value"] = np.abs(np.diff(log.y[np.isfinite(log.y)]))[-scored.sum() :]
     names = sorted(errors, key=lambda name: errors[name].mean())
     table = np.array([errors[name] for name in names])

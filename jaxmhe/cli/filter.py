@@ -1,9 +1,10 @@
 """`jaxmhe filter`."""
 
+from __future__ import annotations
+
 from pathlib import Path
 
 import numpy as np
-from scipy.special import stdtrit
 
 import jaxmhe
 from jaxmhe.cli import shared
@@ -29,14 +30,15 @@ def run(
     if follow:
         if model is None or out is not None or plot is not None:
             raise ValueError("--follow needs --model, and writes to standard output: it takes no --out or --plot.")
-        process, source, data = shared.stored_model(model, data, structure)
-        follow_stream(shared.estimator(method, process, tuning), data, source.sample_time, states, settled, state)
+        stored, data = shared.stored_model(model, data, structure)
+        estimator = shared.estimator(method, shared.built(stored), tuning)
+        follow_stream(estimator, data, stored.source.sample_time, states, settled, state)
         return
     if state is not None:
         raise ValueError("--state keeps a live filter's state, so it needs --follow.")
 
-    log, process, _ = shared.read_with_model(data, model, structure)
-    process = process or shared.fitted_model(log, structure)
+    log, stored, _ = shared.read_with_model(data, model, structure)
+    process = shared.model(stored, log, structure)
     estimator = shared.estimator(method, process, tuning, log)
     if model is None and not structure.spikes and getattr(estimator, "spike_rate", 0) > 0.01:
         say("Spikes this frequent can bias the fitted model. Add --spikes to keep them out of the fit.")
@@ -66,7 +68,7 @@ def run(
             )
             columns |= {name: getattr(estimate, name) for name in names}
         columns |= {f"x{i + 1}": x for i, x in enumerate(np.asarray(estimate.x).T) if states}
-    if failed := int((~estimate.converged).sum()):
+    if failed := int((~np.asarray(estimate.converged)).sum()):
         remedy = "Try a longer --horizon, or a --prior." if method == Method.EXACT else "Check the model and the gaps."
         say(f"Warning: {failed} of {len(log.y)} windows did not converge. {remedy}")
     if method == Method.INFLUENCE:
@@ -81,9 +83,11 @@ def run(
 
 def _warn_if_saturated(model: jaxmhe.ARMAX, residuals: np.ndarray) -> None:
     """Saturated means well past the peak of ψ, where the model's own noise puts under 5% of the samples."""
-    nu, sigma = float(model.noise.nu), float(model.noise.sigma)
-    if np.isinf(nu):
+    if not isinstance(model.noise, jaxmhe.StudentT) or np.isinf(nu := float(model.noise.nu)):
         return
+    from scipy.special import stdtrit
+
+    sigma = float(model.noise.sigma)
     saturated = np.abs(residuals[~np.isnan(residuals)]) > sigma * max(nu**0.5, stdtrit(nu, 0.975))
     if saturated.mean() > 0.5:
         say(

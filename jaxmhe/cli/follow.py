@@ -1,5 +1,7 @@
 """`jaxmhe filter --follow`: one row out for each row in."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 import sys

@@ -5,11 +5,10 @@ from pathlib import Path
 import numpy as np
 
 import jaxmhe
-from jaxmhe import checks, logs
+from jaxmhe import limits, logs
 from jaxmhe.cli import shared
 from jaxmhe.cli.options import Data, Method, Structure, Tuning
 from jaxmhe.cli.runtime import working
-from jaxmhe.forecasting import MAX_STEPS
 
 
 def run(
@@ -26,12 +25,12 @@ def run(
     structure: Structure,
 ) -> None:
     shared.check_outputs({"--out": out, "--plot": plot}, data.file, model, future)
-    steps = None if steps is None else checks.count(steps, "--steps", 1, MAX_STEPS)
+    steps = None if steps is None else limits.count(steps, "--steps", 1, limits.MAX_FORECAST)
     if not 0 < level < 1:
         raise ValueError(f"--level must be between 0 and 1, such as 0.9, not {level}.")
-    log, process, data = shared.read_with_model(data, model, structure)
+    log, stored, data = shared.read_with_model(data, model, structure)
     inputs = _future_inputs(log, data, steps, future, hold)
-    estimator = shared.estimator(method, process or shared.fitted_model(log, structure), tuning, log)
+    estimator = shared.estimator(method, shared.model(stored, log, structure), tuning, log)
     with working("Forecasting"):
         found = jaxmhe.forecast(estimator, estimator.catch_up(log.y, log.u), inputs, level=level)
     ahead = np.arange(1, len(inputs) + 1)

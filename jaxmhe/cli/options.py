@@ -1,5 +1,6 @@
 """The options that several commands share, in groups."""
 
+import math
 from dataclasses import dataclass
 from enum import StrEnum
 from functools import partial
@@ -7,6 +8,8 @@ from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
+
+from jaxmhe import limits
 
 
 class Method(StrEnum):
@@ -65,6 +68,13 @@ class Structure:
     noise: Annotated[Family | None, _fitting(help="The noise family; t by default.")] = None
     spikes: Annotated[bool, _fitting("--spikes", help="Keep sensor spikes out of the fit.")] = False
 
+    def __post_init__(self) -> None:
+        for flag, values in (("--na", [self.na or 0]), ("--nb", self.nb or []), ("--nc", [self.nc or 0])):
+            for value in values:
+                limits.count(value, flag, 0, limits.MAX_COEFFICIENTS)
+        for value in self.delay or ():
+            limits.count(value, "--delay", 0, limits.MAX_DELAY)
+
 
 @dataclass(frozen=True)
 class Tuning:
@@ -78,3 +88,26 @@ class Tuning:
     spike_rate: Annotated[float | None, _tuning(help="The chance of a sensor spike in each sample.")] = None
     jump_rate: Annotated[float | None, _tuning(help="The chance of a state jump in each sample.")] = None
     fault_scale: Annotated[float | None, _tuning(help="The standard deviation of spikes and jumps.")] = None
+
+    def __post_init__(self) -> None:
+        if self.horizon is not None:
+            limits.count(self.horizon, "--horizon", 1, limits.MAX_HORIZON)
+            if self.growing:
+                raise ValueError("--growing uses all samples, so it takes no --horizon. Leave one of them out.")
+        require_variance(self.prior, "--prior")
+        require_rate(self.spike_rate, "--spike-rate")
+        require_rate(self.jump_rate, "--jump-rate")
+        if (self.spike_rate or 0) + (self.jump_rate or 0) >= 1:
+            raise ValueError("--spike-rate and --jump-rate must add up to less than 1, or no sample would be sound.")
+        if self.fault_scale is not None and not 0 < self.fault_scale < math.inf:
+            raise ValueError(f"--fault-scale must be a positive, finite number, not {self.fault_scale}.")
+
+
+def require_rate(value: float | None, flag: str) -> None:
+    if value is not None and not 0 <= value < 1:
+        raise ValueError(f"{flag} is a probability per sample: it must be at least 0 and below 1, not {value}.")
+
+
+def require_variance(value: float | None, flag: str) -> None:
+    if value is not None and not 0 <= value < math.inf:
+        raise ValueError(f"{flag} is a variance: it must be finite and not negative, not {value}.")

@@ -1,14 +1,19 @@
 """What every command runs in: float64, a cache of compiled code, and plain messages for a user's mistakes."""
 
+import gc
 import os
+import re
 import sys
+import threading
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext, suppress
-from pathlib import Path
 from typing import Any
 
 import typer
+
+from jaxmhe.cli import cache
 
 
 def say(text: str) -> None:
@@ -20,7 +25,17 @@ def working(label: str) -> Any:
     """A context that shows a spinner, on a terminal."""
     from rich.console import Console
 
-    return Console(stderr=True).status(label) if sys.stderr.isatty() else nullcontext()
+    shown = sys.stderr.isatty() and threading.current_thread() is threading.main_thread()
+    return Console(stderr=True).status(label) if shown else nullcontext()
+
+
+def side_by_side(tasks: Iterable[Callable[[], Any]]) -> list[Any]:
+    """The tasks' results. Python traces one program while XLA compiles another."""
+    pool = ThreadPoolExecutor(3)
+    try:
+        return [future.result() for future in [pool.submit(task) for task in tasks]]
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
 def print_table(title: str, header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
@@ -39,18 +54,26 @@ def print_table(title: str, header: Sequence[str], rows: Sequence[Sequence[str]]
     Console(markup=False, highlight=False, emoji=False).print(table)
 
 
+def configure(options: dict[str, object]) -> None:
+    """Set options of JAX without importing it, which takes longer than a refusal may."""
+    for name, value in options.items():
+        if "jax" in sys.modules:
+            sys.modules["jax"].config.update(name, value)
+        else:
+            os.environ[name.upper()] = str(value)
+
+
 @contextmanager
 def running() -> Iterator[None]:
-    import jax
-
-    jax.config.update("jax_enable_x64", True)
-    _cache_compiled_code()
+    configure({"jax_enable_x64": True} | cache.settings())
+    gc.set_threshold(200_000)  # importing and tracing make many objects that stay, and no garbage worth a search
     for stream in (sys.stdout, sys.stderr):
         with suppress(AttributeError):  # a terminal without Greek letters must not stop a report
             stream.reconfigure(errors="backslashreplace")  # pyright: ignore[reportAttributeAccessIssue]
     with warnings.catch_warnings():
         warnings.simplefilter("default", RuntimeWarning)
-        warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
+        warnings.filterwarnings("always", "Error reading persistent")
+        warnings.showwarning = _show_warning
         try:
             yield
         except BrokenPipeError:  # the reader, such as `head`, has had enough
@@ -58,15 +81,15 @@ def running() -> Iterator[None]:
         except (ValueError, OSError) as error:
             say(f"Error: {error}")
             raise typer.Exit(1) from None
+        except (MemoryError, RuntimeError) as error:
+            if not isinstance(error, MemoryError) and not re.search("RESOURCE_EXHAUSTED|[Oo]ut of memory", str(error)):
+                raise
+            say("Error: The memory ran out. Lower --horizon or the model's order, or use a shorter log.")
+            raise typer.Exit(1) from None
+        finally:
+            cache.trim()
 
 
-def _cache_compiled_code() -> None:
-    import jax
-
-    with suppress(OSError, RuntimeError):  # without a home to write to, compile each time
-        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        folder = Path(os.environ.get("JAX_COMPILATION_CACHE_DIR") or home / "jaxmhe")
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    if not cache.repaired(str(message)):
+        say(f"Warning: {message}")

@@ -1,17 +1,24 @@
 """The steps that commands share: reading, getting a model, building an estimator, and saving a picture."""
 
+from __future__ import annotations
+
 import dataclasses
+import sys
+import warnings
 from collections.abc import Container, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 import jaxmhe
-from jaxmhe import logs
+from jaxmhe import limits, logs
 from jaxmhe.atomic import replacing
 from jaxmhe.cli.options import Data, Method, Structure, Tuning
 from jaxmhe.cli.runtime import say, working
-from jaxmhe.files.models import Source, read_model
+from jaxmhe.files.description import Description, read_description
+from jaxmhe.learning import structure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -59,79 +66,94 @@ def dialect(data: Data) -> logs.Dialect:
     return logs.Dialect(**values)
 
 
-def read(data: Data) -> logs.Log:
+def read(data: Data, prefix: str = "") -> logs.Log:
     with working("Reading"):
         log = logs.read_log(data.file, data.y, data.u or (), data.time, dialect(data))
     for note in log.notes:
-        say(note)
+        say(prefix + note)
     return log
 
 
-def stored_model(path: Path, data: Data, structure: Structure) -> tuple[jaxmhe.ARMAX, Source, Data]:
-    """The model, and `data` with the columns that the model remembers in place of those not given."""
-    if structure != Structure():
+def stored_model(path: Path, data: Data, given: Structure) -> tuple[Description, Data]:
+    """The model file, and `data` with the columns that the model remembers in place of those not given."""
+    if given != Structure():
         raise ValueError("--na, --nb, --nc, --delay, --noise and --spikes describe a fit. Leave out them or --model.")
-    model, source = read_model(path)
+    stored = read_description(path)
+    source = stored.source
     time = data.time or (source.time if data.y is None else None)
     data = dataclasses.replace(data, y=data.y or source.y, u=data.u or list(source.u), time=time)
-    if len(data.u or ()) != model.inputs:
+    if len(data.u or ()) != stored.inputs:
         raise ValueError(
-            f"The model has {model.inputs} input(s), but {len(data.u or ())} are named. Give one --u for each."
+            f"The model has {stored.inputs} input(s), but {len(data.u or ())} are named. Give one --u for each."
         )
     if source.time and not time:
         say(f"The model was fitted with --time {source.time}. Without it, the rows are taken as evenly spaced.")
-    return model, source, data
+    return stored, data
 
 
-def read_with_model(data: Data, path: Path | None, structure: Structure) -> tuple[logs.Log, jaxmhe.ARMAX | None, Data]:
+def read_with_model(data: Data, path: Path | None, given: Structure) -> tuple[logs.Log, Description | None, Data]:
     if path is None:
         return read(data), None, data
-    model, source, data = stored_model(path, data, structure)
-    log = read(data)
+    stored, data = stored_model(path, data, given)
+    log, source = read(data), stored.source
     if log.u_names != source.u and sorted(log.u_names) == sorted(source.u):
         raise ValueError(f"The model takes its inputs in the order {', '.join(source.u)}. Give --u in that order.")
-    if source.sample_time and log.sample_time and abs(log.sample_time / source.sample_time - 1) > 0.05:
+    if not same_pace(source.sample_time, log.sample_time):
         raise ValueError(
             f"The model is for a sample time of {source.sample_time:g}, but this log's is {log.sample_time:g}. "
             "Fit a model to this log, or resample it."
         )
-    return log, model, data
+    return log, stored, data
 
 
-def fit(log: logs.Log, structure: Structure, rows: int | None = None) -> jaxmhe.Fit:
-    nb, delay = (
-        values[0] if values and len(values) == 1 else values or None for values in (structure.nb, structure.delay)
-    )
-    try:
-        with working("Fitting a model (a first call compiles it)"):
-            return jaxmhe.fit(
-                log.y[:rows],
-                log.u[:rows],
-                na=structure.na,
-                nb=nb,
-                nc=structure.nc,
-                delay=delay,
-                noise="gaussian" if structure.noise == "gaussian" else "t",
-                spikes=structure.spikes,
-            )
+def same_pace(first: float | None, second: float | None) -> bool:
+    return not first or not second or abs(second / first - 1) <= 0.05
+
+
+def fit(records: list[logs.Log], given: Structure, rows: int | None = None) -> jaxmhe.Fit:
+    """Its remarks and problems are for the caller to report."""
+    nb, delay = (values[0] if values and len(values) == 1 else values or None for values in (given.nb, given.delay))
+    request = structure.Request(given.na, nb, given.nc, delay)
+    y, u = [log.y[:rows] for log in records], [log.u[:rows] for log in records]
+    measured, names = [part[np.isfinite(part)] for part in y], records[0].u_names
+    try:  # what needs no JAX comes first
+        structure.allowed(request, len(names), [len(part) for part in measured])
+        structure.require_variation(np.concatenate(measured), np.concatenate(u))
     except ValueError as error:
-        names = [
-            f" Input {j} is {name!r}." for j, name in enumerate(log.u_names) if str(error).startswith(f"Input {j} ")
-        ]
-        raise ValueError("".join([str(error), *names])) from None
+        named = [f" Input {j} is {name!r}." for j, name in enumerate(names) if str(error).startswith(f"Input {j} ")]
+        raise ValueError("".join([str(error), *named])) from None
+    noise: Any = str(given.noise or "t")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", category=RuntimeWarning, module=__name__)
+        return jaxmhe.fit(y, u, **request._asdict(), noise=noise, spikes=given.spikes, progress=sys.stderr.isatty())
 
 
-def fitted_model(log: logs.Log, structure: Structure, rows: int | None = None) -> jaxmhe.ARMAX:
-    """A model for a command that was given none."""
-    found = fit(log, structure, rows)
+def model(stored: Description | None, log: logs.Log, given: Structure, rows: int | None = None) -> jaxmhe.ARMAX:
+    """The stored model, or else one that is fitted to the log."""
+    if stored is not None:
+        return built(stored)
+    found = fit([log], given, rows)
     say(f"No --model was given, so one was fitted: {found.orders}.\n  {found.model}")
+    for remark in found.remarks:
+        say(remark)
+    for problem in found.problems():
+        say(f"Warning: {problem}")
     return found.model
 
 
+def built(stored: Description) -> jaxmhe.ARMAX:
+    from jaxmhe.files.models import described
+
+    return described(stored)
+
+
 def horizon(model: jaxmhe.ARMAX, tuning: Tuning) -> int | None:
-    if tuning.growing and tuning.horizon is not None:
-        raise ValueError("--growing uses all samples, so it takes no --horizon. Leave one of them out.")
-    return None if tuning.growing else max(12, 3 * model.order) if tuning.horizon is None else tuning.horizon
+    """By default three times the order. A long delay only uses up samples, so it is counted once."""
+    from jaxmhe.models.delay import spare_states
+
+    spare = spare_states(model, None)
+    default = min(spare + max(12, 3 * (model.order - spare)), limits.MAX_HORIZON)
+    return None if tuning.growing else tuning.horizon or default
 
 
 def estimator(

@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
-import jax
-
 import jaxmhe
+from jaxmhe import limits
 from jaxmhe.cli import shared
-from jaxmhe.cli.options import Method, Tuning
+from jaxmhe.cli.options import Method, Tuning, require_rate, require_variance
 from jaxmhe.cli.runtime import print_table
+from jaxmhe.files.description import read_description
 
 
 def run(
@@ -31,9 +31,18 @@ def run(
     if path is None or (file and model):
         raise ValueError("Name one model file, as in: jaxmhe study model.json. jaxmhe fit makes one.")
     shared.check_outputs({"--out": out, "--plot": plot, "--checkpoint": checkpoint}, path)
+    limits.count(runs, "--runs", 1, limits.MAX_RUNS)
+    limits.count(steps, "--steps", 1, limits.MAX_STEPS)
+    limits.count(seed, "--seed", 0, 2**64 - 1)
+    limits.count(1 if block_size is None else block_size, "--block-size")
+    require_rate(gap_rate, "--gap-rate")
+    require_variance(x0_variance, "--x0-variance")
+    outliers, stored = dict(_placed(text, steps) for text in outlier or ()), read_description(path)
+    import jax
+
     if distributed:
         jax.distributed.initialize()
-    process = jaxmhe.load(path)
+    process = shared.built(stored)
     methods = method or [Method.INFLUENCE, Method.EXACT, Method.LEAST_SQUARES, Method.KALMAN]
     study = jaxmhe.monte_carlo(
         process,
@@ -41,7 +50,7 @@ def run(
         runs=runs,
         steps=steps,
         seed=seed,
-        outliers=dict(map(_placed, outlier or ())),
+        outliers=outliers,
         x0_covariance=x0_variance,
         gap_rate=gap_rate,
         spike_rate=tuning.spike_rate or 0.0,
@@ -76,9 +85,12 @@ def run(
                 study.plot(quantity, ax)
 
 
-def _placed(text: str) -> tuple[int, float]:
+def _placed(text: str, steps: int) -> tuple[int, float]:
     try:
         index, value = text.replace(":", "=").split("=")
-        return int(index), float(value)
+        index, value = int(index), float(value)
     except ValueError:
         raise ValueError(f"--outlier takes INDEX=VALUE, such as 29=-10, not {text!r}.") from None
+    if index >= steps:
+        raise ValueError(f"--outlier {text} is past the last step, {steps - 1}. Indices start at 0.")
+    return index, value

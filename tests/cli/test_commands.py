@@ -68,6 +68,18 @@ def test_a_fitted_model_remembers_its_columns_and_sample_time(tmp_path):
     assert "sample time of 60" in run("filter", "slow.csv", "--model", "f.json", code=1).stderr
 
 
+def test_several_files_are_several_records():
+    whole, flags = pd.read_csv("log.csv"), "--y level --u valve --time stamp --na 1 --nb 1 --nc 1 --out f.json"
+    given = flags.split()
+    whole[:100].to_csv("a.csv", index=False)
+    whole[150:].iloc[:, ::-1].to_csv("b.csv", index=False, sep=";")
+    assert "2 records of 100, 150 samples" in run("fit", "a.csv", "b.csv", *given).stderr
+    expected = jaxmhe.fit([Y[:100], Y[150:]], [U[:100], U[150:]], na=1, nb=1, nc=1).model
+    assert_allclose(jaxmhe.load("f.json").a, expected.a)
+    whole[::2].to_csv("b.csv", index=False)
+    assert "b.csv has a sample time of 120" in run("fit", "a.csv", "b.csv", *given, code=1).stderr
+
+
 def test_dropped_samples_become_gaps_and_the_plot_is_saved(tmp_path):
     pd.read_csv("log.csv").drop([50, 51]).to_csv("log.csv", index=False)
     found = table("filter", *GIVEN, "--time", "stamp", "--states", "--plot", "p.png")
