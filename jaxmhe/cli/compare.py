@@ -5,9 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
+import jaxmhe
 from jaxmhe.cli import shared
 from jaxmhe.cli.options import Data, Method, Structure, Tuning
 from jaxmhe.cli.runtime import print_table, say, side_by_side, working
+
+_SLOWEST_FIRST = Method.EXACT, Method.FAULT_TOLERANT, Method.INFLUENCE, Method.KALMAN, Method.LEAST_SQUARES
 
 
 def run(
@@ -31,13 +34,23 @@ def run(
         say("The scores are held out only if this model was fitted without the scored samples.")
     process = shared.model(stored, log, structure, rows=split)
 
+    from jaxmhe.engine import host
+
+    def build(method: Method) -> jaxmhe.Estimator:
+        if method == Method.LEAST_SQUARES and isinstance(process.noise, jaxmhe.StudentT):
+            # This is the influence estimator at ν = ∞, and as such it needs no program of its own.
+            noise = jaxmhe.StudentT(np.inf, process.noise.sigma)
+            normal = jaxmhe.ARMAX(process.a, process.b, process.c, noise, process.y_offset, process.u_offset)
+            return shared.estimator(Method.INFLUENCE, normal, tuning)
+        return shared.estimator(method, process, tuning, log, split)
+
     def errors_of(method: Method) -> np.ndarray:
-        estimator = shared.estimator(method, process, tuning, log, split)
-        return np.abs(np.asarray(estimator.filter(log.y, log.u).residual))[scored]
+        with host.working():  # as `fit_faults` does, whose program is then traced once
+            return np.abs(np.asarray(build(method).filter(log.y, log.u).residual))[scored]
 
     with working("Running the methods"):
-        found = side_by_side(partial(errors_of, method) for method in reversed(Method))  # the slowest are last
-    errors = dict(zip(map(str, Method), found[::-1], strict=True))
+        found = side_by_side(partial(errors_of, method) for method in _SLOWEST_FIRST)
+    errors = {str(method): found[_SLOWEST_FIRST.index(method)] for method in Method}
     errors["last value"] = np.abs(np.diff(log.y[np.isfinite(log.y)]))[-scored.sum() :]
     names = sorted(errors, key=lambda name: errors[name].mean())
     table = np.array([errors[name] for name in names])
