@@ -95,7 +95,7 @@ def _input_tests(model: Any, records: Any, orders: Orders | None, found: Any, la
     def explained(*columns: Any) -> tuple[float, int]:
         table = host.divide(model.c, np.concatenate(columns))[:, counted]
         basis, sizes, _ = np.linalg.svd(table.T / (np.linalg.norm(table, axis=1) + 1e-100), full_matrices=False)
-        return ((scores[counted] @ basis[:, sizes > 1e-7]) ** 2).sum(), (sizes > 1e-7).sum()
+        return ((scores[counted] @ basis[:, sizes > 1e-7]) ** 2).sum(), int((sizes > 1e-7).sum())
 
     (before, used), tests = explained(*adjusted), []
     for j in range(model.inputs):
