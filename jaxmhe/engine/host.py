@@ -15,6 +15,7 @@ import numpy as np
 from jax.core import Tracer, eval_context
 from jaxtyping import Array, Float
 
+from jaxmhe.checks import is_traced
 from jaxmhe.engine import convolution, pieces, recursion, trees
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -22,7 +23,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 def namespace(*values: Any) -> Any:
     """`jax.numpy` if any of the values is traced, and otherwise `numpy`."""
-    return jnp if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(values)) else np
+    return jnp if is_traced(*values) else np
 
 
 @contextlib.contextmanager

@@ -10,7 +10,7 @@ from jaxmhe import limits
 from jaxmhe.engine import host
 from jaxmhe.learning import rough
 from jaxmhe.learning.likelihood import of_model
-from jaxmhe.learning.records import Records
+from jaxmhe.learning.records import Records, bridged
 from jaxmhe.learning.structure import Orders
 from jaxmhe.models import delay
 from jaxmhe.models.armax import ARMAX
@@ -85,7 +85,7 @@ def _input_tests(model: Any, records: Any, orders: Orders | None, found: Any, la
 
     end = max(_REGRESSED // len(records.y), 4 * model.order)
     errors, scores, counted = (part[:, :end] for part in found)
-    y, u = host.each(rough.bridged, records.y)[:, :end] - model.y_offset, records.u[:, :end] - model.u_offset
+    y, u = host.each(bridged, records.y)[:, :end] - model.y_offset, records.u[:, :end] - model.u_offset
     impulse = np.zeros_like(y) + (np.arange(y.shape[1]) == 0)
     adjusted = [host.lags(impulse, range(len(model.c) - 1))]
     if orders is not None:
