@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from jaxmhe import convert as convert
     from jaxmhe import plot as plot
     from jaxmhe import theory as theory
+    from jaxmhe.cleaning.result import Cleaned as Cleaned
+    from jaxmhe.cleaning.run import clean as clean
     from jaxmhe.estimators.base import Estimator as Estimator
     from jaxmhe.estimators.correcting import observer_residuals as observer_residuals
     from jaxmhe.estimators.estimate import Estimate as Estimate
@@ -74,6 +76,8 @@ _HOMES = {
     "fit_faults": "learning.faults",
     "Training": "learning.training",
     "train": "learning.training",
+    "clean": "cleaning.run",
+    "Cleaned": "cleaning.result",
     "monte_carlo": "studies.run",
     "Study": "studies.result",
     "load": "files.models",

@@ -28,7 +28,9 @@ def choose(records: Records, allowed: Allowed, gaussian: bool, report: Report) -
     if allowed.least == allowed.most:
         return Choice(allowed.most)
     scaled, units = standardised(records)
-    data = rough.prepared(_stretch(scaled), records.resolution() / units.y_scale, gaussian, allowed.most)
+    span = liveliest(scaled, max(_SEARCHED_SAMPLES // len(records.y), 1000))
+    scaled = Records(*(part[:, span] for part in scaled))
+    data = rough.prepared(scaled, records.resolution() / units.y_scale, gaussian, allowed.most)
     search, inputs, rounds = _Search(data, allowed), len(allowed.most.nb), 0
     while True:
         before, rounds = search.best, rounds + 1
@@ -187,9 +189,13 @@ def _neighbours(now: Orders, most: Orders) -> Iterator[Orders]:
     yield now._replace(na=most.na, nc=0)  # a far lag of A can matter where the near ones do not
 
 
-def _stretch(records: Records) -> Records:
-    """Of long records, the part in which the output is measured and the quietest input moves most."""
-    length = max(_SEARCHED_SAMPLES // len(records.y), 1000)
+def liveliest(records: Records, length: int) -> slice:
+    """The stretch of that length in which the output is measured and moves, and the quietest input moves most."""
+
+    def merit(span: slice) -> float:
+        y, u, valid = (part[:, span] for part in records)
+        moving = valid & ~np.isnan(y) & (np.diff(y, prepend=np.nan) != 0)
+        return int(moving.sum()) * np.min(u.std(1).sum(0) + 1e-3, initial=1e3)
+
     starts = [*range(0, records.y.shape[1] - length, length // 2), max(records.y.shape[1] - length, 0)]
-    parts = [Records(*(part[:, start : start + length] for part in records)) for start in starts]
-    return max(parts, key=lambda part: int(part.seen.sum()) * np.min(part.u.std(1).sum(0) + 1e-3, initial=1e3))
+    return max((slice(start, start + length) for start in starts), key=merit)

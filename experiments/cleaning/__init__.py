@@ -1,0 +1,1 @@
+"""`clean` against a Hampel filter and a Savitzky–Golay filter that are tuned against the truth."""
