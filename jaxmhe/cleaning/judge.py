@@ -24,7 +24,8 @@ _HINDSIGHT = 12
 _RECENT = 7  # measurements for which a jump keeps its history apart, since it may yet prove to be a burst
 _NEVER = -1e30
 _PIECE = 512  # samples in one compiled call, whatever the log's length
-_USUAL_BURST = 3  # longer bursts are ever less likely, or a true pulse would pass for one
+USUAL_BURST = 3  # longer bursts are ever less likely, or a true pulse would pass for one
+_ALIKE = 0.3  # a jump that is soon undone, but for this share of it, is a burst
 _UNCONFIRMED = 0.05  # the odds of a jump where no next sample can bear it out
 
 
@@ -35,6 +36,7 @@ class Faults(NamedTuple):
     push_rate: float
     step_rate: float
     burst_rate: float  #: of a spike straight after a spike
+    repeat_share: float  #: of such spikes, those that are as large as the last
     spike_size: float
     jump_size: float
 
@@ -46,18 +48,22 @@ class Verdict(NamedTuple):
     step: Float[np.ndarray, " time"]
     spike: Float[np.ndarray, " time"]
 
+    @property
+    def jump(self) -> Float[np.ndarray, " time"]:
+        return np.minimum(self.push + self.step, 1)
+
 
 class _Histories(NamedTuple):
     belief: Belief
     log_chance: Float[Array, " class"]
     repeats: Float[Array, " class"]  #: how many spikes of about one size end the history
-    size: Float[Array, " class"]  #: of the last
+    size: Float[Array, " class"]  #: of the last fault
     age: Float[Array, " class"]  #: measurements since the latest jump
     verdicts: Float[Array, "hindsight 3 class"]
 
 
-def _transitions() -> tuple[np.ndarray, np.ndarray]:
-    """Each class's last label, and the class after each class and label: while its jump is recent, and once not."""
+def _transitions() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each class's last label, whether it has a jump, and its class after each label: if that is recent, and if not."""
     pairs = list(product((False, True), (_SOUND, _SPIKE)))
     classes = [(spiked, last, jump) for jump in (_SOUND, _PUSH, _STEP) for spiked, last in pairs]
     classes += [(spiked, jump, jump) for jump in (_PUSH, _STEP) for spiked in (False, True)]
@@ -65,10 +71,10 @@ def _transitions() -> tuple[np.ndarray, np.ndarray]:
         classes.index((last == _SPIKE, label, label if label in (_PUSH, _STEP) else jump * recent))
         for recent, (_, last, jump), label in product((True, False), classes, range(4))
     ]
-    return np.array(classes)[:, 1], np.reshape(after, (2, len(classes), 4))
+    return np.array(classes)[:, 1], np.array(classes)[:, 2] != _SOUND, np.reshape(after, (2, len(classes), 4))
 
 
-_LABEL, _AFTER = _transitions()
+_LABEL, _JUMPED, _AFTER = _transitions()
 _CLASS = np.arange(len(_LABEL))
 
 
@@ -101,12 +107,12 @@ def _judge_piece(process: Process, faults: Faults, histories: _Histories, rows: 
 
         # From each class (rows) to each (columns).
         leads = jnp.where(before.age[:, None] < _RECENT, _AFTER[0][:, _LABEL], _AFTER[1][:, _LABEL]) == _CLASS
-        joint = jnp.where(leads, before.log_chance[:, None] + branches[:, _LABEL], 2 * _NEVER)
+        joint = jnp.where(leads, before.log_chance[:, None] + jnp.maximum(branches[:, _LABEL], _NEVER), 2 * _NEVER)
         shares, parent = jnp.exp(joint - joint.max(0)), jnp.where(observed, joint.argmax(0), _CLASS)
         log_chance = joint.max(0) + jnp.log(shares.sum(0))
         log_chance = jnp.maximum(log_chance - jax.nn.logsumexp(log_chance), _NEVER)
-        belief, error, spread, repeats, age = jax.tree.map(
-            lambda part: part[..., parent], (belief, error, spread, before.repeats * repeated, before.age)
+        belief, error, spread, repeats, size, age = jax.tree.map(
+            lambda part: part[..., parent], (belief, error, spread, before.repeats * repeated, before.size, before.age)
         )
 
         jump = jnp.where(observed, jnp.clip(error**2, faults.jump_size**2, MOST_VARIANCE), 0)
@@ -117,7 +123,8 @@ def _judge_piece(process: Process, faults: Faults, histories: _Histories, rows: 
         verdicts = before.verdicts @ (shares / shares.sum(0))
         newest = np.arange(1, 4)[None, :, None] == _LABEL
         repeats, age = (repeats + 1) * (_LABEL == _SPIKE), (age + 1) * np.isin(_LABEL, (_SOUND, _SPIKE))
-        after = log_chance, repeats, error, age, jnp.concatenate([verdicts[1:], newest])
+        size = jnp.where(_LABEL == _SOUND, size, error)
+        after = log_chance, repeats, size, age, jnp.concatenate([verdicts[1:], newest])
         kept = (jnp.where(observed, new, old) for new, old in zip(after, before[1:], strict=True))
         return _Histories(belief, *kept), (verdicts[0] * jnp.exp(log_chance)).sum(1)
 
@@ -127,13 +134,14 @@ def _judge_piece(process: Process, faults: Faults, histories: _Histories, rows: 
 def _log_chances(
     process: Process, faults: Faults, before: _Histories, error: Array, spread: Array, jump_odds: Array
 ) -> tuple[Float[Array, "class 4"], Bool[Array, " class"]]:
-    """Of each label and this error, and whether a spike would rather repeat the size of the last, as half of them do."""
-    bursting, lasting = _LABEL == _SPIKE, jnp.minimum(_USUAL_BURST / (before.repeats + 0.5), 1) ** 2
+    """Of each label and this error, and whether a spike would rather repeat the size of the last."""
+    bursting, lasting = _LABEL == _SPIKE, jnp.minimum(USUAL_BURST / (before.repeats + 0.5), 1) ** 2
     rate = jnp.where(bursting, faults.burst_rate, faults.spike_rate)
-    anew = jnp.log(rate / (1 + bursting)) + log_t(error, spread + faults.spike_size**2, 1.0)
-    again = jnp.log(rate / 2 * lasting * bursting) + log_t(error - before.size, spread, process.nu)
+    anew = jnp.log(rate * (1 - faults.repeat_share * bursting)) + log_t(error, spread + faults.spike_size**2, 1.0)
+    again = jnp.log(rate * faults.repeat_share * lasting * bursting) + log_t(error - before.size, spread, process.nu)
     sound = jnp.log((1 - rate) * (1 - faults.push_rate - faults.step_rate)) + log_t(error, spread, process.nu)
-    jumped = jnp.log((1 - rate) * jump_odds) + log_t(error, spread + faults.jump_size**2, 1.0)
+    undone = _JUMPED & (before.age < USUAL_BURST) & (jnp.abs(error + before.size) < _ALIKE * jnp.abs(before.size))
+    jumped = jnp.log((1 - rate) * jump_odds * ~undone) + log_t(error, spread + faults.jump_size**2, 1.0)
     jumps = [jumped + jnp.log(share) for share in (faults.push_rate, faults.step_rate)]
     return jnp.stack([sound, *jumps, jnp.logaddexp(anew, again)], -1), again > anew
 

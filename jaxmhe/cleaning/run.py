@@ -1,6 +1,6 @@
 """`clean`: screen the log, alternate between fitting a model and judging the samples, and fill in the rest."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -10,6 +10,7 @@ from jaxmhe import checks
 from jaxmhe.checks import Numbers
 from jaxmhe.cleaning import intervals, rounds, screening
 from jaxmhe.cleaning.judge import Faults
+from jaxmhe.cleaning.noise import FLICKER, PLAIN_JUMP
 from jaxmhe.cleaning.process import Frame, framed
 from jaxmhe.cleaning.result import Cleaned
 from jaxmhe.cleaning.rounds import Findings
@@ -17,7 +18,7 @@ from jaxmhe.cleaning.screening import Marks, Series, hiding
 from jaxmhe.engine import host
 from jaxmhe.learning import faults, orders, structure
 from jaxmhe.learning.maximum_likelihood import fit_model
-from jaxmhe.learning.records import Records, bridged, without_stuck_runs
+from jaxmhe.learning.records import Records, without_stuck_runs
 from jaxmhe.learning.structure import Request
 from jaxmhe.models import series
 from jaxmhe.models.armax import ARMAX, require_model
@@ -25,7 +26,8 @@ from jaxmhe.progress import stages
 
 _FEWEST = 20  # measurements; fewer cannot show what is usual
 _LEARNED_FROM = 12_000  # samples of a long log
-_ROUNDS, _TURNS = 4, 3
+_ROUNDS, _TURNS = 4, 3  # fits of the model, and verdicts for each
+_MISFIT, _TOLERATED = 3, 0.05  # a model is unsuitable if its errors are so many σ in over this share of the log
 
 
 class Recipe(NamedTuple):
@@ -70,44 +72,62 @@ def clean_with(y: Numbers, u: Numbers | None, model: ARMAX | Recipe, level: floa
     if np.nanmin(rest) == np.nanmax(rest):
         note = "The log is constant" + (" but for its spikes." if absurd.any() else ", so it is unchanged.")
         return Cleaned.plain(y, np.where(absurd, np.nanmin(rest), y), level, note, index)
+    if isinstance(model, Recipe):
+        structure.require_variation(rest[~np.isnan(rest)], u)
 
     with host.working(), stages(None) as report:
         log = _Log(rest, u, np.zeros(len(y), bool), screening.quantum(rest))
-        if isinstance(model, Recipe):
-            structure.require_variation(rest[~np.isnan(rest)], u)
         log = log._replace(suspects=faults.obvious_spikes(log.records())[0])
-        fitted, frame, found, notes = _learned(log, model, report)
+        fitted, frame, found = _learned(log, model, report)
         report("Filling the gaps", 0, 1)
         half = intervals.width(found, level) * np.sqrt(found.smoothed.variance) * frame.sigma
 
-    cleaned = np.where(np.isnan(found.samples.y), frame.centre + frame.sigma * found.smoothed.mean, y)
-    smoothed = cleaned - frame.sigma * frame.white * found.samples.variance * found.smoothed.surprise
-    spike, jump = np.where(absurd | stuck, 1, found.verdict.spike), found.verdict.push + found.verdict.step
-    arrays = y, cleaned, smoothed, cleaned - half, cleaned + half, spike, np.minimum(jump, 1), stuck
-    return Cleaned(*arrays, level, fitted, notes, found.smoothed.error * frame.sigma, index)
+    filled, quantum = np.isnan(found.samples.y), log.quantum / frame.sigma
+    cleaned = np.where(filled, frame.centre + frame.sigma * found.smoothed.mean, y)
+    smoothed = cleaned - frame.sigma * frame.white * found.noise.scale**2 * found.smoothed.surprise
+    values, notes = [cleaned, smoothed, cleaned - half, cleaned + half], ()
+    if (misfit := np.mean(found.noise.widened[~filled] > max(_MISFIT, quantum))) > _TOLERATED:
+        least, most = y[~filled].min(), y[~filled].max()
+        cleaned, smoothed = np.clip(cleaned, least, most), np.clip(smoothed, least, most)
+        values = [cleaned, smoothed, np.maximum(cleaned - half, 0 if least >= 0 else -np.inf), cleaned + half]
+        notes = (
+            f"The model does not suit {misfit:.0%} of the log, where its errors are over {_MISFIT} times its σ. "
+            "Doubtful samples there were left alone, and filled values were kept within the log's range.",
+        )
+    jump, jump_size = _jumps(found, quantum)
+    spike = np.where(absurd | stuck, 1, found.verdict.spike)
+    return Cleaned(y, *values, spike, jump, stuck, level, fitted, notes, jump_size * frame.sigma, index)
 
 
-def _learned(log: _Log, source: ARMAX | Recipe, report: orders.Report) -> tuple[ARMAX, Frame, Findings, tuple[str, ...]]:
+def _jumps(found: Findings, quantum: float) -> tuple[Series, Series]:
+    """Their chances and sizes. A huge error at a level where the model is known to fail is a jump too."""
+    size = found.samples.y - found.smoothed.prediction
+    plain = np.abs(size) > PLAIN_JUMP * np.sqrt(found.noise.scale**2 + found.smoothed.known)
+    return np.where(np.abs(size) < FLICKER * quantum, 0, np.maximum(found.verdict.jump, plain)), size
+
+
+def _learned(log: _Log, source: ARMAX | Recipe, report: orders.Report) -> tuple[ARMAX, Frame, Findings]:
     """A long log learns from one stretch, and is then judged as a whole."""
     span = orders.liveliest(log.records(), _LEARNED_FROM)
-    part, rates, choice = _Log(log.y[span], log.u[span], log.suspects[span], log.quantum), None, None
-    for turn in range(_ROUNDS):
+    part, rates, turn = _Log(log.y[span], log.u[span], log.suspects[span], log.quantum), None, 0
+    while True:
         report("Fitting and judging", turn, _ROUNDS)
-        if isinstance(source, ARMAX):
-            model = source
-        else:
-            used = without_stuck_runs(part.records())[0]
-            allowed = structure.allowed(source.request, log.u.shape[1], used.seen.sum(1).tolist())
-            choice = orders.choose(used, allowed, source.gaussian, lambda *_: None) if turn < 3 else choice
-            model = jax.tree.map(np.asarray, fit_model(used, choice.orders, source.gaussian, True, choice.hint).model)
+        model = source if isinstance(source, ARMAX) else _fitted(part, source)
         frame, found = _examined(part, model, rates, _TURNS)
         before, part, rates = part.suspects, part._replace(suspects=found.verdict.spike > 0.5), found.faults
-        if (before == part.suspects).all():
+        if (turn := turn + 1) == _ROUNDS or (before == part.suspects).all():
             break
     if len(part.y) < len(log.y):
         report("Judging the whole log", 0, 1)
         frame, found = _examined(log, model, rates, 2)
-    return model, frame, found, (str(choice and choice.orders), str(np.round(found.faults,4)), f"{turn} nu{found.process.nu} {np.mean(found.samples.variance>4):.2f}")
+    return model, frame, found
+
+
+def _fitted(log: _Log, recipe: Recipe) -> ARMAX:
+    used = without_stuck_runs(log.records())[0]
+    allowed = structure.allowed(recipe.request, log.u.shape[1], used.seen.sum(1).tolist())
+    choice = orders.choose(used, allowed, recipe.gaussian, lambda *_: None)
+    return jax.tree.map(np.asarray, fit_model(used, choice.orders, recipe.gaussian, True, choice.hint).model)
 
 
 def _examined(log: _Log, model: ARMAX, rates: Faults | None, turns: int) -> tuple[Frame, Findings]:

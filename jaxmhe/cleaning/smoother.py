@@ -16,8 +16,8 @@ class Smoothed(NamedTuple):
     mean: Float[np.ndarray, " time"]  #: of the output; the measurement itself where there is one
     variance: Float[np.ndarray, " time"]
     surprise: Float[np.ndarray, " time"]  #: Σ⁻¹(y − E y), for the covariance Σ of all measurements
-    error: Float[np.ndarray, " time"]  #: of the prediction from earlier samples
-    known: Float[np.ndarray, " time"]  #: that error's variance, but for this sample's own shocks
+    prediction: Float[np.ndarray, " time"]  #: from earlier samples
+    known: Float[np.ndarray, " time"]  #: its error's variance, but for this sample's own shocks
 
 
 def smooth(process: Process, samples: Samples, jumps: Float[np.ndarray, "2 time"]) -> Smoothed:
@@ -62,4 +62,4 @@ def _smooth(process: Process, rows: Array, length: Array) -> tuple[Array, ...]:
     nothing = jnp.zeros(size), jnp.zeros((size, size))
     shift, variance, surprise = jax.lax.scan(backward, nothing, (column, error, observed), reverse=True)[1]
     mean, variance = jnp.where(observed, rows[:, 0], prediction + shift), jnp.maximum(variance, 0)
-    return mean, jnp.where(observed, 0, variance), surprise, error, known
+    return mean, jnp.where(observed, 0, variance), surprise, prediction, known
