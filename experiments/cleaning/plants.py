@@ -102,3 +102,7 @@ SIGNALS: dict[str, Callable[[Generator], np.ndarray]] = {
     "two sines": lambda random: 3 * np.sin(np.arange(2000) / 40 + random.uniform(0, 6)) + np.sin(np.arange(2000) / 13),
     "ringing": lambda random: lfilter([0.2], [1, -1.88, 0.97], random.normal(size=2000)),
 }
+
+
+def simulated(name: str, seed: int) -> Log:
+    return PLANTS[name](np.random.default_rng(seed))

@@ -48,7 +48,7 @@ class Frame(NamedTuple):
     samples: Samples
     centre: float
     sigma: float
-    white: float  #: the variance of the largest white part of the noise
+    spectrum: Float[np.ndarray, " frequency"]  #: |C/A|²
 
 
 def framed(model: ARMAX, y: Series, u: Float[np.ndarray, "time inputs"], suspects: Any, least_sigma: float) -> Frame:
@@ -80,7 +80,7 @@ def framed(model: ARMAX, y: Series, u: Float[np.ndarray, "time inputs"], suspect
         np.ones(len(y)),
     )
     gain = np.abs(np.fft.rfft(c, 4096)) / np.maximum(np.abs(np.fft.rfft(a, 4096)), 1e-12)
-    return Frame(Process(tail, np.stack(shocks), nu, start), samples, centre, sigma, float(gain.min() ** 2))
+    return Frame(Process(tail, np.stack(shocks), nu, start), samples, centre, sigma, np.maximum(gain**2, 1e-24))
 
 
 def _tamed(a: Float[np.ndarray, " length"], gap: int) -> Float[np.ndarray, " length"]:

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from jaxmhe import checks
 from jaxmhe.checks import Numbers
 from jaxmhe.cleaning import intervals, rounds, screening
+from jaxmhe.cleaning.denoising import white_noise
 from jaxmhe.cleaning.judge import Faults
 from jaxmhe.cleaning.noise import FLICKER, PLAIN_JUMP
 from jaxmhe.cleaning.process import Frame, framed
@@ -84,7 +85,8 @@ def clean_with(y: Numbers, u: Numbers | None, model: ARMAX | Recipe, level: floa
 
     filled, quantum = np.isnan(found.samples.y), log.quantum / frame.sigma
     cleaned = np.where(filled, frame.centre + frame.sigma * found.smoothed.mean, y)
-    smoothed = cleaned - frame.sigma * frame.white * found.noise.scale**2 * found.smoothed.surprise
+    jump, jump_size = _jumps(found, quantum)
+    smoothed = cleaned - frame.sigma * white_noise(found, frame.spectrum, jump > 0.5)
     values, notes = [cleaned, smoothed, cleaned - half, cleaned + half], ()
     if (misfit := np.mean(found.noise.widened[~filled] > max(_MISFIT, quantum))) > _TOLERATED:
         least, most = y[~filled].min(), y[~filled].max()
@@ -94,7 +96,6 @@ def clean_with(y: Numbers, u: Numbers | None, model: ARMAX | Recipe, level: floa
             f"The model does not suit {misfit:.0%} of the log, where its errors are over {_MISFIT} times its σ. "
             "Doubtful samples there were left alone, and filled values were kept within the log's range.",
         )
-    jump, jump_size = _jumps(found, quantum)
     spike = np.where(absurd | stuck, 1, found.verdict.spike)
     return Cleaned(y, *values, spike, jump, stuck, level, fitted, notes, jump_size * frame.sigma, index)
 

@@ -62,6 +62,9 @@ def stuck(y: Series) -> Marks:
         if chance >= 0.5 or (stop - start) * np.log(chance) > np.log(1e-4 / len(values)):
             continue
         leapt = all(len(side) > 1 and side[0] > 3 * np.quantile(side[1:], 0.9) for side in sides)
+        # With one side only, a process that had all but stopped there is as likely at rest.
+        if len(sides) == 1 and sides[0][:3].sum() < 0.01 * (limits[1] - limits[0]):
+            continue
         if leapt or values[start] not in limits:
             found[where[start + (not leapt) : stop + 1]] = True
     return found

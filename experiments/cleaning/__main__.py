@@ -1,0 +1,70 @@
+"""The tables on cleaning, and the README's picture: `python -m experiments.cleaning`."""
+
+import os
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+import jaxmhe
+from experiments import report
+from experiments.cleaning import plants, trial
+from jaxmhe import logs
+
+MEASURED = {
+    "gas furnace": ("gas-furnace.csv", "CO2", ["InputGasRate"]),
+    "Series A": ("series-a.csv", "Concentration", []),
+    "heater": ("tclab.txt", "Temperature 1 (degC)", ["2", "3"]),
+    "electric drive": ("drive.mat", "z1", ["u1"]),
+}
+
+
+def measured(folder: Path, name: str) -> plants.Log:
+    file, y, u = MEASURED[name]
+    log = logs.read_log(folder / file, y, u)
+    return log.y, log.u
+
+
+def _faults(name: str, sources: dict[str, Callable[[int], plants.Log]], seeds: int) -> None:
+    rows, ratios, covered = [], [], np.zeros(2)
+    for label, source in sources.items():
+        ours, hampel, *counts = np.mean([trial.score(*source(seed), seed) for seed in range(seeds)], 0)
+        ratios.append(np.sqrt(ours / hampel))
+        covered += counts
+        lost = jaxmhe.clean(*source(0)).spike.mean()
+        rows.append([label, f"{ratios[-1]:.2f}", f"{counts[0] / counts[1]:.0%}", f"{lost:.1%}"])
+    rows.append(["all", f"{np.exp(np.log(ratios).mean()):.2f}", f"{covered[0] / covered[1]:.0%}", ""])
+    header = ["log", "error over Hampel's", "gap values in the 90% interval", "replaced without faults"]
+    report.table(name, f"Spikes and gaps put in, over {seeds} seeds", header, rows)
+
+
+def _smoothing(seeds: int = 10) -> None:
+    rows = []
+    for name, signal in plants.SIGNALS.items():
+        ratios = [trial.smoothing_ratio(signal(np.random.default_rng(seed)), seed) for seed in range(seeds)]
+        rows.append([name, f"{np.mean(ratios):.2f}", f"{max(ratios):.2f}"])
+    report.table("smoothing", "Error of `smoothed` over Savitzky–Golay's", ["signal", "mean", "worst run"], rows)
+
+
+def _picture() -> None:
+    random = np.random.default_rng(1)
+    level, valve = plants.PLANTS["tank"](random)
+    y = trial.with_faults(level + 0.03 * random.normal(size=len(level)), 3)[:500]
+    y[300:335] = np.nan
+    with report.figure("clean", 10, 4.5) as figure:
+        jaxmhe.plot.cleaned(jaxmhe.clean(y, np.asarray(valve)[:500]), label="level", ax=figure.subplots())
+
+
+def main() -> None:
+    _picture()
+    if folder := os.environ.get("JAXMHE_DATA"):
+        _faults("cleaning", {name: lambda _, name=name: measured(Path(folder), name) for name in MEASURED}, 10)
+    else:
+        print("JAXMHE_DATA is not set, so the measured logs are left out.")
+    _smoothing()
+    _faults("cleaning-simulated", {name: partial(plants.simulated, name) for name in plants.PLANTS}, 6)
+
+
+if __name__ == "__main__":
+    main()
