@@ -23,6 +23,13 @@ def _armax(random: Generator) -> Log:
     return lfilter([0, 0, 0, 0.3, 0.2], a, u) + lfilter([1, 0.2], a, 0.3 * random.normal(size=300)), u
 
 
+def _upset(random: Generator) -> Log:
+    """Now and then an unmeasured load strikes for a few samples."""
+    y, u = _armax(random)
+    load = np.convolve((random.uniform(size=len(y)) < 0.02) * random.normal(size=len(y)), [2, 3, 2, -1, -2], "same")
+    return y + lfilter([1], [1, -1.3, 0.45], 1.5 * load), u
+
+
 def _heavy(random: Generator) -> Log:
     return lfilter([1, -0.3], [1, -1.2, 0.3], random.standard_t(3, 1000)), None
 
@@ -31,6 +38,13 @@ def _thermal(random: Generator) -> Log:
     u = np.c_[_held(random, 600, 80), _held(random, 600, 80)]
     heat = lfilter([0, 0.05], [1, -0.95], lfilter([0.01], [1, -0.99], 50 * u[:, 0] ** 0.8 + 12 * u[:, 1]))
     return np.round((20 + heat + 0.08 * random.normal(size=600)) / 0.32) * 0.32, u
+
+
+def _draughty(random: Generator) -> Log:
+    """A quiet sensor that a draught cools a little now and then."""
+    u = _held(random, 600, 80)
+    draught = np.convolve(random.uniform(size=600) < 0.005, [0.2, 0.3, 0.25, 0.15], "same")
+    return lfilter([0, 0.025], np.poly([0.95, 0.99]), u) - draught + 0.06 * random.normal(size=600), u
 
 
 def _rectified(random: Generator) -> Log:
@@ -80,8 +94,10 @@ def _ringing(random: Generator) -> Log:
 PLANTS: dict[str, Callable[[Generator], Log]] = {
     "short ARMA": _short,
     "ARMAX": _armax,
+    "upsets": _upset,
     "t₃ noise": _heavy,
     "coarse heater": _thermal,
+    "draughty heater": _draughty,
     "rectified drive": _rectified,
     "tank": _tank,
     "quiet tank": lambda random: _tank(random, 0.001),

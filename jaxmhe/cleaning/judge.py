@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxmhe.cleaning.process import MOST_VARIANCE, Belief, Process, Samples, advanced, noise_variance, shocked, told
 from jaxmhe.engine import trees
@@ -25,6 +25,7 @@ _RECENT = 7  # measurements for which a jump keeps its history apart, since it m
 _NEVER = -1e30
 _PIECE = 512  # samples in one compiled call, whatever the log's length
 USUAL_BURST = 3  # longer bursts are ever less likely, or a true pulse would pass for one
+_AFTERSHOCK = 0.25  # the chance of a push just after a jump, since an upset seldom ends with its first sample
 _ALIKE = 0.3  # a jump that is soon undone, but for this share of it, is a burst
 _UNCONFIRMED = 0.05  # the odds of a jump where no next sample can bear it out
 
@@ -56,7 +57,7 @@ class Verdict(NamedTuple):
 class _Histories(NamedTuple):
     belief: Belief
     log_chance: Float[Array, " class"]
-    repeats: Float[Array, " class"]  #: how many spikes of about one size end the history
+    repeats: Float[Array, " class"]  #: how many spikes end the history
     size: Float[Array, " class"]  #: of the last fault
     age: Float[Array, " class"]  #: measurements since the latest jump
     verdicts: Float[Array, "hindsight 3 class"]
@@ -103,7 +104,7 @@ def _judge_piece(process: Process, faults: Faults, histories: _Histories, rows: 
         belief = advanced(process, before.belief, sample)
         error = jnp.where(observed, sample.y - belief.mean[0], 0)
         spread = jnp.maximum(belief.covariance[0, 0], 0) + sample.variance
-        branches, repeated = _log_chances(process, faults, before, error, spread, row[4])
+        branches = _log_chances(process, faults, before, error, spread, row[4])
 
         # From each class (rows) to each (columns).
         leads = jnp.where(before.age[:, None] < _RECENT, _AFTER[0][:, _LABEL], _AFTER[1][:, _LABEL]) == _CLASS
@@ -112,7 +113,7 @@ def _judge_piece(process: Process, faults: Faults, histories: _Histories, rows: 
         log_chance = joint.max(0) + jnp.log(shares.sum(0))
         log_chance = jnp.maximum(log_chance - jax.nn.logsumexp(log_chance), _NEVER)
         belief, error, spread, repeats, size, age = jax.tree.map(
-            lambda part: part[..., parent], (belief, error, spread, before.repeats * repeated, before.size, before.age)
+            lambda part: part[..., parent], (belief, error, spread, before.repeats, before.size, before.age)
         )
 
         jump = jnp.where(observed, jnp.clip(error**2, faults.jump_size**2, MOST_VARIANCE), 0)
@@ -133,17 +134,18 @@ def _judge_piece(process: Process, faults: Faults, histories: _Histories, rows: 
 
 def _log_chances(
     process: Process, faults: Faults, before: _Histories, error: Array, spread: Array, jump_odds: Array
-) -> tuple[Float[Array, "class 4"], Bool[Array, " class"]]:
-    """Of each label and this error, and whether a spike would rather repeat the size of the last."""
-    bursting, lasting = _LABEL == _SPIKE, jnp.minimum(USUAL_BURST / (before.repeats + 0.5), 1) ** 2
-    rate = jnp.where(bursting, faults.burst_rate, faults.spike_rate)
+) -> Float[Array, "class 4"]:
+    """Of each label and this error."""
+    bursting, lasting = _LABEL == _SPIKE, jnp.minimum(USUAL_BURST / (before.repeats + 0.5), 1) ** 4
+    rate = jnp.where(bursting, jnp.maximum(faults.burst_rate * lasting, faults.spike_rate), faults.spike_rate)
     anew = jnp.log(rate * (1 - faults.repeat_share * bursting)) + log_t(error, spread + faults.spike_size**2, 1.0)
-    again = jnp.log(rate * faults.repeat_share * lasting * bursting) + log_t(error - before.size, spread, process.nu)
-    sound = jnp.log((1 - rate) * (1 - faults.push_rate - faults.step_rate)) + log_t(error, spread, process.nu)
+    again = jnp.log(rate * faults.repeat_share * bursting) + log_t(error - before.size, spread, process.nu)
+    push_rate = jnp.where(_JUMPED & (before.age < 2), _AFTERSHOCK, faults.push_rate)
+    sound = jnp.log((1 - rate) * (1 - push_rate - faults.step_rate)) + log_t(error, spread, process.nu)
     undone = _JUMPED & (before.age < USUAL_BURST) & (jnp.abs(error + before.size) < _ALIKE * jnp.abs(before.size))
     jumped = jnp.log((1 - rate) * jump_odds * ~undone) + log_t(error, spread + faults.jump_size**2, 1.0)
-    jumps = [jumped + jnp.log(share) for share in (faults.push_rate, faults.step_rate)]
-    return jnp.stack([sound, *jumps, jnp.logaddexp(anew, again)], -1), again > anew
+    jumps = [jumped + jnp.log(share) for share in (push_rate, faults.step_rate)]
+    return jnp.stack([sound, *jumps, jnp.logaddexp(anew, again)], -1)
 
 
 def log_t(error: Any, spread: Any, nu: Any, xp: Any = jnp) -> Any:

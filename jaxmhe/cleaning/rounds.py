@@ -13,6 +13,7 @@ from jaxmhe.cleaning.smoother import Smoothed, smooth
 
 _LEAST_FAULT = 4.0  # the least typical size of a fault, in σ; smaller ones are the noise's own tail
 _LEAST_SPIKE = 3.0  # in standard deviations of the value that would replace it
+_NEGLIGIBLE, _CLEAR = 0.2, 6.0  # a spike under this share of the log's standard deviation must be of so many σ
 
 
 class Findings(NamedTuple):
@@ -60,6 +61,7 @@ def _slight(samples: Samples, spike: Marks, smoothed: Smoothed, quantum: float) 
     lengths, witnesses = np.diff(runs(spike))[:, 0], np.ones(len(spike))
     witnesses[spike] = np.repeat(np.minimum(lengths, USUAL_BURST), lengths)
     least = _LEAST_SPIKE * np.sqrt(np.minimum(smoothed.variance, samples.variance) / witnesses)
+    least = np.maximum(least, np.minimum(_NEGLIGIBLE * smoothed.mean.std(), _CLEAR * np.sqrt(samples.variance)))
     return spike & (np.abs(samples.y - smoothed.mean) < np.maximum(least, FLICKER * quantum))
 
 
