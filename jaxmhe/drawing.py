@@ -5,6 +5,8 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
+DATA, MAIN, ALARM, SECOND = "0.6", "#1f5fa8", "#d1342f", "#e08a00"
+
 
 def axes_or_new(ax: Axes | None) -> Axes:
     if ax is not None:

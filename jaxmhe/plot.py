@@ -7,50 +7,66 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
+from jaxmhe import traces
 from jaxmhe.checks import Numbers
-from jaxmhe.drawing import axes_or_new, legend
+from jaxmhe.cleaning.result import Cleaned
+from jaxmhe.drawing import DATA, MAIN, axes_or_new, legend
 from jaxmhe.estimators.estimate import Estimate, FaultEstimate
 from jaxmhe.forecasting import Forecast
+from jaxmhe.learning import screening
 from jaxmhe.learning.result import Fit
 from jaxmhe.studies.result import Study
 
-__all__ = ["diagnostics", "estimate", "forecast", "study"]
-
-_DATA, _MAIN, _ALARM, _SECOND = "0.6", "#1f5fa8", "#d1342f", "#e08a00"
+__all__ = ["cleaned", "diagnostics", "estimate", "forecast", "study"]
 
 
-def estimate(estimate: Estimate, time: Numbers | None = None, *, label: str = "y", ax: Axes | None = None) -> Axes:
-    """The measurements and the estimate, with gaps shaded and outliers marked.
+def estimate(
+    estimate: Estimate,
+    time: Numbers | None = None,
+    *,
+    label: str = "y",
+    ax: Axes | None = None,
+    residual_ax: Axes | None = None,
+) -> Axes:
+    """The measurements and the estimate, with gaps shaded and outliers marked, and the residuals beneath.
 
     An outlier's residual is over 5 robust standard deviations. A fault-tolerant estimate shows its spikes and jumps.
+    With an `ax` of your own, the residuals are drawn only if you also give a `residual_ax`.
     """
-    ax, y, residual = axes_or_new(ax), np.asarray(estimate.measured), np.asarray(estimate.residual)
+    y, residual, result = np.asarray(estimate.measured), np.asarray(estimate.residual), np.asarray(estimate.y)
     if y.ndim != 1:
         raise ValueError("Plot one record's estimate. Pick a run with jax.tree.map(lambda a: a[run], estimate).")
-    when, gaps = _time_axis(ax, time, len(y)), np.isnan(y)
-    ax.plot(when, y, ".-" if len(y) <= 2000 else "-", color=_DATA, markersize=3, linewidth=0.5, label="measured")
-    ax.plot(when, np.asarray(estimate.y), color=_MAIN, linewidth=1.1, label="estimate")
+    wild = screening.plain_spikes(y)
     if isinstance(estimate, FaultEstimate):
-        marks = [("spike", estimate.revised_spike_probability), ("jump", estimate.revised_jump_probability)]
-        marks = [(name, np.asarray(chance) > 0.5) for name, chance in marks]
+        marks = {"spike": estimate.revised_spike_probability > 0.5, "jump": estimate.revised_jump_probability > 0.5}
+        wild |= np.asarray(marks["spike"])
     else:
-        marks = [("outlier", np.abs(residual) > 5 * 1.4826 * np.nanmedian(np.abs(residual)))]
-    for (name, marked), marker, colour in zip(marks, "os", (_ALARM, _SECOND), strict=False):
-        if (marked := np.asarray(marked) & ~gaps).any():
-            ax.plot(when[marked], y[marked], marker, color=colour, fillstyle="none", markersize=5, label=name)
-    if gaps.any():
-        edges = np.flatnonzero(np.diff(gaps, prepend=False, append=False)).reshape(-1, 2)
-        left, right = when[np.maximum(edges[:, 0] - 1, 0)], when[np.minimum(edges[:, 1], len(y) - 1)]
-        spans = np.c_[ax.convert_xunits(left), ax.convert_xunits(right) - ax.convert_xunits(left)]
-        ax.broken_barh(
-            spans.tolist(),
-            (0, 1),
-            transform=ax.get_xaxis_transform(),
-            color=_SECOND,
-            alpha=0.2,
-            linewidth=0,
-            label="gap",
-        )
+        marks = {"outlier": np.abs(residual) > 5 * 1.4826 * np.nanmedian(np.abs(residual))}
+    low, high = traces.extent(y[~wild])
+    shown = traces.extent(np.r_[low, high, result.clip(low - (high - low) / 4, high + (high - low) / 4)])
+    ax, residual_ax = _panels(ax, residual_ax)
+    when = _time_axis(ax, time, len(y))
+    traces.record(ax, when, y, result, "estimate", marks, shown)
+    traces.residuals(residual_ax, ax, when, residual, marks, "residual")
+    return _finish(ax, label)
+
+
+def cleaned(
+    found: Cleaned,
+    time: Numbers | None = None,
+    *,
+    label: str = "y",
+    ax: Axes | None = None,
+    residual_ax: Axes | None = None,
+) -> Axes:
+    """The measurements and the cleaned log, its interval over gaps, and the noise beneath, as in `estimate`."""
+    ax, residual_ax = _panels(ax, residual_ax)
+    when, (low, high) = _time_axis(ax, time, len(found.measured)), traces.extent(found.cleaned)
+    marks = {"replaced": found.spike, "jump": found.jump}
+    bounds = np.r_[found.lower, found.upper].clip(low - (high - low) / 4, high + (high - low) / 4)
+    traces.record(ax, when, found.measured, found.cleaned, "cleaned", marks, traces.extent(bounds))
+    traces.interval(ax, when, found.lower, found.upper, f"{100 * found.level:g}% interval")
+    traces.residuals(residual_ax, ax, when, found.measured - found.smoothed, {"": found.spike}, "measured\n− smoothed")
     return _finish(ax, label)
 
 
@@ -66,10 +82,10 @@ def forecast(
     ax, past = axes_or_new(ax), np.zeros(0) if y is None else np.asarray(y, float)
     when = _time_axis(ax, time, len(past) + len(forecast.y))
     if len(past):
-        ax.plot(when[: len(past)], past, ".-", color=_DATA, markersize=3, linewidth=0.5, label="measured")
+        ax.plot(when[: len(past)], past, ".-", color=DATA, markersize=3, linewidth=0.5, label="measured")
     ahead, band = when[len(past) :], f"{100 * float(forecast.level):g}% interval"
-    ax.plot(ahead, np.asarray(forecast.y), ".-", color=_MAIN, markersize=3, label="forecast")
-    ax.fill_between(ahead, np.asarray(forecast.lower), np.asarray(forecast.upper), color=_MAIN, alpha=0.2, label=band)
+    ax.plot(ahead, np.asarray(forecast.y), ".-", color=MAIN, markersize=3, label="forecast")
+    ax.fill_between(ahead, np.asarray(forecast.lower), np.asarray(forecast.upper), color=MAIN, alpha=0.2, label=band)
     return _finish(ax, label)
 
 
@@ -83,7 +99,7 @@ def diagnostics(fit: Fit, *, inputs: Sequence[str] | None = None, axes: Any = No
         axes = pyplot.subplots(2, 2, figsize=(9, 6.5), layout="constrained")[1]
     (own, cross, heavy, normal), found = np.ravel(axes), fit.diagnostics()
     errors, lags = np.sort(found.errors), np.arange(len(found.autocorrelation))
-    own.bar(lags[1:], found.autocorrelation[1:], 0.4, color=_MAIN)
+    own.bar(lags[1:], found.autocorrelation[1:], 0.4, color=MAIN)
     names = inputs or [f"input {j + 1}" for j in range(fit.model.inputs)]
     lines = [cross.plot(np.arange(1, len(row)), row[1:], ".-")[0] for row in found.input_correlation]
     legend(cross, lines, names)
@@ -104,8 +120,8 @@ def diagnostics(fit: Fit, *, inputs: Sequence[str] | None = None, axes: Any = No
         (heavy, f"t quantiles, ν = {nu:.3g}", sigma * stdtrit(min(nu, 1e9), share[shown])),
         (normal, "Normal quantiles", errors.std() * ndtri(share[shown])),
     ):
-        ax.plot(quantiles, errors[shown], ".", color=_MAIN, markersize=3)
-        ax.axline((0, 0), slope=1, color=_DATA, linewidth=0.8)
+        ax.plot(quantiles, errors[shown], ".", color=MAIN, markersize=3)
+        ax.axline((0, 0), slope=1, color=DATA, linewidth=0.8)
         ax.set(title=title, xlabel="expected", ylabel="residual")
     return np.asarray(axes)
 
@@ -113,6 +129,14 @@ def diagnostics(fit: Fit, *, inputs: Sequence[str] | None = None, axes: Any = No
 def study(study: Study, quantity: str = "mse", *, ax: Axes | None = None) -> Axes:
     """One of "mean", "variance", "mse", "distance" and "prediction_mae" at each step, with ±2 standard errors."""
     return study.plot(quantity, ax)
+
+
+def _panels(ax: Axes | None, residual_ax: Axes | None) -> tuple[Axes, Axes | None]:
+    if ax is not None or residual_ax is not None:
+        return axes_or_new(ax), residual_ax
+    from matplotlib import pyplot
+
+    return traces.panels(pyplot.figure(figsize=(9, 5), layout="constrained"))
 
 
 def _time_axis(ax: Axes, time: Numbers | None, length: int) -> np.ndarray:
@@ -128,5 +152,5 @@ def _time_axis(ax: Axes, time: Numbers | None, length: int) -> np.ndarray:
 
 def _finish(ax: Axes, label: str) -> Axes:
     ax.set_ylabel(label, parse_math=False)
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=5, frameon=False, borderaxespad=0.1)
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=6, frameon=False, borderaxespad=0.1)
     return ax

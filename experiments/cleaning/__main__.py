@@ -10,7 +10,7 @@ import numpy as np
 import jaxmhe
 from experiments import report
 from experiments.cleaning import plants, trial
-from jaxmhe import logs
+from jaxmhe import logs, traces
 
 MEASURED = {
     "gas furnace": ("gas-furnace.csv", "CO2", ["InputGasRate"]),
@@ -52,8 +52,9 @@ def _picture() -> None:
     level, valve = plants.PLANTS["tank"](random)
     y = trial.with_faults(level + 0.03 * random.normal(size=len(level)), 3)[:500]
     y[300:335] = np.nan
-    with report.figure("clean", 10, 4.5) as figure:
-        jaxmhe.plot.cleaned(jaxmhe.clean(y, np.asarray(valve)[:500]), label="level", ax=figure.subplots())
+    with report.figure("clean", 10, 4.8) as figure:
+        top, bottom = traces.panels(figure)
+        jaxmhe.plot.cleaned(jaxmhe.clean(y, np.asarray(valve)[:500]), label="level", ax=top, residual_ax=bottom)
 
 
 def main() -> None:

@@ -84,7 +84,9 @@ def _sawtooth(random: Generator) -> Log:
 
 
 def _coarse(random: Generator) -> Log:
-    return np.round(lfilter([0.01], [1, -1.9, 0.903], random.normal(size=1000)) * 3 + 0.1 * random.normal(size=1000)), None
+    return np.round(
+        lfilter([0.01], [1, -1.9, 0.903], random.normal(size=1000)) * 3 + 0.1 * random.normal(size=1000)
+    ), None
 
 
 def _ringing(random: Generator) -> Log:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmhe.cleaning.rounds import Findings
-from jaxmhe.cleaning.screening import Marks, Series
+from jaxmhe.learning.screening import Marks, Series
 
 # A dip in the spectrum is an accident of the fit if it is narrower than one of these bands, or shallower than this.
 _BANDS, _SHALLOW = 8, 2.0

@@ -5,8 +5,8 @@ from scipy.special import ndtri
 
 from jaxmhe.cleaning.process import Samples
 from jaxmhe.cleaning.rounds import Findings
-from jaxmhe.cleaning.screening import hiding, runs
 from jaxmhe.cleaning.smoother import smooth
+from jaxmhe.learning.screening import hiding, runs
 
 _MOST_SAMPLES, _TRIED = 20_000, 3000
 _HIDDEN = 0.15  # of the samples, in one trial

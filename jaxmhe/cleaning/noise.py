@@ -8,10 +8,10 @@ from scipy.special import stdtr, stdtrit
 
 from jaxmhe.cleaning.judge import log_t
 from jaxmhe.cleaning.process import Samples
-from jaxmhe.cleaning.screening import Series
 from jaxmhe.cleaning.smoother import Smoothed
+from jaxmhe.estimators.fault_tolerant import FLICKER
+from jaxmhe.learning.screening import Series
 
-FLICKER = 1.6  # in steps of a coarse sensor; no smaller change is a fault
 PLAIN_JUMP = 8.0  # in scales; a larger error is no longer the noise's tail
 
 _SHARE = 0.75  # a scale is this quantile of the errors' sizes, which leaves room for spikes
@@ -33,7 +33,7 @@ class Noise(NamedTuple):
 
 
 def gauge(y: Series, kept: Samples, smoothed: Smoothed, quantum: float, light: bool) -> Noise:
-    """`kept` is `y` without its spikes. With `light` the tails are taken as light, so that spikes cannot hide in them."""
+    """`kept` is `y` without its spikes. With `light` the tails are light, so that spikes cannot hide in them."""
     errors = np.abs(y - smoothed.prediction) / np.sqrt(1 + smoothed.known / kept.variance)
     sound = np.flatnonzero(~np.isnan(kept.y))
     usual = max(np.quantile(errors[sound], _SHARE), 1e-3)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmhe.cleaning.screening import Series, runs
+from jaxmhe.learning.screening import Series, runs
 from jaxmhe.learning.structure import SEARCHED_ORDER
 from jaxmhe.models.armax import ARMAX
 from jaxmhe.models.polynomials import companion_times

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxmhe.cleaning.screening import Marks, Series, runs
+from jaxmhe.learning.screening import Marks, Series, runs
 from jaxmhe.models.armax import ARMAX
 
 if TYPE_CHECKING:
@@ -74,15 +74,17 @@ class Cleaned:
             if not len(found := runs(marked)):
                 return f"No {kind}s."
             start, stop = found[np.diff(found).argmax()]
+            fate = "left open" if np.isnan(self.cleaned[marked]).any() else "filled"
             total, longest = _counted(marked.sum(), "sample"), _counted(stop - start, "sample")
-            return f"{_counted(len(found), kind)} filled, {total} in all; the longest is {longest} from {at(start)}."
+            return f"{_counted(len(found), kind)} {fate}, {total} in all; the longest is {longest} from {at(start)}."
 
+        measured = ~np.isnan(self.measured)
         lines = [
             sized("spike", self.spike & ~self.stuck, self.measured - self.cleaned, "replaced"),
             sized("jump", self.jump, self._jump_size, "kept"),
-            lasting("gap", np.isnan(self.measured)),
+            lasting("gap", ~measured),
             *([lasting("stuck run", self.stuck)] if self.stuck.any() else []),
-            f"{(self.cleaned == self.measured).sum():,} of {len(self.measured):,} samples are unchanged.",
+            f"{(measured & ~self.spike).sum():,} of {measured.sum():,} measurements are unchanged.",
         ]
         return "\n".join([*lines, *self.notes])
 

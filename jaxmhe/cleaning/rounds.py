@@ -6,10 +6,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmhe.cleaning.judge import USUAL_BURST, Faults, Verdict, judge
-from jaxmhe.cleaning.noise import FLICKER, Noise, gauge
+from jaxmhe.cleaning.noise import Noise, gauge
 from jaxmhe.cleaning.process import Frame, Process, Samples
-from jaxmhe.cleaning.screening import Marks, Series, hiding, runs
 from jaxmhe.cleaning.smoother import Smoothed, smooth
+from jaxmhe.estimators.fault_tolerant import FLICKER
+from jaxmhe.learning.screening import Marks, Series, hiding, runs
 
 _LEAST_FAULT = 4.0  # the least typical size of a fault, in σ; smaller ones are the noise's own tail
 _LEAST_SPIKE = 3.0  # in standard deviations of the value that would replace it

@@ -8,24 +8,24 @@ from jaxtyping import Float
 
 from jaxmhe import checks
 from jaxmhe.checks import Numbers
-from jaxmhe.cleaning import intervals, rounds, screening
+from jaxmhe.cleaning import intervals, rounds
 from jaxmhe.cleaning.denoising import white_noise
 from jaxmhe.cleaning.judge import Faults
-from jaxmhe.cleaning.noise import FLICKER, PLAIN_JUMP
+from jaxmhe.cleaning.noise import PLAIN_JUMP
 from jaxmhe.cleaning.process import Frame, framed
 from jaxmhe.cleaning.result import Cleaned
 from jaxmhe.cleaning.rounds import Findings
-from jaxmhe.cleaning.screening import Marks, Series, hiding
 from jaxmhe.engine import host
-from jaxmhe.learning import faults, orders, structure
+from jaxmhe.estimators.fault_tolerant import FLICKER
+from jaxmhe.learning import faults, orders, screening, structure
 from jaxmhe.learning.maximum_likelihood import fit_model
 from jaxmhe.learning.records import Records, without_stuck_runs
+from jaxmhe.learning.screening import Marks, Series, hiding
 from jaxmhe.learning.structure import Request
 from jaxmhe.models import series
 from jaxmhe.models.armax import ARMAX, require_model
 from jaxmhe.progress import stages
 
-_FEWEST = 20  # measurements; fewer cannot show what is usual
 _LEARNED_FROM = 12_000  # samples of a long log
 _ROUNDS, _TURNS = 4, 3  # fits of the model, and verdicts for each
 _MISFIT, _TOLERATED = 3, 0.05  # a model is unsuitable if its errors are so many σ in over this share of the log
@@ -67,8 +67,8 @@ def clean_with(y: Numbers, u: Numbers | None, model: ARMAX | Recipe, level: floa
     absurd = screening.absurd(y)
     stuck = screening.stuck(hiding(y, absurd))
     rest = hiding(y, absurd | stuck)
-    if (count := int((~np.isnan(rest)).sum())) < _FEWEST:
-        note = f"The log is unchanged: it has {count} usable samples, and {_FEWEST} are needed to tell what is usual."
+    if (count := int((~np.isnan(rest)).sum())) < screening.FEWEST:
+        note = f"The log is unchanged: it has {count} usable samples, and cleaning needs {screening.FEWEST}."
         return Cleaned.plain(y, y, level, note, index)
     if np.nanmin(rest) == np.nanmax(rest):
         note = "The log is constant" + (" but for its spikes." if absurd.any() else ", so it is unchanged.")

@@ -23,7 +23,7 @@ def _version(asked: bool) -> None:
         raise typer.Exit
 
 
-@app.callback(epilog="Start with:  jaxmhe demo\n\nThen:  jaxmhe filter log.csv --y level --u valve --plot level.png")
+@app.callback(epilog="Start with:  jaxmhe demo\n\nThen:  jaxmhe clean log.csv --y level --u valve --plot level.png")
 def _root(version: Annotated[bool, Option("--version", callback=_version, help="Show the version.")] = False) -> None:
     """Estimate the state of an ARMAX process with heavy-tailed noise."""
 
@@ -75,7 +75,23 @@ def _fit(
 
 
 @_command(
-    "jaxmhe filter log.csv --y level --u valve --time stamp --out clean.csv --plot clean.png",
+    "jaxmhe clean log.csv --y level --u valve --time stamp --out clean.csv --plot clean.png",
+    "jaxmhe clean log.csv --model model.json --level 0.99",
+)
+def _clean(
+    *,
+    data: Data,
+    model: ModelFile = None,
+    level: Annotated[float, Option(help="The probability that the interval holds a replaced value.")] = 0.9,
+    out: Table = None,
+    plot: Picture = None,
+    structure: Structure,
+) -> None:
+    """Replace a log's spikes and fill its gaps, from both sides. CSV goes to standard output."""
+
+
+@_command(
+    "jaxmhe filter log.csv --y level --u valve --time stamp --out estimate.csv --plot estimate.png",
     "jaxmhe filter log.csv --model model.json --method exact --horizon 8",
     "tail -n +1 -f log.csv | jaxmhe filter - --model model.json --follow",
 )
@@ -83,7 +99,10 @@ def _filter(
     *,
     data: Data,
     model: ModelFile = None,
-    method: MethodChoice = Method.INFLUENCE,
+    method: Annotated[
+        Method | None,
+        Option(metavar="NAME", help=f"One of {', '.join(Method)}. Without a --model the log decides; else influence."),
+    ] = None,
     out: Table = None,
     plot: Picture = None,
     states: Annotated[bool, Option("--states", help="Also write the states, as x1, x2, ...")] = False,
@@ -93,7 +112,7 @@ def _filter(
     tuning: Tuning,
     structure: Structure,
 ) -> None:
-    """Estimate the noise-free output at each sample. CSV goes to standard output."""
+    """Estimate the noise-free output from the samples so far. CSV goes to standard output."""
 
 
 @_command(

@@ -1,5 +1,6 @@
 """`jaxmhe compare`."""
 
+import sys
 from functools import partial
 from pathlib import Path
 
@@ -52,7 +53,8 @@ def run(
         found = side_by_side(partial(errors_of, method) for method in _SLOWEST_FIRST)
     errors = {str(method): found[_SLOWEST_FIRST.index(method)] for method in Method}
     errors["last value"] = np.abs(np.diff(log.y[np.isfinite(log.y)]))[-scored.sum() :]
-    names = sorted(errors, key=lambda name: errors[name].mean())
+    groups = _ranked(errors)
+    names = [name for group in groups for name in group]
     table = np.array([errors[name] for name in names])
     scores = {
         "mean_absolute": table.mean(1),
@@ -60,10 +62,14 @@ def run(
         "rms": np.sqrt((table**2).mean(1)),
     }
 
-    rows = [[name, *(f"{score[i]:.4g}" for score in scores.values())] for i, name in enumerate(names)]
+    places = [f"{names.index(group[0]) + 1}{'=' * (len(group) > 1)}" for group in groups for _ in group]
+    rows = [[name, places[i], *(f"{score[i]:.4g}" for score in scores.values())] for i, name in enumerate(names)]
     if str(out) != "-":
         title = f"One-step prediction errors on the last {scored.sum():,} samples, best first"
-        print_table(title, ["method", "mean absolute", "median absolute", "root mean square"], rows)
+        print_table(title, ["method", "place", "mean absolute", "median absolute", "root mean square"], rows)
+    for group in (group for group in groups if len(group) > 1):
+        tie = f"{', '.join(group[:-1])} and {group[-1]} tie: this log cannot tell them apart."
+        print(tie, file=sys.stderr if str(out) == "-" else sys.stdout)
     if out is not None:
         shared.write_table({"method": names} | scores, out)
     if plot is not None:
@@ -73,3 +79,17 @@ def run(
                 ax.barh(names[::-1], score[::-1], color="#1f5fa8")
                 ax.set_xlabel(f"{name.replace('_', ' ')} error")
             figure.suptitle(f"Held-out prediction of {log.y_name}", parse_math=False)
+
+
+def _ranked(errors: dict[str, np.ndarray]) -> list[list[str]]:
+    """Groups that tie, best first. A method ties with the best of its group within 1%, or two standard errors."""
+    groups: list[list[str]] = []
+    for name in sorted(errors, key=lambda name: errors[name].mean()):
+        if groups:
+            best = errors[groups[-1][0]]
+            excess = errors[name] - best
+            if excess.mean() <= max(2 * excess.std() / len(best) ** 0.5, 0.01 * best.mean()):
+                groups[-1].append(name)
+                continue
+        groups.append([name])
+    return [sorted(group, key=list(errors).index) for group in groups]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from pathlib import Path
 
 import numpy as np
@@ -11,12 +12,21 @@ from jaxmhe.cli import shared
 from jaxmhe.cli.follow import follow_stream
 from jaxmhe.cli.options import Data, Method, Structure, Tuning
 from jaxmhe.cli.runtime import say, working
+from jaxmhe.learning import screening
+
+_FAULT_COLUMNS = (
+    "cleaned",
+    "spike_probability",
+    "jump_probability",
+    "revised_spike_probability",
+    "revised_jump_probability",
+)
 
 
 def run(
     data: Data,
     model: Path | None,
-    method: Method,
+    method: Method | None,
     out: Path | None,
     plot: Path | None,
     states: bool,
@@ -31,70 +41,98 @@ def run(
         if model is None or out is not None or plot is not None:
             raise ValueError("--follow needs --model, and writes to standard output: it takes no --out or --plot.")
         stored, data = shared.stored_model(model, data, structure)
-        estimator = shared.estimator(method, shared.built(stored), tuning)
+        estimator = shared.estimator(method or Method.INFLUENCE, shared.built(stored), tuning)
         follow_stream(estimator, data, stored.source.sample_time, states, settled, state)
         return
     if state is not None:
         raise ValueError("--state keeps a live filter's state, so it needs --follow.")
 
     log, stored, _ = shared.read_with_model(data, model, structure)
-    process = shared.model(stored, log, structure)
+    spikes, free = _spikes(log.y), model is None and method is None
+    method = _suitable(spikes, tuning) if free else method or Method.INFLUENCE
+    tolerant = method == Method.FAULT_TOLERANT
+    hidden = free and tolerant and not structure.spikes
+    process = shared.model(stored, dataclasses.replace(log, y=screening.hiding(log.y, spikes & hidden)), structure)
     estimator = shared.estimator(method, process, tuning, log)
-    if model is None and not structure.spikes and getattr(estimator, "spike_rate", 0) > 0.01:
+    if spikes.any() and not tolerant:
+        say(
+            f"This log has {spikes.sum():,} plain spike(s), and the {method} estimate will repeat each a sample later. "
+            "Use `jaxmhe clean`, or --method fault-tolerant."
+        )
+    if model is None and not (structure.spikes or hidden) and getattr(estimator, "spike_rate", 0) > 0.01:
         say("Spikes this frequent can bias the fitted model. Add --spikes to keep them out of the fit.")
-    window = getattr(estimator, "horizon", None)
-    if window and tuning.horizon is None:
+    if (window := getattr(estimator, "horizon", None)) and tuning.horizon is None:
         say(f"Using a horizon of {window}.")
-    first = int(np.isfinite(log.y).argmax())
+
+    first = int((np.isfinite(log.y) & ~spikes).argmax())
+    settled = settled or (free and tolerant)
     with working("Filtering"):
         estimate = estimator.filter(
             log.y, log.u, process.settled_state(log.y[first], log.u[first]) if settled else None
         )
-        columns = {
-            "measured": log.y,
-            "estimate": estimate.y,
-            "prediction": estimate.prediction,
-            "residual": estimate.residual,
-        }
-        if isinstance(estimate, jaxmhe.ExactEstimate):
-            columns |= {name: getattr(estimate, name) for name in ("converged", "steps", "cost")}
-        if isinstance(estimate, jaxmhe.FaultEstimate):
-            names = (
-                "cleaned",
-                "spike_probability",
-                "jump_probability",
-                "revised_spike_probability",
-                "revised_jump_probability",
-            )
-            columns |= {name: getattr(estimate, name) for name in names}
-        columns |= {f"x{i + 1}": x for i, x in enumerate(np.asarray(estimate.x).T) if states}
+        saturated = _saturated(process, np.asarray(estimate.residual)) & (method == Method.INFLUENCE)
+    if free and not settled and saturated[:3].mean() > 0.5:
+        say("The log starts far from its operating point, so the filter starts from the first sample.")
+        estimate = estimator.filter(log.y, log.u, process.settled_state(log.y[first], log.u[first]))
+        saturated, settled = _saturated(process, np.asarray(estimate.residual)), True
+    _warn_if_saturated(saturated, settled)
     if failed := int((~np.asarray(estimate.converged)).sum()):
         remedy = "Try a longer --horizon, or a --prior." if method == Method.EXACT else "Check the model and the gaps."
         say(f"Warning: {failed} of {len(log.y)} windows did not converge. {remedy}")
-    if method == Method.INFLUENCE:
-        _warn_if_saturated(process, np.asarray(estimate.residual))
-    shared.write_table(columns, out, log.time_name, log.time)
+
+    extra = _FAULT_COLUMNS if tolerant else ("converged", "steps", "cost") if method == Method.EXACT else ()
+    columns = {
+        "measured": log.y,
+        "estimate": estimate.y,
+        "prediction": estimate.prediction,
+        "residual": estimate.residual,
+    }
+    further = {name: getattr(estimate, name) for name in extra}
+    x = {f"x{i + 1}": x for i, x in enumerate(np.asarray(estimate.x).T) if states}
+    # A method that the log chose must not move the columns that a script counts on.
+    shared.write_table(columns | (x | further if free else further | x), out, log.time_name, log.time)
     if plot is not None:
-        with shared.picture(plot) as figure:
-            jaxmhe.plot.estimate(
-                estimate, None if log.time is None else log.plot_time(), label=log.y_name, ax=figure.subplots()
-            )
+        shared.record_picture(plot, jaxmhe.plot.estimate, estimate, log)
 
 
-def _warn_if_saturated(model: jaxmhe.ARMAX, residuals: np.ndarray) -> None:
-    """Saturated means well past the peak of ψ, where the model's own noise puts under 5% of the samples."""
+def _spikes(y: np.ndarray) -> screening.Marks:
+    """None, if there are no more than a long log's noise gives by chance."""
+    found = screening.plain_spikes(y)
+    return found & (found.mean() > 1e-4 or screening.absurd(y).any())
+
+
+def _suitable(spikes: screening.Marks, tuning: Tuning) -> Method:
+    """A flag that only one method has decides, and otherwise the log does."""
+    if tuning.horizon or tuning.growing:
+        method, reason = Method.INFLUENCE, "a window is given"
+    elif (tuning.spike_rate, tuning.jump_rate, tuning.fault_scale) != (None, None, None):
+        method, reason = Method.FAULT_TOLERANT, "its faults are given"
+    elif spikes.any():
+        method, reason = Method.FAULT_TOLERANT, f"the log has {spikes.sum():,} plain spike(s)"
+    else:
+        method, reason = Method.INFLUENCE, "the log has no plain spikes"
+    better = " With a whole file, `jaxmhe clean` does better." * (method == Method.FAULT_TOLERANT)
+    say(f"Using --method {method}, since {reason}.{better}")
+    return method
+
+
+def _saturated(model: jaxmhe.ARMAX, residuals: np.ndarray) -> screening.Marks:
+    """For each measurement, whether it is well past the peak of ψ, where the model's noise puts under 5% of them."""
+    sizes = np.abs(residuals[~np.isnan(residuals)])
     if not isinstance(model.noise, jaxmhe.StudentT) or np.isinf(nu := float(model.noise.nu)):
-        return
+        return np.zeros(len(sizes), bool)
     from scipy.special import stdtrit
 
-    sigma = float(model.noise.sigma)
-    saturated = np.abs(residuals[~np.isnan(residuals)]) > sigma * max(nu**0.5, stdtrit(nu, 0.975))
+    return sizes > float(model.noise.sigma) * max(nu**0.5, stdtrit(nu, 0.975))
+
+
+def _warn_if_saturated(saturated: screening.Marks, settled: bool) -> None:
     if saturated.mean() > 0.5:
         say(
             f"Warning: {saturated.mean():.0%} of the residuals are saturated, so the influence estimate ignores them. "
             "Use --method exact; if the start is far from the operating point, add --settled; or fit the model again."
         )
-    elif saturated[:3].mean() > 0.5:
+    elif saturated[:3].mean() > 0.5 and not settled:
         say(
             "Warning: the first residuals are mostly saturated, so the first estimates are poor. "
             "Add --settled to start from the first sample, or use --method exact."

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import sys
 import warnings
-from collections.abc import Container, Iterator
+from collections.abc import Callable, Container, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,7 +18,7 @@ from jaxmhe.atomic import replacing
 from jaxmhe.cli.options import Data, Method, Structure, Tuning
 from jaxmhe.cli.runtime import say, working
 from jaxmhe.files.description import Description, read_description
-from jaxmhe.learning import structure
+from jaxmhe.learning import screening, structure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -58,6 +58,15 @@ def picture(path: Path, width: float = 10, height: float = 4.5) -> Iterator["Fig
     with replacing(path) as stream:
         figure.savefig(stream, format=path.suffix[1:].lower(), dpi=130)
     say(f"Saved the plot to {path}.")
+
+
+def record_picture(path: Path, draw: Callable[..., Any], result: Any, log: logs.Log) -> None:
+    """`draw` is a function of `jaxmhe.plot` that shows a result and its residuals."""
+    from jaxmhe import traces
+
+    with picture(path, 10, 5.5) as figure:
+        (top, bottom), time = traces.panels(figure), None if log.time is None else log.plot_time()
+        draw(result, time, label=log.y_name, ax=top, residual_ax=bottom)
 
 
 def dialect(data: Data) -> logs.Dialect:
@@ -110,22 +119,27 @@ def same_pace(first: float | None, second: float | None) -> bool:
     return not first or not second or abs(second / first - 1) <= 0.05
 
 
-def fit(records: list[logs.Log], given: Structure, rows: int | None = None) -> jaxmhe.Fit:
-    """Its remarks and problems are for the caller to report."""
+def request(records: list[logs.Log], given: Structure, rows: int | None = None) -> structure.Request:
+    """The orders asked for, once it is known that these records can be fitted. This needs no JAX."""
     nb, delay = (values[0] if values and len(values) == 1 else values or None for values in (given.nb, given.delay))
-    request = structure.Request(given.na, nb, given.nc, delay)
-    y, u = [log.y[:rows] for log in records], [log.u[:rows] for log in records]
-    measured, names = [part[np.isfinite(part)] for part in y], records[0].u_names
-    try:  # what needs no JAX comes first
-        structure.allowed(request, len(names), [len(part) for part in measured])
-        structure.require_variation(np.concatenate(measured), np.concatenate(u))
+    asked, names = structure.Request(given.na, nb, given.nc, delay), records[0].u_names
+    measured = [log.y[:rows][np.isfinite(log.y[:rows])] for log in records]
+    try:
+        structure.allowed(asked, len(names), [len(part) for part in measured])
+        structure.require_variation(np.concatenate(measured), np.concatenate([log.u[:rows] for log in records]))
     except ValueError as error:
         named = [f" Input {j} is {name!r}." for j, name in enumerate(names) if str(error).startswith(f"Input {j} ")]
         raise ValueError("".join([str(error), *named])) from None
+    return asked
+
+
+def fit(records: list[logs.Log], given: Structure, rows: int | None = None) -> jaxmhe.Fit:
+    """Its remarks and problems are for the caller to report."""
+    asked, y, u = request(records, given, rows), [log.y[:rows] for log in records], [log.u[:rows] for log in records]
     noise: Any = str(given.noise or "t")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", category=RuntimeWarning, module=__name__)
-        return jaxmhe.fit(y, u, **request._asdict(), noise=noise, spikes=given.spikes, progress=sys.stderr.isatty())
+        return jaxmhe.fit(y, u, **asked._asdict(), noise=noise, spikes=given.spikes, progress=sys.stderr.isatty())
 
 
 def model(stored: Description | None, log: logs.Log, given: Structure, rows: int | None = None) -> jaxmhe.ARMAX:
@@ -166,7 +180,7 @@ def estimator(
         kinds = {Method.INFLUENCE: jaxmhe.InfluenceMHE, Method.EXACT: jaxmhe.ExactMHE}
         return kinds.get(method, jaxmhe.LeastSquaresMHE)(model, horizon(model, tuning), tuning.prior)
     given, defaults = (tuning.spike_rate, tuning.jump_rate, tuning.fault_scale), (0.02, 0.005, 20 * model.noise.sigma)
-    burst_rate = None
+    burst_rate = resolution = None
     if log is not None and None in given:
         rows = min(rows or _FAULT_SAMPLES, _FAULT_SAMPLES)
         with working("Learning the fault rates"):
@@ -178,7 +192,11 @@ def estimator(
                 *map(float, defaults)
             )
         )
+    if log is not None and (step := screening.quantum(log.y[:rows])) > model.noise.sigma:
+        resolution = step
     spike_rate, jump_rate, scale = (
         default if value is None else value for value, default in zip(given, defaults, strict=True)
     )
-    return jaxmhe.FaultTolerantFilter(model, spike_rate, jump_rate, scale, tuning.prior, burst_rate=burst_rate)
+    return jaxmhe.FaultTolerantFilter(
+        model, spike_rate, jump_rate, scale, tuning.prior, burst_rate=burst_rate, resolution=resolution
+    )

@@ -1,5 +1,6 @@
 """A filter for logs with sensor spikes and state jumps."""
 
+from dataclasses import replace
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -12,8 +13,8 @@ from jaxmhe.checks import Numbers
 from jaxmhe.engine import linalg
 from jaxmhe.estimators.base import checked_prior
 from jaxmhe.estimators.correcting import CorrectingEstimator, Correction, Memory
-from jaxmhe.estimators.estimate import FaultEstimate
-from jaxmhe.models import delay
+from jaxmhe.estimators.estimate import FaultEstimate, Sample
+from jaxmhe.models import delay, observer
 from jaxmhe.models.armax import ARMAX, a_tail
 from jaxmhe.models.polynomials import shift_up
 
@@ -21,6 +22,10 @@ NARROW, WIDE, SPIKE, JUMP = range(4)
 _WIDE_SHARE = 0.1
 # For the running mean of how much worse than the observer the filter predicts, in σ. No one sample can pass the limit.
 _FORGETTING, _TOLERATED, _MOST_PER_SAMPLE = 0.05, 0.75, 10.0
+FLICKER = 1.6  # in steps of a coarse sensor; no smaller change is a fault
+# An error of so many fault scales is absurd. After so many in a row the process must have moved, unless it is so far
+# off that rounding would leave nothing of the state.
+_ABSURD, _PATIENCE, _IMPOSSIBLE = 30.0, 3, 1e12
 
 
 class Beliefs(NamedTuple):
@@ -28,7 +33,7 @@ class Beliefs(NamedTuple):
     covariances: Float[Array, "state state 4"]
     log_weights: Float[Array, " 4"]
     seen: Float[Array, ""]
-    was_observed: Float[Array, ""]
+    was_observed: Float[Array, ""]  #: 0 or 1, plus the absurd samples that have just come in a row
     expected: Float[Array, ""]  #: the next residual
     shortfall: Float[Array, ""]
 
@@ -39,7 +44,8 @@ class FaultTolerantFilter(CorrectingEstimator[FaultEstimate]):
     With probability `spike_rate` a measurement gains N(0, `fault_scale`²) and the process is untouched. With
     probability `jump_rate` the first state gains the same. `prior` is the covariance of the first state about `x0`;
     None is a prior much wider than both the faults and the first residual. `burst_rate`, if given, is the
-    probability of a spike straight after a spike.
+    probability of a spike straight after a spike. `resolution` is the step of a coarse sensor, whose flicker is then
+    never a fault. An absurd value, such as 9999 or 1e20, is a certain spike and is otherwise treated as a gap.
 
     This is a second-order generalised pseudo-Bayes filter. It keeps a Gaussian for each of four hypotheses on the
     latest sample (two noise scales that stand for the t distribution, a spike, a jump), extends each by all four with
@@ -55,6 +61,7 @@ class FaultTolerantFilter(CorrectingEstimator[FaultEstimate]):
     fault_scale: Float[Array, ""]
     prior: Float[Array, "..."] | None
     burst_rate: Float[Array, ""] | None
+    resolution: Float[Array, ""] | None
 
     _estimate: ClassVar[type] = FaultEstimate
 
@@ -67,6 +74,7 @@ class FaultTolerantFilter(CorrectingEstimator[FaultEstimate]):
         prior: Numbers | None = None,
         *,
         burst_rate: Numbers | None = None,
+        resolution: Numbers | None = None,
     ) -> None:
         self.model = model
         self.prior = checked_prior(prior, model)
@@ -74,6 +82,7 @@ class FaultTolerantFilter(CorrectingEstimator[FaultEstimate]):
         self.jump_rate = checks.probability(jump_rate, "jump_rate")
         self.fault_scale = checks.positive(fault_scale, "fault_scale")
         self.burst_rate = None if burst_rate is None else checks.probability(burst_rate, "burst_rate")
+        self.resolution = None if resolution is None else checks.positive(resolution, "resolution")
         if not checks.is_traced(spike_rate, jump_rate) and float(spike_rate) + float(jump_rate) >= 1:
             raise ValueError("spike_rate and jump_rate must add up to less than 1, or no sample would be sound.")
 
@@ -97,6 +106,32 @@ class FaultTolerantFilter(CorrectingEstimator[FaultEstimate]):
         covariance = linalg.covariance_matrix(jnp.zeros((), dtype) if self.prior is None else self.prior, size)
         means, log_weights = jnp.zeros((size, 4), dtype), jnp.log(jnp.array([0.5, 0.5, 1e-30, 1e-30], dtype))
         return Beliefs(means, jnp.stack([covariance] * 4, -1), log_weights, *jnp.zeros(4, dtype))
+
+    def _update(self, memory: Memory, sample: Sample) -> tuple[Memory, FaultEstimate]:
+        """An absurd sample is hidden from the observer too, whose state would keep the trace of it."""
+        own, output = memory.own, memory.observer[0] + observer.known_part(self.model, sample.u)[1]
+        error = jnp.abs(sample.y - output - own.expected)
+        usual = self.fault_scale**2 + self._hypotheses()[1][WIDE]
+        started = (own.seen >= self.model.order) | (self.prior is not None)
+        doubted = (
+            started
+            & (own.was_observed <= _PATIENCE)
+            & (error > _ABSURD * jnp.sqrt(usual + own.covariances[0, 0].max()))
+        )
+        absurd = (self.spike_rate > 0) & (doubted | (error > _IMPOSSIBLE * (jnp.sqrt(usual) + jnp.abs(output))))
+        memory, found = super()._update(memory, sample._replace(y=jnp.where(absurd, jnp.nan, sample.y)))
+        certain = jnp.where(jnp.arange(4) == SPIKE, 0, -1e30).astype(own.log_weights.dtype)
+        after = memory.own._replace(
+            log_weights=jnp.where(absurd, certain, memory.own.log_weights),
+            was_observed=jnp.where(absurd, jnp.maximum(own.was_observed, 1) + 1, memory.own.was_observed),
+        )
+        return memory._replace(own=after), replace(
+            found,
+            residual=sample.y - found.prediction,
+            spike_probability=jnp.where(absurd, 1, found.spike_probability),
+            jump_probability=jnp.where(absurd, 0, found.jump_probability),
+            log_density=jnp.where(absurd, -(_ABSURD**2 + jnp.log(2 * jnp.pi * usual)) / 2, found.log_density),
+        )
 
     def _correct(self, own: Beliefs, residual: Array, observed: Array) -> tuple[Beliefs, Correction]:
         if not delay.spare_states(self.model, self.prior):
@@ -125,6 +160,9 @@ class FaultTolerantFilter(CorrectingEstimator[FaultEstimate]):
         innovation = jnp.where(observed, residual - mean[0], 0)
         spread = jnp.maximum(covariance[0, 0], 0) + noise + sensor
         evidence = jnp.where(observed, -(jnp.log(2 * jnp.pi * spread) + innovation**2 / spread) / 2, 0)
+        if self.resolution is not None:
+            flicker = observed & (jnp.abs(innovation) < FLICKER * self.resolution) & (jnp.arange(4) >= SPIKE)
+            evidence = jnp.where(flicker, -1e30, evidence)
         joint = own.log_weights[:, None] + log_rate + evidence
         weights, log_weights = jax.nn.softmax(joint, axis=(0, 1)), jax.nn.log_softmax(logsumexp(joint, 0))
 
@@ -144,7 +182,7 @@ class FaultTolerantFilter(CorrectingEstimator[FaultEstimate]):
         report = {
             "spike_probability": jnp.where(observed, weights[:, SPIKE].sum(), 0),
             "jump_probability": weights[:, JUMP].sum(),
-            "previous_spike_probability": weights[SPIKE].sum() * own.was_observed,
+            "previous_spike_probability": weights[SPIKE].sum() * jnp.minimum(own.was_observed, 1),
             "previous_jump_probability": weights[JUMP].sum(),
             "log_density": jnp.where(settled, logsumexp(joint), 0),
         }

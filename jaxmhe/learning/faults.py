@@ -13,8 +13,8 @@ from jaxmhe import checks
 from jaxmhe.checks import Numbers
 from jaxmhe.engine import host
 from jaxmhe.estimators.fault_tolerant import FaultTolerantFilter
-from jaxmhe.learning import optimise
-from jaxmhe.learning.records import Records, bridged, gather
+from jaxmhe.learning import optimise, screening
+from jaxmhe.learning.records import Records, bridged, gather, without_absurd_values
 from jaxmhe.models.armax import ARMAX, require_model
 
 _MIN_RATE, _MAX_RATE = 1e-6, 0.45  # no rate is learned as 0, which would rule a fault out for good
@@ -25,13 +25,14 @@ _MIN_SCALE = 8.0  # in σ; smaller faults are the t noise's own tail
 def fit_faults(model: ARMAX, y: Numbers, u: Numbers | None = None) -> FaultTolerantFilter:
     """The filter for `model` whose rates and fault scale make the data, given as for `fit`, most likely.
 
-    Its `burst_rate` equals its `spike_rate` unless the data shows that spikes come in bursts.
+    Its `burst_rate` equals its `spike_rate` unless the data shows that spikes come in bursts. It has a `resolution` if
+    the data is concrete and comes from a coarse sensor.
     """
     inputs = require_model(model).inputs
     if checks.is_traced(model, y, u):
         return _most_likely(model, gather(y, u, inputs)[0])[0]
     with host.working():
-        found, converged = _most_likely(model, gather(y, u, inputs)[0])
+        found, converged = _most_likely(model, without_absurd_values(gather(y, u, inputs)[0])[0])
     if not converged:
         warnings.warn("The fit of the fault rates did not converge; they may be poor.", RuntimeWarning, stacklevel=2)
     return jax.device_put(jax.tree.map(np.asarray, found))
@@ -39,22 +40,22 @@ def fit_faults(model: ARMAX, y: Numbers, u: Numbers | None = None) -> FaultToler
 
 def _most_likely(model: ARMAX, records: Records) -> tuple[FaultTolerantFilter, Array]:
     """The rate is copied outside the compiled search, where two uses of one formula may round differently."""
-    found, bursts, converged = _search(model, records)
+    step = 0 if checks.is_traced(model, records) else screening.quantum(np.asarray(records.y)[records.valid])
+    found, bursts, converged = _search(model, records, np.float64(step) if step and step > model.noise.sigma else None)
     burst_rate = host.either(bursts, found.burst_rate, found.spike_rate)
     return eqx.tree_at(lambda estimator: estimator.burst_rate, found, burst_rate), converged
 
 
 @host.compiled_if_traced
-def _search(model: ARMAX, records: Records) -> tuple[Any, Bool[Array, ""], Bool[Array, ""]]:
+def _search(model: ARMAX, records: Records, resolution: Any) -> tuple[Any, Bool[Array, ""], Bool[Array, ""]]:
     xp, model = host.namespace(model, records), checks.in_precision(model, records.y.dtype)
     floor = _MIN_SCALE * xp.asarray(model.noise.sigma)
 
     def build(point: Array) -> FaultTolerantFilter:
         spike_rate, jump_rate = _MIN_RATE + _MAX_RATE * xp.sin(point[:2]) ** 2
         burst_rate = spike_rate + (_MAX_BURST - spike_rate) * xp.sin(point[3]) ** 2
-        return FaultTolerantFilter(
-            model, spike_rate, jump_rate, optimise.to_sigma(point[2], floor), burst_rate=burst_rate
-        )
+        scale = optimise.to_sigma(point[2], floor)
+        return FaultTolerantFilter(model, spike_rate, jump_rate, scale, burst_rate=burst_rate, resolution=resolution)
 
     def log_likelihood(point: Array) -> Array:
         return xp.where(records.valid, _of_each(build(point), records, "log_density"), 0).sum()

@@ -13,7 +13,7 @@ from jaxmhe.checks import Numbers
 from jaxmhe.engine import host
 from jaxmhe.learning import faults, orders, structure
 from jaxmhe.learning.maximum_likelihood import fit_model, fit_model_noise
-from jaxmhe.learning.records import Records, gather, without_stuck_runs
+from jaxmhe.learning.records import Records, gather, without_absurd_values, without_stuck_runs
 from jaxmhe.learning.result import Fit
 from jaxmhe.learning.structure import PerInput
 from jaxmhe.models.armax import ARMAX, require_model
@@ -97,13 +97,17 @@ def _fit(run: Callable[[Records, bool | None, list[str]], Fit], y: Numbers, u: N
     with host.working():
         records, gaps = gather(y, u, inputs)
         structure.require_variation(records.y[records.seen], records.u[records.valid] if model is None else None)  # pyright: ignore
+        records, absurd = without_absurd_values(records)
+        if absurd:
+            structure.require_variation(records.y[records.seen], None)  # pyright: ignore
+            doubts.append(f"{absurd} sample(s) lay absurdly far from all others, and were taken as gaps.")
         records, stuck = without_stuck_runs(records)
         if stuck:
             doubts.append(
                 f"The sensor was stuck for {stuck} samples. They were taken as gaps, since they would drive σ down to "
                 "the data's resolution."
             )
-        found = jax.tree.map(np.asarray, run(records, gaps or stuck > 0, doubts))
+        found = jax.tree.map(np.asarray, run(records, gaps or stuck + absurd > 0, doubts))
     found = dataclasses.replace(found, remarks=(*found.remarks, *doubts))
     for problem in (*doubts, *found.problems()):
         warnings.warn(problem, RuntimeWarning, stacklevel=3)

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmhe.checks import Numbers
 from jaxmhe.engine import host
+from jaxmhe.learning import screening
 from jaxmhe.models import series
 
 
@@ -57,6 +58,14 @@ def gather(y: Numbers, u: Numbers | None, inputs: int | None) -> tuple[Records, 
 
     valid = xp.arange(length) < xp.asarray([len(part) for part in outputs])[:, None]
     return Records(stack(outputs), stack(drives), valid), None if None in gaps else any(gaps)
+
+
+def without_absurd_values(records: Records) -> tuple[Records, int]:
+    """Turn values such as 9999 or 1e20 into gaps. One of them would set the scale of the whole fit."""
+    marked = np.stack([screening.absurd(y) for y in np.where(records.valid, records.y, np.nan)])
+    if not marked.any():
+        return records, 0
+    return records._replace(y=np.where(marked | ~records.valid, np.nan, records.y)), int(marked.sum())
 
 
 def without_stuck_runs(records: Records) -> tuple[Records, int]:

@@ -71,7 +71,8 @@ def _shared(estimator: Any) -> dict[str, Any]:
 
 def _faults(estimator: Any) -> dict[str, Any]:
     rates = {"spike_rate": estimator.spike_rate, "jump_rate": estimator.jump_rate, "burst_rate": estimator.burst_rate}
-    return rates | {"fault_scale": estimator.fault_scale}
+    coarse = {} if estimator.resolution is None else {"resolution": estimator.resolution}
+    return rates | {"fault_scale": estimator.fault_scale} | coarse
 
 
 def _described(value: Any) -> list[Any]:

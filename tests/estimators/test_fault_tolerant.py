@@ -98,3 +98,44 @@ def test_rates_are_learned_and_the_uwb_spikes_are_marked(data, optimised):
     far = np.abs(y - median_filter(y, 7, mode="nearest")) > 1
     assert marked[far].mean() >= 0.8
     assert marked[~far].mean() < 0.02
+
+
+@pytest.mark.filterwarnings("ignore:float32 is too coarse")
+@pytest.mark.parametrize("value", [9999, 1e20, -3.4e38])
+@pytest.mark.parametrize(("where", "dtype"), [([30], float), ([30, 31, 32], float), ([30], np.float32)])
+def test_an_absurd_value_is_a_spike_and_leaves_no_more_trace_than_a_gap(value, where, dtype):
+    model, u = padded(MODELS["ringing ARMAX"]), np.zeros(90)
+    estimator = jaxmhe.FaultTolerantFilter(model, 0.02, 0.005, 20)
+    wild, gap = np.array([jaxmhe.simulate(model, u, key=jax.random.key(0)).y] * 2, dtype)
+    wild[where], gap[where] = value, np.nan
+    found, expected = estimator.filter(wild, u), estimator.filter(gap, u)
+    assert np.flatnonzero(found.revised_spike_probability > 0.99).tolist() == where
+    assert_allclose([found.y, found.cleaned], [expected.y, expected.cleaned], atol=0.05 if len(where) == 1 else 1)
+    assert_allclose(found.measured, wild, 1e-5, 1e-5)
+
+
+@pytest.mark.parametrize("value", [9999, 1e20])
+def test_an_absurd_first_sample_is_forgotten(value):
+    model, u = padded(MODELS["ringing ARMAX"]), np.zeros(90)
+    y, estimator = (
+        jaxmhe.simulate(model, u, key=jax.random.key(0)).y,
+        jaxmhe.FaultTolerantFilter(model, 0.02, 0.005, 20),
+    )
+    assert_allclose(estimator.filter(y.at[0].set(value), u).y[35:65], estimator.filter(y, u).y[35:65], atol=0.2)
+
+
+def test_an_absurd_jump_that_lasts_is_followed():
+    model, u = padded(MODELS["slow ARMAX"]), np.zeros(90)
+    y = lfilter([1], model.a, 1e4 * np.eye(90)[30])
+    assert np.abs(jaxmhe.FaultTolerantFilter(model, 0.02, 0.005, 20).filter(y, u).residual[36:]).max() < 3
+
+
+def test_a_coarse_sensors_flicker_is_no_fault(optimised):
+    random = np.random.default_rng(0)
+    y = np.round(5 + 0.012 * random.normal(size=600).cumsum() + 0.02 * random.normal(size=600), 1)
+    y[300] += 2
+    model = jaxmhe.ARMAX([1, -0.99], None, [1, -0.1], jaxmhe.StudentT(1.8, 0.029), 5.0)
+    estimator = jaxmhe.fit_faults(model, y)
+    found = estimator.filter(y)
+    assert_allclose(estimator.resolution, 0.1)
+    assert np.flatnonzero(found.revised_spike_probability + found.revised_jump_probability > 0.5).tolist() == [300]

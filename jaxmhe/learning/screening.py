@@ -1,4 +1,4 @@
-"""What can be told about a log without a model: the sensor's step, absurd values, and where it was stuck."""
+"""What can be told about a log without a model: the sensor's step, absurd values, plain spikes, and stuck runs."""
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -6,7 +6,9 @@ from jaxtyping import Bool, Float, Int
 Series = Float[np.ndarray, " time"]
 Marks = Bool[np.ndarray, " time"]
 
+FEWEST = 20  # measurements; fewer cannot show what is usual
 _ABSURD = 50  # times the range of all other values
+_PLAIN = 8  # times the usual change from one sample to the next
 _BESIDE = 20  # samples on each side of a run that show how often this sensor repeats itself
 
 
@@ -32,7 +34,8 @@ def quantum(y: Series) -> float:
 
 def absurd(y: Series) -> Marks:
     """Values such as 9999 or 1e20: a minority that lies far beyond the range of all others."""
-    measured = y[~np.isnan(y)]
+    if not len(measured := y[~np.isnan(y)]):
+        return np.zeros(len(y), bool)
     centre = np.quantile(measured, 0.5, method="lower")
     distances = np.sort(np.abs(measured / 2 - centre / 2))
     reach = np.where(distances > 0, distances, max(abs(centre), 1) / 2)
@@ -46,6 +49,23 @@ def absurd(y: Series) -> Marks:
     return np.zeros(len(y), bool)
 
 
+def plain_spikes(y: Series) -> Marks:
+    """Samples far from the median of their seven, for how fast the log moves both there and as a whole."""
+    found = absurd(y)
+    where = np.flatnonzero(~np.isnan(y) & ~found)
+    if len(where) < FEWEST:
+        return found
+
+    def median(values: Series, half: int) -> Series:
+        return np.median(np.lib.stride_tricks.sliding_window_view(np.pad(values, half, "reflect"), 2 * half + 1), 1)
+
+    values = y[where]
+    steps = np.abs(np.diff(values, prepend=values[1]))
+    pace = np.maximum(median(steps, 8), max(np.median(steps), quantum(values) / 2))
+    found[where] = np.abs(values - median(values, 3)) > _PLAIN * pace
+    return found
+
+
 def stuck(y: Series) -> Marks:
     """Repeats of one value, in a run that is far too long for the way the sensor moves on either side of it.
 
@@ -56,7 +76,9 @@ def stuck(y: Series) -> Marks:
     steps = np.abs(np.diff(values))
     limits, long = (values.min(), values.max()), runs(steps == 0)
     for start, stop in long[long[:, 1] - long[:, 0] >= 5]:
-        sides = [side for side in (steps[max(start - _BESIDE, 0) : start][::-1], steps[stop : stop + _BESIDE]) if len(side)]
+        sides = [
+            side for side in (steps[max(start - _BESIDE, 0) : start][::-1], steps[stop : stop + _BESIDE]) if len(side)
+        ]
         # The share of repeats is a first guess at their chance. Few samples make it a poor one.
         chance = max((((side == 0).sum() + 1) / (len(side) + 2) for side in sides if len(side) > 4), default=1)
         if chance >= 0.5 or (stop - start) * np.log(chance) > np.log(1e-4 / len(values)):
