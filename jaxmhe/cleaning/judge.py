@@ -27,7 +27,7 @@ _PIECE = 512  # samples in one compiled call, whatever the log's length
 USUAL_BURST = 3  # longer bursts are ever less likely, or a true pulse would pass for one
 _AFTERSHOCK = 0.25  # the chance of a push just after a jump, since an upset seldom ends with its first sample
 _ALIKE = 0.3  # a jump that is soon undone, but for this share of it, is a burst
-_UNCONFIRMED = 0.05  # the odds of a jump where no next sample can bear it out
+_UNCONFIRMED = 0.05  # the odds of a jump before a gap or near the log's ends, where too few samples can bear it out
 
 
 class Faults(NamedTuple):
@@ -84,7 +84,10 @@ def judge(process: Process, faults: Faults, samples: Samples) -> Verdict:
     belief = Belief(*(np.tile(part[..., None], len(_CLASS)) for part in process.start))
     counts, verdicts = np.zeros((3, len(_CLASS))), np.zeros((_HINDSIGHT, 3, len(_CLASS)))
     histories = _Histories(belief, np.where(_CLASS == 0, 0, _NEVER), counts[0], counts[1], counts[2], verdicts)
-    rows = np.stack([*samples, np.where(np.append(observed[1:], False), 1, _UNCONFIRMED)], 1)
+    jump_odds, where = np.where(np.append(observed[1:], False), 1, _UNCONFIRMED), np.flatnonzero(observed)
+    jump_odds[where[: USUAL_BURST + 1]] = jump_odds[where[-USUAL_BURST:]] = _UNCONFIRMED
+    jump_odds[where[0]] = _AFTERSHOCK / (faults.push_rate + faults.step_rate)  # a log may start in mid-upset
+    rows = np.stack([*samples, jump_odds], 1)
     found, faults = [], Faults(*np.array(faults, float))
     for start in range(0, length, _PIECE):
         piece = rows[start : start + _PIECE]

@@ -37,12 +37,14 @@ def gauge(y: Series, kept: Samples, smoothed: Smoothed, quantum: float, light: b
     errors = np.abs(y - smoothed.prediction) / np.sqrt(1 + smoothed.known / kept.variance)
     sound = np.flatnonzero(~np.isnan(kept.y))
     usual = max(np.quantile(errors[sound], _SHARE), 1e-3)
-    nearby = np.maximum(_along(np.arange(len(y)), errors, sound, _NEAR_IN_TIME) / usual, _QUIETEST)
+    nearby = np.maximum(_along(np.arange(len(y)), errors, sound, _NEAR_IN_TIME, _SHARE) / usual, _QUIETEST)
     size = usual * nearby / np.clip(nearby, 1 / _CHANCE_IN_TIME, _CHANCE_IN_TIME)
 
     # Here spikes count. Real ones strike at any level, so those that crowd at one are the model's own failures.
     after_sound = np.flatnonzero(~np.isnan(y) & np.append(True, ~np.isnan(kept.y[:-1])))
-    excess = _along(smoothed.prediction, errors / np.maximum(size, quantum), after_sound, _NEAR_IN_LEVEL)
+    after_sound = after_sound if len(after_sound) > len(sound) // 2 else sound
+    share = _SHARE * (1 - 2 * np.clip(0.94 - len(sound) / (~np.isnan(y)).sum(), 0, 0.35))  # lower if spikes are many
+    excess = _along(smoothed.prediction, errors / np.maximum(size, quantum), after_sound, _NEAR_IN_LEVEL, share)
     excess = np.pad(np.where(excess > _CHANCE_IN_LEVEL, excess, 1), (_RECOVERY - 1, 0), constant_values=1)
     wider = size * np.lib.stride_tricks.sliding_window_view(excess, _RECOVERY).max(1)
 
@@ -50,11 +52,11 @@ def gauge(y: Series, kept: Samples, smoothed: Smoothed, quantum: float, light: b
     return Noise(_sigma(size, nu, quantum), _sigma(wider, nu, quantum), nu)
 
 
-def _along(axis: Series, errors: Series, used: Int[np.ndarray, " used"], half: int) -> Series:
+def _along(axis: Series, errors: Series, used: Int[np.ndarray, " used"], half: int, share: float) -> Series:
     """For each sample, the size of the errors that are nearest to it on `axis`."""
     used = used[np.argsort(axis[used], kind="stable")]
     width = min(2 * half + 1, len(used))
-    sizes = np.quantile(np.lib.stride_tricks.sliding_window_view(errors[used], width)[::4], _SHARE, axis=1)
+    sizes = np.quantile(np.lib.stride_tricks.sliding_window_view(errors[used], width)[::4], share, axis=1)
     return np.interp(axis, axis[used][width // 2 :: 4][: len(sizes)], sizes)
 
 

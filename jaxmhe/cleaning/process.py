@@ -69,7 +69,7 @@ def framed(model: ARMAX, y: Series, u: Float[np.ndarray, "time inputs"], suspect
         np.pad(part, (0, size - len(part)))
         for part in (np.convolve(a, [1, -1])[1:], np.convolve(c, [1, -1]), np.array([1.0, -1.0]), a)
     )
-    level = (np.median(sound[:5]) - centre) / sigma
+    level = (np.median(sound[:7]) - centre) / sigma
     pace = np.quantile(np.abs(np.diff(sound[:50])), 0.75) / sigma
     start = Belief(-level * np.cumsum(tail[::-1])[::-1], min(1 + pace**2, MOST_VARIANCE) * np.eye(size))
     nu = np.float64(min(float(model.noise.nu), _MOST_NU))

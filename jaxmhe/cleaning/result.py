@@ -33,7 +33,7 @@ class Cleaned:
     _index: Any = field(repr=False)
 
     @classmethod
-    def plain(cls, measured: Series, cleaned: Series, level: float, note: str, index: Any) -> "Cleaned":
+    def plain(cls, measured: Series, cleaned: Series, note: str, level: float, index: Any) -> "Cleaned":
         """Of a log that no model can be fitted to."""
         spike, none = (cleaned != measured) & ~np.isnan(measured), np.zeros(len(measured))
         copies = (cleaned.copy() for _ in range(4))
@@ -63,7 +63,7 @@ class Cleaned:
             raise ValueError(f"time has {len(labels)} labels, but there are {len(self.measured)} samples.")
 
         def at(index: Any) -> str:
-            return f"sample {index}" if labels is None else str(np.asarray(labels, object)[index])
+            return f"sample {index}" if labels is None else str(getattr(labels, "iloc", labels)[index])
 
         def sized(kind: str, marked: Marks, sizes: Series, fate: str) -> str:
             index = np.where(marked, np.abs(sizes), -1).argmax()

@@ -42,10 +42,10 @@ def examine(frame: Frame, suspects: Marks, faults: Faults, quantum: float, turns
     smoothed = smooth(process, kept, np.zeros((2, len(suspects))))
     largest, turn = max(np.nanmax(kept.y) - np.nanmin(kept.y), _LEAST_FAULT), 0
     while True:
-        noise = gauge(samples.y, kept, smoothed, quantum, light=turn == 0)
+        noise = gauge(samples.y, kept, smoothed, quantum, light=turn == 0 and turns > 1)
         process, samples = process._replace(nu=np.float64(noise.nu)), samples._replace(variance=noise.widened**2)
         verdict = judge(process, faults, samples)
-        while True:
+        for _ in range(2):  # restoring one sample can clear its neighbour
             kept = samples._replace(y=hiding(samples.y, verdict.spike > 0.5))
             smoothed = smooth(process, kept, _jump_variances(verdict, np.isnan(kept.y), largest))
             if not (slight := _slight(samples, verdict.spike > 0.5, smoothed, quantum)).any():
@@ -53,6 +53,7 @@ def examine(frame: Frame, suspects: Marks, faults: Faults, quantum: float, turns
             verdict = verdict._replace(spike=np.where(slight, 0, verdict.spike))
         faults = _learned(verdict, samples.y, smoothed, faults, largest)
         if (turn := turn + 1) == turns:
+            kept = samples._replace(y=hiding(samples.y, verdict.spike > 0.5))
             jumps = _jump_variances(verdict, np.isnan(kept.y), 2 * (smoothed.mean - smoothed.prediction))
             return Findings(process, noise, verdict, faults, kept, jumps, smooth(process, kept, jumps))
 

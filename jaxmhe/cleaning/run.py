@@ -10,7 +10,7 @@ from jaxmhe import checks
 from jaxmhe.checks import Numbers
 from jaxmhe.cleaning import intervals, rounds
 from jaxmhe.cleaning.denoising import white_noise
-from jaxmhe.cleaning.judge import Faults
+from jaxmhe.cleaning.judge import USUAL_BURST, Faults
 from jaxmhe.cleaning.noise import PLAIN_JUMP
 from jaxmhe.cleaning.process import Frame, framed
 from jaxmhe.cleaning.result import Cleaned
@@ -26,7 +26,7 @@ from jaxmhe.models import series
 from jaxmhe.models.armax import ARMAX, require_model
 from jaxmhe.progress import stages
 
-_LEARNED_FROM = 12_000  # samples of a long log
+_LEARNED_FROM, _JUDGED_TWICE = 12_000, 250_000  # samples
 _ROUNDS, _TURNS = 4, 3  # fits of the model, and verdicts for each
 _MISFIT, _TOLERATED = 3, 0.05  # a model is unsuitable if its errors are so many σ in over this share of the log
 
@@ -67,23 +67,20 @@ def clean_with(y: Numbers, u: Numbers | None, model: ARMAX | Recipe, level: floa
     absurd = screening.absurd(y)
     stuck = screening.stuck(hiding(y, absurd))
     rest = hiding(y, absurd | stuck)
-    if (count := int((~np.isnan(rest)).sum())) < screening.FEWEST:
-        note = f"The log is unchanged: it has {count} usable samples, and cleaning needs {screening.FEWEST}."
-        return Cleaned.plain(y, y, level, note, index)
-    if np.nanmin(rest) == np.nanmax(rest):
-        note = "The log is constant" + (" but for its spikes." if absurd.any() else ", so it is unchanged.")
-        return Cleaned.plain(y, np.where(absurd, np.nanmin(rest), y), level, note, index)
+    quantum = screening.quantum(rest)
+    if plain := _without_a_model(y, rest):
+        return Cleaned.plain(y, *plain, level, index)
     if isinstance(model, Recipe):
         structure.require_variation(rest[~np.isnan(rest)], u)
 
     with host.working(), stages(None) as report:
-        log = _Log(rest, u, np.zeros(len(y), bool), screening.quantum(rest))
-        log = log._replace(suspects=faults.obvious_spikes(log.records())[0])
+        log = _Log(rest, u, np.zeros(len(y), bool), quantum)
+        log = log._replace(suspects=faults.obvious_spikes(log.records())[0] | screening.crowded_spikes(rest))
         fitted, frame, found = _learned(log, model, report)
         report("Filling the gaps", 0, 1)
         half = intervals.width(found, level) * np.sqrt(found.smoothed.variance) * frame.sigma
 
-    filled, quantum = np.isnan(found.samples.y), log.quantum / frame.sigma
+    filled, quantum = np.isnan(found.samples.y), quantum / frame.sigma
     cleaned = np.where(filled, frame.centre + frame.sigma * found.smoothed.mean, y)
     jump, jump_size = _jumps(found, quantum)
     smoothed = cleaned - frame.sigma * white_noise(found, frame.spectrum, jump > 0.5)
@@ -100,11 +97,29 @@ def clean_with(y: Numbers, u: Numbers | None, model: ARMAX | Recipe, level: floa
     return Cleaned(y, *values, spike, jump, stuck, level, fitted, notes, jump_size * frame.sigma, index)
 
 
+def _without_a_model(y: Series, rest: Series) -> tuple[Series, str] | None:
+    """The result and a note, if the log is too short or too flat. `rest` lacks the absurd and stuck values."""
+    if len(measured := rest[~np.isnan(rest)]) < screening.FEWEST:
+        return y, f"The log is unchanged: cleaning needs {screening.FEWEST} usable samples, and it has {len(measured)}."
+    usual = np.quantile(measured, 0.5, method="lower")
+    others = measured != usual
+    lengths, far = np.diff(screening.runs(others)), np.abs(measured[others] - usual) > max(0.2 * abs(usual), 1)
+    if others.mean() <= 0.01 and far.all() and (lengths <= USUAL_BURST).all():
+        fate = ", so it is unchanged." if (y == usual).all() else " but for its faults."
+        return np.full(len(y), usual), f"The log is constant{fate}"
+    if 0.01 < others.mean() < 0.4 and usual == 0 == measured.min() and np.median(lengths) <= USUAL_BURST:
+        note = "The log is 0 but for brief events, as rainfall is. No model can tell those from spikes, so they stay."
+        return np.where(screening.absurd(y), 0, y), note
+    return None
+
+
 def _jumps(found: Findings, quantum: float) -> tuple[Series, Series]:
     """Their chances and sizes. A huge error at a level where the model is known to fail is a jump too."""
     size = found.samples.y - found.smoothed.prediction
     plain = np.abs(size) > PLAIN_JUMP * np.sqrt(found.noise.scale**2 + found.smoothed.known)
-    return np.where(np.abs(size) < FLICKER * quantum, 0, np.maximum(found.verdict.jump, plain)), size
+    chance = np.where(np.abs(size) < FLICKER * quantum, 0, np.maximum(found.verdict.jump, plain))
+    chance[np.isnan(size).argmin()] = 0  # there is nothing before it to jump from
+    return chance, size
 
 
 def _learned(log: _Log, source: ARMAX | Recipe, report: orders.Report) -> tuple[ARMAX, Frame, Findings]:
@@ -120,12 +135,14 @@ def _learned(log: _Log, source: ARMAX | Recipe, report: orders.Report) -> tuple[
             break
     if len(part.y) < len(log.y):
         report("Judging the whole log", 0, 1)
-        frame, found = _examined(log, model, rates, 2)
+        frame, found = _examined(log, model, rates, 2 if len(log.y) <= _JUDGED_TWICE else 1)
     return model, frame, found
 
 
 def _fitted(log: _Log, recipe: Recipe) -> ARMAX:
     used = without_stuck_runs(log.records())[0]
+    if np.nanmin(used.y) == np.nanmax(used.y):  # the suspects are all that ever happens
+        used = used._replace(y=log.y[None])
     allowed = structure.allowed(recipe.request, log.u.shape[1], used.seen.sum(1).tolist())
     choice = orders.choose(used, allowed, recipe.gaussian, lambda *_: None)
     return jax.tree.map(np.asarray, fit_model(used, choice.orders, recipe.gaussian, True, choice.hint).model)

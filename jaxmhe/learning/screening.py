@@ -24,8 +24,11 @@ def hiding(y: Series, marked: Marks) -> Series:
 def quantum(y: Series) -> float:
     """The step of a coarse sensor, or 0. It is the smallest change, if values often repeat or change by just that."""
     steps = np.abs(np.diff(y[~np.isnan(y)]))
+    if not len(steps):
+        return 0.0
     changes = steps[steps > 1e-9 * np.median(np.abs(y[~np.isnan(y)]))]
-    if not len(changes):
+    # Two levels that each last are steps of the process.
+    if not len(changes) or (len(np.unique(y[~np.isnan(y)])) == 2 and np.diff(np.flatnonzero(steps)).min(initial=9) > 3):
         return 0.0
     single = changes[changes < 1.5 * np.quantile(changes, 0.02, method="lower")]
     repeats = len(steps) - len(changes)
@@ -44,7 +47,8 @@ def absurd(y: Series) -> Marks:
         beyond = np.abs(y / 2 - centre / 2) > distances[last]
         # A process that really was out there moved about, and stayed for more than a moment.
         moved = beyond[1:] & beyond[:-1] & (y[1:] != y[:-1])
-        if moved.sum() <= beyond.sum() // 4 and (beyond.mean() < 0.1 or distances[last + 1] > 1e6 * reach[last]):
+        scattered = beyond.mean() < 0.1 or (distances[last] > 0 and beyond.sum() < 3 * len(runs(beyond)))
+        if moved.sum() <= max(beyond.sum() // 4, 2) and (scattered or distances[last + 1] / 1e6 > reach[last]):
             return beyond
     return np.zeros(len(y), bool)
 
@@ -55,15 +59,31 @@ def plain_spikes(y: Series) -> Marks:
     where = np.flatnonzero(~np.isnan(y) & ~found)
     if len(where) < FEWEST:
         return found
-
-    def median(values: Series, half: int) -> Series:
-        return np.median(np.lib.stride_tricks.sliding_window_view(np.pad(values, half, "reflect"), 2 * half + 1), 1)
-
     values = y[where]
     steps = np.abs(np.diff(values, prepend=values[1]))
-    pace = np.maximum(median(steps, 8), max(np.median(steps), quantum(values) / 2))
-    found[where] = np.abs(values - median(values, 3)) > _PLAIN * pace
+    pace = np.maximum(_running(steps, 8), max(np.median(steps), quantum(values) / 2))
+    found[where] = np.abs(values - _running(values, 3)) > _PLAIN * pace
+    return found | crowded_spikes(hiding(y, absurd(y)))
+
+
+def crowded_spikes(y: Series) -> Marks:
+    """Spikes so frequent that most changes involve one, which hides them from a median; or none, if they are not."""
+    found, where = np.zeros(len(y), bool), np.flatnonzero(~np.isnan(y))
+    steps = np.abs(np.diff(y[where], prepend=y[where[1]]))
+    pace = np.maximum(_running(steps, 20, 0.25), max(np.quantile(steps, 0.2), quantum(y)))
+    for _ in range(3):  # each pass makes the next one's medians safer
+        kept = where[~found[where]]
+        found[where] = np.abs(y[where] - np.interp(where, kept, _running(y[kept], 5))) > _PLAIN * pace
+        if not pace.all() or not 0.15 < found[where].mean() < 0.5:
+            return np.zeros(len(y), bool)
     return found
+
+
+def _running(values: Series, half: int, share: float = 0.5) -> Series:
+    """A running quantile, in pieces that bound the memory."""
+    windows = np.lib.stride_tricks.sliding_window_view(np.pad(values, half, "reflect"), 2 * half + 1)
+    rank, starts = round(2 * half * share), range(0, len(values), 2**15)
+    return np.concatenate([np.partition(windows[start : start + 2**15], rank)[:, rank].copy() for start in starts])
 
 
 def stuck(y: Series) -> Marks:
