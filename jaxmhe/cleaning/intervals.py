@@ -27,7 +27,10 @@ def width(found: Findings, level: float) -> float:
         starts, edges = random.integers(time, size=count), np.zeros(2 * time + 1)
         np.add.at(edges, np.r_[starts, starts + random.choice(lengths, count)], np.repeat([1, -1], count))
         hidden = (edges.cumsum()[:time] > 0) & ~np.isnan(samples.y)
-        filled = smooth(found.process, samples._replace(y=hiding(samples.y, hidden)), found.jumps[:, :stop])
+        variance = np.where(hidden, found.noise.scale[:stop] ** 2, samples.variance)
+        filled = smooth(
+            found.process, samples._replace(y=hiding(samples.y, hidden), variance=variance), found.jumps[:, :stop]
+        )
         scores.append(np.abs(filled.mean - samples.y)[hidden] / np.sqrt(np.maximum(filled.variance[hidden], 1e-12)))
     # Beyond what so many samples can show, the normal distribution carries the tail on.
     shown = min(level, 1 - 2 / max(min(seen[-1], _TRIED), 4))

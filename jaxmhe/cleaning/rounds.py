@@ -14,6 +14,7 @@ from jaxmhe.learning.screening import Marks, Series, hiding, runs
 
 _LEAST_FAULT = 4.0  # the least typical size of a fault, in σ; smaller ones are the noise's own tail
 _LEAST_SPIKE = 3.0  # in standard deviations of the value that would replace it
+_PLAIN_LEAP = 5.0  # times every other change nearby
 _NEGLIGIBLE, _CLEAR = 0.2, 6.0  # a spike under this share of the log's standard deviation must be of so many σ
 
 
@@ -44,7 +45,7 @@ def examine(frame: Frame, suspects: Marks, faults: Faults, quantum: float, turns
     while True:
         noise = gauge(samples.y, kept, smoothed, quantum, light=turn == 0 and turns > 1)
         process, samples = process._replace(nu=np.float64(noise.nu)), samples._replace(variance=noise.widened**2)
-        verdict = judge(process, faults, samples)
+        verdict = _without_brief_jumps(judge(process, faults, samples), samples.y)
         for _ in range(2):  # restoring one sample can clear its neighbour
             kept = samples._replace(y=hiding(samples.y, verdict.spike > 0.5))
             smoothed = smooth(process, kept, _jump_variances(verdict, np.isnan(kept.y), largest))
@@ -53,9 +54,27 @@ def examine(frame: Frame, suspects: Marks, faults: Faults, quantum: float, turns
             verdict = verdict._replace(spike=np.where(slight, 0, verdict.spike))
         faults = _learned(verdict, samples.y, smoothed, faults, largest)
         if (turn := turn + 1) == turns:
-            kept = samples._replace(y=hiding(samples.y, verdict.spike > 0.5))
+            # For filling, a sample is distrusted only if the model did fail there.
+            failed = np.abs(samples.y - smoothed.prediction) > _LEAST_SPIKE * np.sqrt(noise.scale**2 + smoothed.known)
+            variance = np.where(failed & (verdict.spike <= 0.5), noise.widened, noise.scale) ** 2
+            kept = samples._replace(y=hiding(samples.y, verdict.spike > 0.5), variance=variance)
             jumps = _jump_variances(verdict, np.isnan(kept.y), 2 * (smoothed.mean - smoothed.prediction))
             return Findings(process, noise, verdict, faults, kept, jumps, smooth(process, kept, jumps))
+
+
+def _without_brief_jumps(verdict: Verdict, y: Series) -> Verdict:
+    """A leap that the measurements plainly take back is a burst, even if it came just where the model was failing."""
+    where = np.flatnonzero(~np.isnan(y))
+    steps, (push, step, spike) = np.diff(y[where], prepend=np.nan), (part.copy() for part in verdict)
+    for start in np.flatnonzero(verdict.jump[where] > 0.5):
+        for stop in range(start + 1, min(start + USUAL_BURST + 1, len(where) - 1)):
+            others = np.abs(
+                np.r_[steps[max(start - 3, 1) : start], steps[start + 1 : stop], steps[stop + 1 : stop + 4]]
+            )
+            if abs(steps[start]) > _PLAIN_LEAP * max(others.max(), abs(steps[start] + steps[stop])):
+                spike[where[start:stop]] = 1
+                push[where[start : stop + 1]] = step[where[start : stop + 1]] = 0
+    return Verdict(push, step, spike)
 
 
 def _slight(samples: Samples, spike: Marks, smoothed: Smoothed, quantum: float) -> Marks:

@@ -32,6 +32,8 @@ def test_refusals_import_no_jax(python):
         "filter log.csv --y y --prior -1",
         "filter log.csv --y y --spike-rate 2",
         "fit log.csv --y flat",
+        "clean log.csv --y y --u flat",
+        "clean log.csv --y y --level 90",
         "fit log.csv --y y --u flat",
         "fit log.csv --y y --u u --delay 401",
         "fit log.csv --y y --u u --nb 1 --nb 2",

@@ -143,3 +143,11 @@ def test_a_quantised_output_bounds_sigma():
     with pytest.warns(RuntimeWarning, match="resolution"):
         found = jaxmhe.fit(10 * np.round(Y / 10), U, **ORDERS)
     assert_allclose(found.model.noise.sigma, 10 / 12**0.5, 1e-3)
+
+
+def test_an_absurd_value_is_a_gap():
+    y = np.random.default_rng(0).normal(size=200).cumsum()
+    wild, gap = (np.where(np.arange(200) == 50, value, y) for value in (1e20, np.nan))
+    with pytest.warns(RuntimeWarning, match="absurdly far"):
+        found = jaxmhe.fit(wild, na=1, nc=0)
+    assert found.model == jaxmhe.fit(gap, na=1, nc=0).model

@@ -1,0 +1,73 @@
+"""`clean`, and what `filter` and `compare` make of a log by themselves."""
+
+import io
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.signal import lfilter
+
+import jaxmhe
+from tests.cli.test_commands import run, table
+
+SIGNAL = 20 + lfilter([1], [1, -0.95], np.random.default_rng(0).standard_t(5, 300))
+SPIKY = SIGNAL + 60 * np.isin(np.arange(300), [0, 100, 101, 200])
+FLAGS = "log.csv", "--y", "level", "--na", 1, "--nc", 0
+
+
+@pytest.fixture(autouse=True)
+def _folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    jax.config.update("jax_compilation_cache_dir", None)
+
+
+def write(y):
+    pd.DataFrame({"day": pd.date_range("2024-03-01", periods=len(y)), "level": y}).to_csv("log.csv", index=False)
+
+
+def test_clean_writes_the_table_the_report_and_the_plot(tmp_path):
+    write(np.where(np.arange(300) == 200, 1e20, SPIKY))
+    done = run("clean", *FLAGS, "--time", "day", "--plot", "p.png")
+    found = pd.read_csv(io.StringIO(done.stdout), float_precision="round_trip")
+    assert list(found) == ["day", "measured", "cleaned", "smoothed", "lower", "upper", "spike", "jump"]
+    assert np.flatnonzero(found["spike"]).tolist() == [0, 100, 101, 200]
+    assert_array_equal(found["cleaned"][~found["spike"]], found["measured"][~found["spike"]])
+    assert "4 spikes replaced; the largest is +1e+20 at 2024-09-17" in done.stderr
+    assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("y", [[1.0, 5, 2], [7.0] * 40])
+def test_clean_returns_a_short_or_constant_log_with_a_note(y):
+    write(y)
+    assert "unchanged" in run("clean", *FLAGS, "--out", "c.csv").stderr.splitlines()[-1]
+    assert pd.read_csv("c.csv")["cleaned"].tolist() == y
+
+
+def test_filter_picks_the_fault_tolerant_method_for_spikes_and_keeps_its_columns():
+    write(np.where(np.arange(300) == 200, 1e20, SPIKY))
+    assert "Using --method fault-tolerant" in run("filter", *FLAGS, "--states", "--out", "f.csv").stderr
+    found = pd.read_csv("f.csv")
+    assert list(found)[:6] == ["measured", "estimate", "prediction", "residual", "x1", "cleaned"]
+    assert np.abs(found["estimate"] - SIGNAL).max() < 8
+    assert "`jaxmhe clean`, or --method fault-tolerant" in run("filter", *FLAGS, "--method", "influence").stderr
+
+
+def test_filter_starts_from_the_first_sample_if_that_is_far_away():
+    write(y := SIGNAL + 200 * 0.95 ** np.arange(300))
+    done = run("filter", "log.csv", "--y", "level", "--na", 1, "--nc", 1, "--out", "f.csv")
+    assert "Using --method influence" in done.stderr
+    assert "Warning" not in done.stderr
+    assert_allclose(pd.read_csv("f.csv")["estimate"][:3], y[:3], atol=15)
+
+
+@pytest.mark.slow
+def test_compare_says_which_methods_tie():
+    write(SIGNAL)
+    jaxmhe.save("m.json", jaxmhe.ARMAX([1, -0.95], None, [1], jaxmhe.StudentT(5, 1), 20.0))
+    report = run("compare", "log.csv", "--y", "level", "--model", "m.json").stdout
+    assert "influence, exact, least-squares, kalman" in report
+    assert " tie: " in report
+    assert len(table("compare", "log.csv", "--y", "level", "--model", "m.json", "--out", "-")) == 6
