@@ -31,7 +31,7 @@ def write(y):
 def test_clean_writes_the_table_the_report_and_the_plot(tmp_path):
     write(np.where(np.arange(300) == 200, 1e20, SPIKY))
     done = run("clean", *FLAGS, "--time", "day", "--plot", "p.png")
-    found = pd.read_csv(io.StringIO(done.stdout), float_precision="round_trip")
+    found = pd.read_csv(io.StringIO(done.stdout))
     assert list(found) == ["day", "measured", "cleaned", "smoothed", "lower", "upper", "spike", "jump"]
     assert np.flatnonzero(found["spike"]).tolist() == [0, 100, 101, 200]
     assert_array_equal(found["cleaned"][~found["spike"]], found["measured"][~found["spike"]])
