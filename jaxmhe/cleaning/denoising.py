@@ -14,7 +14,7 @@ from jaxmhe.cleaning.rounds import Findings
 from jaxmhe.learning.screening import Marks, Series
 
 # A dip in the spectrum is an accident of the fit if it is narrower than one of these bands, or shallower than this.
-_BANDS, _SHALLOW = 8, 2.0
+_BANDS, _SHALLOW = 8, 1.5
 _DEGREES, _HALF_WIDTHS = (2, 4, 6), np.geomspace(6, 600, 22).astype(int)
 _TRIED_ON = 20_000  # samples
 _FITTED = 5  # about as many coefficients as the model's answer has learned from the same data
@@ -24,7 +24,7 @@ def white_noise(found: Findings, spectrum: Float[np.ndarray, " frequency"], jump
     """In each sample, in the frame's units."""
     y, sound = found.smoothed.mean, ~np.isnan(found.samples.y)
     floors = np.array([np.median(band) for band in np.array_split(spectrum, _BANDS)])
-    white = floors[-1] if floors[-1] < _SHALLOW * floors.min() else floors.min()
+    white = np.median(floors[floors < _SHALLOW * floors.min()])
     variance, response = white * found.noise.scale**2, np.fft.fftshift(np.fft.irfft(np.minimum(spectrum / white, 1)))
     own = _convolved(variance * found.smoothed.surprise, response)[len(response) // 2 :][: len(y)]
     own_share = np.minimum(white / spectrum, 1).mean()

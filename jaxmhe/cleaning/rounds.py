@@ -83,7 +83,18 @@ def _slight(samples: Samples, spike: Marks, smoothed: Smoothed, quantum: float) 
     witnesses[spike] = np.repeat(np.minimum(lengths, USUAL_BURST), lengths)
     least = _LEAST_SPIKE * np.sqrt(np.minimum(smoothed.variance, samples.variance) / witnesses)
     least = np.maximum(least, np.minimum(_NEGLIGIBLE * smoothed.mean.std(), _CLEAR * np.sqrt(samples.variance)))
-    return spike & (np.abs(samples.y - smoothed.mean) < np.maximum(least, FLICKER * quantum))
+    near = np.abs(samples.y - smoothed.mean) < np.maximum(least, FLICKER * quantum)
+    return spike & (near | _in_line(samples.y, spike, smoothed.mean))
+
+
+def _in_line(y: Series, spike: Marks, replacement: Series) -> Marks:
+    """Where a measurement follows its sound neighbours better than its replacement does, the model is what failed."""
+    sound = np.flatnonzero(~spike & ~np.isnan(y))
+    after = np.searchsorted(sound, np.arange(len(y)))
+    sides = sound[np.clip([after - 1, after], 0, len(sound) - 1)]
+    low, high = y[sides].min(0), y[sides].max(0)
+    own, other = (np.abs(values - np.clip(values, low, high)) for values in (y, replacement))
+    return (sides[1] - sides[0] <= 2) & (other > 2 * own + np.abs(y - replacement) / 3)
 
 
 def _jump_variances(verdict: Verdict, missing: Marks, size: Series | float) -> Float[np.ndarray, "2 time"]:

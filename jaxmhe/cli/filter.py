@@ -66,10 +66,13 @@ def run(
 
     first = int((np.isfinite(log.y) & ~spikes).argmax())
     settled = settled or (free and tolerant)
+    # A causal filter has nothing to judge its first samples by, but the screen has seen what follows.
+    leading = spikes & (np.arange(len(spikes)) < first) & (free and tolerant)
     with working("Filtering"):
-        estimate = estimator.filter(
-            log.y, log.u, process.settled_state(log.y[first], log.u[first]) if settled else None
-        )
+        start = process.settled_state(log.y[first], log.u[first]) if settled else None
+        estimate = estimator.filter(screening.hiding(log.y, leading), log.u, start)
+        if leading.any():
+            estimate = _as_spikes(estimate, log.y, leading)
         saturated = _saturated(process, np.asarray(estimate.residual)) & (method == Method.INFLUENCE)
     if free and not settled and saturated[:3].mean() > 0.5:
         say("The log starts far from its operating point, so the filter starts from the first sample.")
@@ -99,6 +102,15 @@ def _spikes(y: np.ndarray) -> screening.Marks:
     """None, if there are no more than a long log's noise gives by chance."""
     found = screening.plain_spikes(y)
     return found & (found.mean() > 1e-4 or screening.absurd(y).any())
+
+
+def _as_spikes(estimate: jaxmhe.FaultEstimate, y: np.ndarray, hidden: screening.Marks) -> jaxmhe.FaultEstimate:
+    return dataclasses.replace(
+        estimate,
+        residual=y - np.asarray(estimate.prediction),
+        spike_probability=np.where(hidden, 1, estimate.spike_probability),
+        previous_spike_probability=np.where(np.roll(hidden, 1), 1, estimate.previous_spike_probability),
+    )
 
 
 def _suitable(spikes: screening.Marks, tuning: Tuning) -> Method:

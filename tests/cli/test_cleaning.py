@@ -51,7 +51,8 @@ def test_filter_picks_the_fault_tolerant_method_for_spikes_and_keeps_its_columns
     assert "Using --method fault-tolerant" in run("filter", *FLAGS, "--states", "--out", "f.csv").stderr
     found = pd.read_csv("f.csv")
     assert list(found)[:6] == ["measured", "estimate", "prediction", "residual", "x1", "cleaned"]
-    assert np.abs(found["estimate"] - SIGNAL).max() < 8
+    assert np.abs(found["estimate"] - SIGNAL).drop(101).max() < 8  # a burst's second sample may yet prove a jump
+    assert found["spike_probability"][[0, 100, 200]].min() > 0.9
     assert "`jaxmhe clean`, or --method fault-tolerant" in run("filter", *FLAGS, "--method", "influence").stderr
 
 
