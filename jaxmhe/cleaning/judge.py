@@ -16,6 +16,7 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
+from jaxmhe.checks import Numbers
 from jaxmhe.cleaning.process import MOST_VARIANCE, Belief, Process, Samples, advanced, noise_variance, shocked, told
 from jaxmhe.engine import trees
 
@@ -56,11 +57,11 @@ class Verdict(NamedTuple):
 
 class _Histories(NamedTuple):
     belief: Belief
-    log_chance: Float[Array, " class"]
-    repeats: Float[Array, " class"]  #: how many spikes end the history
-    size: Float[Array, " class"]  #: of the last fault
-    age: Float[Array, " class"]  #: measurements since the latest jump
-    verdicts: Float[Array, "hindsight 3 class"]
+    log_chance: Float[Numbers, " class"]
+    repeats: Float[Numbers, " class"]  #: how many spikes end the history
+    size: Float[Numbers, " class"]  #: of the last fault
+    age: Float[Numbers, " class"]  #: measurements since the latest jump
+    verdicts: Float[Numbers, "hindsight 3 class"]
 
 
 def _transitions() -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
+from jaxmhe.checks import Numbers
 from jaxmhe.learning.screening import Series, runs
 from jaxmhe.learning.structure import SEARCHED_ORDER
 from jaxmhe.models.armax import ARMAX
@@ -23,22 +24,22 @@ _MOST_NU = 1e4
 
 
 class Belief(NamedTuple):
-    mean: Float[Array, "state *lanes"]
-    covariance: Float[Array, "state state *lanes"]
+    mean: Float[Numbers, "state *lanes"]
+    covariance: Float[Numbers, "state state *lanes"]
 
 
 class Process(NamedTuple):
-    tail: Float[Array, " state"]  #: of (1 − q⁻¹)A
-    shocks: Float[Array, "3 state"]
-    nu: Float[Array, ""]
+    tail: Float[Numbers, " state"]  #: of (1 − q⁻¹)A
+    shocks: Float[Numbers, "3 state"]
+    nu: Float[Numbers, ""]
     start: Belief
 
 
 class Samples(NamedTuple):
-    y: Float[Array, "*time"]  #: NaN in a gap
-    forcing: Float[Array, "*time"]
-    doubt: Float[Array, "*time"]  #: the forcing's variance, while it depends on inputs from before the log
-    variance: Float[Array, "*time"]  #: the noise's squared scale hereabouts
+    y: Float[Numbers, "*time"]  #: NaN in a gap
+    forcing: Float[Numbers, "*time"]
+    doubt: Float[Numbers, "*time"]  #: the forcing's variance, while it depends on inputs from before the log
+    variance: Float[Numbers, "*time"]  #: the noise's squared scale hereabouts
 
 
 class Frame(NamedTuple):

@@ -36,7 +36,7 @@ class Cleaned:
     def plain(cls, measured: Series, cleaned: Series, note: str, level: float, index: Any) -> "Cleaned":
         """Of a log that no model can be fitted to."""
         spike, none = (cleaned != measured) & ~np.isnan(measured), np.zeros(len(measured))
-        copies = (cleaned.copy() for _ in range(4))
+        copies = cleaned.copy(), cleaned.copy(), cleaned.copy(), cleaned.copy()
         return cls(measured, *copies, spike * 1.0, none, none > 0, level, None, (note,), none, index)
 
     @property

@@ -45,7 +45,8 @@ class _Log(NamedTuple):
     quantum: float
 
     def records(self) -> Records:
-        return Records(hiding(self.y, self.suspects)[None], self.u[None], np.ones((1, len(self.y)), bool))
+        parts: list[Numbers] = [hiding(self.y, self.suspects), self.u, np.ones(len(self.y), bool)]
+        return Records(*(part[None] for part in parts))
 
 
 def clean(y: Numbers, u: Numbers | None = None, model: ARMAX | None = None, level: float = 0.9) -> Cleaned:
@@ -84,11 +85,11 @@ def clean_with(y: Numbers, u: Numbers | None, model: ARMAX | Recipe, level: floa
     cleaned = np.where(filled, frame.centre + frame.sigma * found.smoothed.mean, y)
     jump, jump_size = _jumps(found, quantum)
     smoothed = cleaned - frame.sigma * white_noise(found, frame.spectrum, jump > 0.5)
-    values, notes = [cleaned, smoothed, cleaned - half, cleaned + half], ()
+    values, notes = (cleaned, smoothed, cleaned - half, cleaned + half), ()
     if (misfit := np.mean(found.noise.widened[~filled] > max(_MISFIT, quantum))) > _TOLERATED:
         least, most = y[~filled].min(), y[~filled].max()
         cleaned, smoothed = np.clip(cleaned, least, most), np.clip(smoothed, least, most)
-        values = [cleaned, smoothed, np.maximum(cleaned - half, 0 if least >= 0 else -np.inf), cleaned + half]
+        values = cleaned, smoothed, np.maximum(cleaned - half, 0 if least >= 0 else -np.inf), cleaned + half
         notes = (
             f"The model does not suit {misfit:.0%} of the log, where its errors are over {_MISFIT} times its σ. "
             "Doubtful samples there were left alone, and filled values were kept within the log's range.",
