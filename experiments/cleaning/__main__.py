@@ -27,15 +27,22 @@ def measured(folder: Path, name: str) -> plants.Log:
 
 
 def _faults(name: str, sources: dict[str, Callable[[int], plants.Log]], seeds: int) -> None:
-    rows, ratios, covered = [], [], np.zeros(2)
+    def cells(for_log: float, for_run: float, covered: float, hidden: float) -> list[str]:
+        return [f"{for_log:.2f}", f"{for_run:.2f}", f"{covered / hidden:.0%}"]
+
+    rows, found = [], []
     for label, source in sources.items():
-        ours, hampel, *counts = np.mean([trial.score(*source(seed), seed) for seed in range(seeds)], 0)
-        ratios.append(np.sqrt(ours / hampel))
-        covered += counts
-        lost = jaxmhe.clean(*source(0)).spike.mean()
-        rows.append([label, f"{ratios[-1]:.2f}", f"{counts[0] / counts[1]:.0%}", f"{lost:.1%}"])
-    rows.append(["all", f"{np.exp(np.log(ratios).mean()):.2f}", f"{covered[0] / covered[1]:.0%}", ""])
-    header = ["log", "error over Hampel's", "gap values in the 90% interval", "replaced without faults"]
+        found.append(trial.summed([trial.score(*source(seed), seed) for seed in range(seeds)]))
+        rows.append([label, *cells(*found[-1]), f"{jaxmhe.clean(*source(0)).spike.mean():.1%}"])
+    ratios, counts = np.hsplit(np.array(found), 2)
+    rows.append(["all", *cells(*np.exp(np.log(ratios).mean(0)), *counts.sum(0)), ""])
+    header = [
+        "log",
+        "over Hampel tuned for the log",
+        "tuned for each run",
+        "in the 90% interval",
+        "lost without faults",
+    ]
     report.table(name, f"Spikes and gaps put in, over {seeds} seeds", header, rows)
 
 

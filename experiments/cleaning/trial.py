@@ -12,7 +12,7 @@ import jaxmhe
 
 class Score(NamedTuple):
     ours: float  #: the mean squared error
-    hampel: float
+    hampel: np.ndarray  #: the same for each of its 98 settings
     covered: int  #: values in gaps that the interval holds
     hidden: int
 
@@ -41,12 +41,18 @@ def _hampel_filters(y: np.ndarray) -> Iterator[np.ndarray]:
 
 
 def score(truth: np.ndarray, u: np.ndarray | None, seed: int) -> Score:
-    """The Hampel filter gets the best of its 98 settings on this very run."""
     dirty = with_faults(truth, seed)
     found, gaps = jaxmhe.clean(dirty, u), np.isnan(dirty)
-    hampel = min(np.mean((filtered - truth) ** 2) for filtered in _hampel_filters(dirty))
+    hampel = np.array([np.mean((filtered - truth) ** 2) for filtered in _hampel_filters(dirty)])
     covered = (found.lower <= truth) & (truth <= found.upper)
     return Score(np.mean((found.cleaned - truth) ** 2), hampel, covered[gaps].sum(), gaps.sum())
+
+
+def summed(scores: list[Score]) -> tuple[float, float, int, int]:
+    """Our RMS error over Hampel's, tuned for the log and tuned for each run, and the counts for the interval."""
+    ours, hampel, covered, hidden = (np.array(part) for part in zip(*scores, strict=True))
+    for_log, for_run = np.sqrt(ours.sum() / np.array([hampel.sum(0).min(), hampel.min(1).sum()]))
+    return for_log, for_run, covered.sum(), hidden.sum()
 
 
 def smoothing_ratio(signal: np.ndarray, seed: int) -> float:

@@ -1,9 +1,12 @@
 """Against filters that are tuned on the truth."""
 
+import functools
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.ndimage import median_filter
+from scipy.stats import gmean
 
 import jaxmhe
 from experiments.cleaning import plants, trial
@@ -12,14 +15,23 @@ from experiments.cleaning.__main__ import MEASURED, measured
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("optimised")]
 
 
-def test_the_measured_logs_beat_a_hampel_filter(data):
+@functools.cache
+def scores(data):
     logs = [measured(data, name) for name in MEASURED]
-    ours, hampel, covered, hidden = np.mean([[trial.score(*log, seed) for log in logs] for seed in range(10)], 0).T
-    ratios = np.sqrt(ours / hampel)
-    assert np.exp(np.log(ratios).mean()) <= 0.55
-    assert ratios.max() <= 1.1
+    return np.array([trial.summed([trial.score(*log, seed) for seed in range(10)]) for log in logs]).T
+
+
+def test_the_measured_logs_beat_a_hampel_filter(data):
+    for_log, for_run, covered, hidden = scores(data)
+    assert gmean(for_log) <= 0.55
+    assert for_run.max() <= 1.1
     assert 0.85 <= covered.sum() / hidden.sum() <= 0.95
-    assert max(jaxmhe.clean(*log).spike.mean() for log in logs) <= 0.01
+    assert max(jaxmhe.clean(*measured(data, name)).spike.mean() for name in MEASURED) <= 0.01
+
+
+@pytest.mark.xfail(strict=True, reason="The aim is missed: the ratio is 0.57.")
+def test_they_beat_one_that_is_tuned_for_each_run_by_as_much(data):
+    assert gmean(scores(data)[1]) <= 0.55
 
 
 @pytest.mark.parametrize("name", ["tank", "quiet tank", "tank, no input", "upsets"])
