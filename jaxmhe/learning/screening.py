@@ -59,11 +59,11 @@ def plain_spikes(y: Series) -> Marks:
     where = np.flatnonzero(~np.isnan(y) & ~found)
     if len(where) < FEWEST:
         return found
-    values = y[where]
+    values, crowded = y[where], crowded_spikes(hiding(y, found))
     steps = np.abs(np.diff(values, prepend=values[1]))
     pace = np.maximum(_running(steps, 8), max(np.median(steps), quantum(values) / 2))
     found[where] = np.abs(values - _running(values, 3)) > _PLAIN * pace
-    return found | crowded_spikes(hiding(y, absurd(y)))
+    return found | crowded
 
 
 def crowded_spikes(y: Series) -> Marks:
