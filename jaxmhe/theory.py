@@ -130,7 +130,7 @@ def _sums(estimator: LinearMHE, steps: int) -> tuple[Covariances, Covariances, C
     process = jnp.cumsum(responses[:, :, None] * responses[:, None], 0)
     if estimator.horizon is not None:
         horizon = min(estimator.horizon, steps)
-        gains = sliding.table(LinearMHE._design, estimator, horizon, design_size(horizon, model.order))[..., 1:]
+        gains = sliding.table(LinearMHE._design, estimator, horizon, design_size(horizon, model.order)).matrix[..., 1:]
         window = jnp.minimum(jnp.arange(steps), horizon - 1)
         own = jnp.einsum("isk,jsk->kij", gains, gains)[window]
         mixed = jnp.einsum("isk,sj->kij", gains, responses[:horizon][::-1])[window]

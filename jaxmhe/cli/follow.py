@@ -26,7 +26,7 @@ def follow_stream(
     state = jaxmhe.load_state(saved, estimator) if saved is not None and saved.exists() else None
     # A first step, thrown away, compiles the code before data arrives and shows which columns there will be.
     _, example = estimator.step(estimator.init(), 0.0, estimator.model.u_offset)
-    names = [field.name for field in dataclasses.fields(example) if field.name not in ("x", "y", "log_density")]
+    names = [field.name for field in dataclasses.fields(example) if field.name not in ("x", "y", "log_density", "std")]
     names = [name for name in names if name != "converged" or isinstance(example, jaxmhe.ExactEstimate)]
     header = ["measured", "estimate", *names, *(f"x{i + 1}" for i in range(estimator.model.order) if states)]
     print(logs.format_row(([shared.time_heading(data.time, header)] if data.time else []) + header), flush=True)

@@ -39,5 +39,5 @@ def at_any_length(program: Callable[..., Any], fixed: Any, record: tuple[Any, ..
     def extend(xp: Any, array: Any) -> Any:
         return xp.concatenate([array, xp.zeros((padded_length(length) - length, *array.shape[1:]), array.dtype)])
 
-    found = program(*(host.elementwise(extend, array) for array in record), np.int32(length))
+    found = program(*jax.tree.map(lambda array: host.elementwise(extend, array), record), np.int32(length))
     return jax.tree.map(lambda part: host.elementwise(lambda _, a: a[:length], part), found) if series else found

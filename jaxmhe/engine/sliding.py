@@ -57,6 +57,11 @@ def weighted_sums(
     return add_head(multiply(gains[..., ::-1, -1], series)[..., horizon - 1 :], early)
 
 
+def looked_up(values: Float[Array, " design"], windows: int, fresh: Bool[Array, ""]) -> Float[Array, " window"]:
+    """Each window's entry in a table, where no sample is missing but perhaps the history."""
+    return add_head(jnp.broadcast_to(values[-1], windows), jnp.where(fresh, values - values[-1], 0))
+
+
 def by_shared_design(
     solve: Callable[..., Any], parameters: Any, designs: Any, series: Array, design: Int[Array, " window"], order: int
 ) -> Any:
@@ -93,16 +98,17 @@ def by_shared_design(
 
 
 def by_own_design(
-    solve: Callable[..., Any], parameters: Any, series: Array, chosen: Bool[Array, " window"], others: Any, numbers: int
+    solve: Callable[..., Any], parameters: Any, series: Any, chosen: Bool[Array, " window"], others: Any, numbers: int
 ) -> Any:
-    """`solve(parameters, windows)` for the chosen windows, and `others`, or else zeros, for the rest."""
-    horizon = len(series) - len(chosen) + 1
+    """`solve(parameters, windows)` for the chosen windows of a tree of series; `others`, or zeros, for the rest."""
+    horizon = len(jax.tree.leaves(series)[0]) - len(chosen) + 1
     if others is None:
-        others = jax.tree.map(jnp.zeros_like, _like(solve, len(chosen), parameters, series[:horizon, None]))
+        first = jax.tree.map(lambda part: part[:horizon, None], series)
+        others = jax.tree.map(jnp.zeros_like, _like(solve, len(chosen), parameters, first))
 
-    def run(parameters: Any, series: Array, chosen: Array, others: Any) -> Any:
+    def run(parameters: Any, series: Any, chosen: Array, others: Any) -> Any:
         def some(lanes: Array) -> Any:
-            return solve(parameters, _gather(series, lanes, horizon))
+            return solve(parameters, jax.tree.map(lambda part: _gather(part, lanes, horizon), series))
 
         others = jax.tree.map(lambda part: jax.lax.collapse(part, 0, 2), others)
         return _by_run(pieces.where_chosen(some, chosen.ravel(), others, numbers), len(chosen))

@@ -2,7 +2,7 @@
 
 import abc
 from functools import partial
-from typing import Any, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import equinox as eqx
 import numpy as np
@@ -12,7 +12,7 @@ from jaxmhe import checks
 from jaxmhe.checks import Numbers
 from jaxmhe.engine.lengths import Length, at_any_length
 from jaxmhe.estimators import live, scan
-from jaxmhe.estimators.estimate import Estimate, Sample
+from jaxmhe.estimators.estimate import AnySample, Estimate
 from jaxmhe.estimators.live import State
 from jaxmhe.methods import method
 from jaxmhe.models import series
@@ -25,27 +25,38 @@ class Estimator(eqx.Module, Generic[Result]):
     """The common interface: `filter` for a record; `init` and `step` for live data.
 
     A subclass has a field `model` and defines `start` and `take`. Its memory is any tree of arrays of fixed shapes.
+    If its `take` heeds `sample.scale`, it says so with `takes_scale = True`.
     """
 
     model: eqx.AbstractVar[ARMAX]
+    takes_scale: ClassVar[bool] = False
 
     @abc.abstractmethod
     def start(self, x0: Float[Array, " state"]) -> Any:
         """The memory before the first sample."""
 
     @abc.abstractmethod
-    def take(self, memory: Any, sample: Sample) -> tuple[Any, Result]:
+    def take(self, memory: Any, sample: AnySample) -> tuple[Any, Result]:
         """The memory after one more sample, and the estimate for that sample."""
 
     @method
-    def filter(self, y: Numbers, u: Numbers | None = None, x0: Numbers | None = None) -> Result:
+    def filter(
+        self, y: Numbers, u: Numbers | None = None, x0: Numbers | None = None, *, scale: Numbers | None = None
+    ) -> Result:
         """Estimate every sample of a record from the samples up to it. NaN in `y` is a gap.
 
-        The observer starts at `x0`, by default 0, which is the operating point.
+        The observer starts at `x0`, by default 0, which is the operating point. With `scale`, the noise of sample k has
+        the scale `scale[k]`·σ.
         """
-        y, u, gaps = series.record(require_model(self.model), y, u)
+        index, (y, u, gaps) = series.labels(y), series.record(require_model(self.model), y, u)
         x0 = series.initial_state(x0, self.model, y.dtype)
-        return at_any_length(lambda y, u, length: self._filter(y, u, x0, gaps, length), (self, x0), (y, u))
+
+        def run(y: Array, u: Array, scale: Array | None, length: Length) -> Result:
+            return self._filter(y, u, x0, gaps, length, scale)
+
+        estimate = at_any_length(run, (self, x0), (y, u, self._scales(scale, y)))
+        object.__setattr__(estimate, "_index", index)
+        return estimate
 
     @method
     def init(self, x0: Numbers | None = None) -> State:
@@ -53,15 +64,19 @@ class Estimator(eqx.Module, Generic[Result]):
         return live.first_state(self._live(), series.initial_state(x0, require_model(self.model), self.model.a.dtype))
 
     @method
-    def step(self, state: State, y: Numbers, u: Numbers | None = None) -> tuple[State, Result]:
+    def step(
+        self, state: State, y: Numbers, u: Numbers | None = None, *, scale: Numbers | None = None
+    ) -> tuple[State, Result]:
         """Take one sample. A `ValueError` for a bad one leaves `state` as it was.
 
         Called from plain Python, it returns NumPy values, ready to use; under a JAX transformation, JAX ones.
         """
-        return live.call(self, "step", state, y, u)
+        return live.call(self, "step", state, y, u, self._one_scale(scale, y))
 
     @method
-    def update(self, state: State, y: Numbers, u: Numbers | None = None) -> tuple[State, Result]:
+    def update(
+        self, state: State, y: Numbers, u: Numbers | None = None, *, scale: Numbers | None = None
+    ) -> tuple[State, Result]:
         """The first half of `step`, for a controller that needs the estimate to choose u. Follow it with `advance`.
 
         Only a model with feedthrough needs `u` here.
@@ -70,24 +85,42 @@ class Estimator(eqx.Module, Generic[Result]):
             if not checks.is_traced(self.model) and np.asarray(self.model.b)[..., 0].any():
                 raise ValueError("This model has feedthrough (b[0] is not 0), so update needs u as well as y.")
             u = self.model.u_offset
-        return live.call(self, "update", state, y, u)
+        return live.call(self, "update", state, y, u, self._one_scale(scale, y))
 
     @method
     def advance(self, state: State, u: Numbers | None = None) -> State:
         """The second half of `step`: apply the input that was chosen."""
-        return live.call(self, "advance", state, 0.0, u)[0]
+        return live.call(self, "advance", state, 0.0, u, 1.0)[0]
 
     @method
-    def catch_up(self, y: Numbers, u: Numbers | None = None, x0: Numbers | None = None) -> State:
+    def catch_up(
+        self, y: Numbers, u: Numbers | None = None, x0: Numbers | None = None, *, scale: Numbers | None = None
+    ) -> State:
         """The state after a whole record, from which to carry on live or to forecast."""
         y, u, _ = series.record(require_model(self.model), y, u)
         self._require_patience(len(y))
         given = self._live(), series.initial_state(x0, self.model, y.dtype)
-        return at_any_length(partial(live.catch_up, *given), given, (y, u), series=False)
+        return at_any_length(partial(live.catch_up, *given), given, (y, u, self._scales(scale, y)), series=False)
 
-    def _filter(self, y: Array, u: Array, x0: Array, gaps: bool | None, length: Length = None) -> Result:
+    def _filter(
+        self, y: Array, u: Array, x0: Array, gaps: bool | None, length: Length = None, scale: Array | None = None
+    ) -> Result:
         """The scan of `take`, or a faster form of it. `gaps` is None if that is not known until the program runs."""
-        return scan.filter_by_scan(self, y, u, x0, length)
+        return scan.filter_by_scan(self, y, u, x0, length, scale)
+
+    def _scales(self, scale: Numbers | None, y: Numbers) -> Array | None:
+        scale = series.scales(scale, y)
+        if scale is not None and not self.takes_scale:
+            raise ValueError(
+                f"{type(self).__name__} takes no scale. If its take uses sample.scale, set takes_scale = True in the class."
+            )
+        return None if scale is None else checks.floats(scale, y.dtype)
+
+    def _one_scale(self, scale: Numbers | None, y: Numbers) -> Numbers:
+        if scale is None or (self.takes_scale and isinstance(scale, float) and 0 < scale < np.inf):
+            return scale or 1.0
+        y = checks.numbers(y, "y").reshape(-1)[0] * 1.0
+        return 1.0 if (scale := self._scales(scale, y)) is None else scale
 
     def _require_patience(self, samples: int) -> None:
         """Refuse a record that would take hours."""

@@ -10,11 +10,12 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from jaxmhe import checks
 from jaxmhe.checks import Numbers
 from jaxmhe.estimators.base import Estimator, Result
-from jaxmhe.estimators.estimate import Estimate, Sample
+from jaxmhe.estimators.estimate import AnySample, Estimate
 from jaxmhe.models import observer, series
 from jaxmhe.models.armax import ARMAX, require_model
+from jaxmhe.models.noise import Gaussian, Noise
 
-Report = dict[str, Array]  #: `converged`, and the further fields of the estimator's kind of `Estimate`
+Report = dict[str, Array]  #: the `variance` of ŷ, `converged`, and the further fields of the kind of `Estimate`
 
 
 class Correction(NamedTuple):
@@ -33,19 +34,28 @@ class Memory(NamedTuple):
 
 class CorrectingEstimator(Estimator[Result]):
     prior: eqx.AbstractVar[Float[Array, "..."] | None]
+    takes_scale: ClassVar[bool] = True
     _estimate: ClassVar[type] = Estimate
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         if "take" in vars(cls):  # the faster forms are those of the step that it replaces
             cls._filter, cls._live = Estimator._filter, Estimator._live
+            cls.takes_scale = vars(cls).get("takes_scale", False)
+
+    @property
+    def _noise(self) -> Noise:
+        """The noise that the estimator is designed for."""
+        return self.model.noise
 
     @abc.abstractmethod
     def _start(self) -> Any:
         """The estimator's own memory before the first sample."""
 
     @abc.abstractmethod
-    def _correct(self, own: Any, residual: Float[Array, ""], observed: Bool[Array, ""]) -> tuple[Any, Correction]:
+    def _correct(
+        self, own: Any, residual: Float[Array, ""], observed: Bool[Array, ""], scale: Any
+    ) -> tuple[Any, Correction]:
         """Take one residual, which is 0 in a gap."""
 
     @abc.abstractmethod
@@ -55,15 +65,15 @@ class CorrectingEstimator(Estimator[Result]):
     def start(self, x0: Float[Array, " state"]) -> Memory:
         return Memory(x0, jnp.zeros_like(x0), self._start())
 
-    def take(self, memory: Memory, sample: Sample) -> tuple[Memory, Result]:
+    def take(self, memory: Memory, sample: AnySample) -> tuple[Memory, Result]:
         memory, estimate = self._update(memory, sample)
         return self._advance(memory, sample.u), estimate
 
-    def _update(self, memory: Memory, sample: Sample) -> tuple[Memory, Result]:
+    def _update(self, memory: Memory, sample: AnySample) -> tuple[Memory, Result]:
         s = memory.observer
         output = s[0] + observer.known_part(self.model, sample.u)[1]
         residual = jnp.where(sample.observed, sample.y - output, 0)
-        own, (now, next_, report) = self._correct(memory.own, residual, sample.observed)
+        own, (now, next_, report) = self._correct(memory.own, residual, sample.observed, sample.scale)
         estimate = self._estimated(sample.y, s + now, output + now[0], output + memory.next[0], report)
         return Memory(observer.absorb(self.model, s, residual), next_, own), estimate
 
@@ -71,8 +81,15 @@ class CorrectingEstimator(Estimator[Result]):
         return memory._replace(observer=memory.observer + (self.model.input_gain * (u - self.model.u_offset)).sum(1))
 
     def _estimated(self, y: Array, x: Array, output: Array, prediction: Array, report: Report) -> Result:
-        converged = report.get("converged", True) & jnp.isfinite(output)
-        return self._estimate(x, output, prediction, y - prediction, **report | {"converged": converged})
+        report = report | {"converged": report.get("converged", True) & jnp.isfinite(output)}
+        std = self._std(report.pop("variance"))
+        return self._estimate(x, output, prediction, y - prediction, **report, std=std)
+
+    def _std(self, variance: Array) -> Array:
+        """A design for Gaussian noise of scale σ errs by more if the noise is t, whose variance is σ²/(1 − 2/ν)."""
+        some, share = variance > 0, 1 - 2 * self.model.noise.tail if isinstance(self._noise, Gaussian) else 1
+        std = jnp.sqrt(jnp.where(some, variance, 1) / jnp.where(share > 0, share, 1))
+        return jnp.where(some, jnp.where(share > 0, std, jnp.inf), jnp.where(jnp.isnan(variance), jnp.nan, 0))
 
     def _live(self) -> Any:
         return self

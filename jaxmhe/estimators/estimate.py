@@ -1,6 +1,6 @@
 """What estimators take and return."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -24,10 +24,46 @@ class Sample(NamedTuple):
     def observed(self) -> Bool[Array, ""]:
         return ~jnp.isnan(self.y)
 
+    @property
+    def scale(self) -> float:
+        return 1.0
+
+
+class ScaledSample(NamedTuple):
+    """A `Sample` whose noise has the scale `scale`·σ. Only an estimator that `takes_scale` gets one."""
+
+    y: Float[Array, ""]
+    u: Float[Array, " inputs"]
+    scale: Float[Array, ""]
+
+    @property
+    def observed(self) -> Bool[Array, ""]:
+        return ~jnp.isnan(self.y)
+
+
+AnySample = Sample | ScaledSample
+
+
+def sample_of(y: Array, u: Array, scale: Array | None = None) -> AnySample:
+    return Sample(y, u) if scale is None else ScaledSample(y, u, scale)
+
+
+class Window(NamedTuple):
+    """Recent values, with NaN for a missing one, and their scales; None stands for scales of 1."""
+
+    values: Float[Array, "*sample"]
+    scales: Float[Array, "*sample"] | None
+
+
+class _Labelled:
+    """Room for a pandas index. It is no part of the tree, where it would make each record a new program."""
+
+    __slots__ = ("_index",)
+
 
 @jax.tree_util.register_dataclass
 @dataclass(slots=True, eq=False)
-class Estimate:
+class Estimate(_Labelled):
     """Estimates for each sample of a record, or for the one sample of a live step."""
 
     x: Float[Array, "*time state"]  #: the state, given the samples up to this one
@@ -35,6 +71,7 @@ class Estimate:
     prediction: Float[Array, "*time"]  #: of this sample, from the samples before it
     residual: Float[Array, "*time"]  #: the measurement minus the prediction; NaN in a gap
     converged: Bool[Array, "*time"]  #: false where a solver did not finish, or a traced value was unusable
+    std: Float[Array, "*time"] | None = field(default=None, kw_only=True)  #: the standard error of `y`
 
     @property
     def measured(self) -> Float[Array, "*time"]:
@@ -42,17 +79,22 @@ class Estimate:
         return host.elementwise(lambda xp, a, b: a + b, self.prediction, self.residual)
 
     def to_frame(self, index: Any = None) -> "pd.DataFrame":
-        """A table with a row for each sample. `y` is named `estimate`, and the states `x1`, `x2`, …"""
+        """A table with a row for each sample. `y` is named `estimate`, and the states `x1`, `x2`, …
+
+        The index is by default that of the pandas series that was filtered.
+        """
         import pandas as pd
 
         if self.y.ndim > 1:
             raise ValueError("This estimate holds many runs. Pick one with jax.tree.map(lambda a: a[run], estimate).")
         columns = {"measured": self.measured, "estimate": self.y} | self._columns()
         columns |= {f"x{i + 1}": state for i, state in enumerate(np.asarray(self.x).T)}
+        columns |= {} if self.std is None else {"std": self.std}
+        index = getattr(self, "_index", None) if index is None else index
         return pd.DataFrame({name: np.atleast_1d(column) for name, column in columns.items()}, index=index)
 
     def _columns(self) -> dict[str, Array]:
-        return {field.name: getattr(self, field.name) for field in fields(self) if field.name not in ("x", "y")}
+        return {part.name: getattr(self, part.name) for part in fields(self) if part.name not in ("x", "y", "std")}
 
 
 @jax.tree_util.register_dataclass

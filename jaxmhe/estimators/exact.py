@@ -54,11 +54,18 @@ class ExactMHE(HorizonEstimator[ExactEstimate]):
         self.max_steps = limits.count(max_steps, "max_steps", 1, 10**9)
         self._kept = self.horizon or memory_length(model)
 
-    def _design(self, observed: Bool[Array, "sample lane"]) -> Design:
-        return window_design(self.model, self.model.noise, self.prior, observed)
+    def _design(self, observed: Bool[Array, "sample lane"], scales: Array | None = None) -> Design:
+        return window_design(self.model, self.model.noise, self.prior, observed, scales)
 
     def _solve(self, design: Design, residuals: Float[Array, "sample lane"], wanted: Array) -> tuple[Array, Report]:
-        """The IF step, then Newton steps on the window's cost. `problem` and z are in units of σ."""
+        deviation, covariance, report = self._minimum(design, residuals, wanted, 1)
+        return deviation, report | {"variance": covariance[0, 0]}
+
+    def _minimum(self, design: Design, residuals: Array, wanted: Array, states: int) -> tuple[Array, Array, Report]:
+        """The IF step, then Newton steps on the window's cost. It gives the covariance of the first `states` too.
+
+        `problem` and z are in units of σ.
+        """
         noise, scaled = self.model.noise, residuals / self.model.noise.sigma
         stiffness = design.penalty * noise.information * noise.sigma**2
         problem = Problem(design.basis, None if self.prior is None else stiffness, stiffness, noise.tail)
@@ -66,9 +73,10 @@ class ExactMHE(HorizonEstimator[ExactEstimate]):
         start = problem.influence_step(scaled)
         z, steps, converged = minimise(problem, scaled, start, wanted, self.restarts, self.max_steps)
 
-        errors = residuals - noise.sigma * linalg.times(design.basis, z)
+        errors, back = residuals - noise.sigma * linalg.times(design.basis, z), noise.sigma * design.deviation
         cost = misfit(noise, errors, design.observed) + problem.prior_cost(z)
-        return linalg.times(noise.sigma * design.deviation, z), {"converged": converged, "steps": steps, "cost": cost}
+        covariance = problem.covariance(errors / noise.sigma, back[:states])
+        return linalg.times(back, z), covariance, {"converged": converged, "steps": steps, "cost": cost}
 
     def _growing(self) -> GrowingExact:
-        return GrowingExact(self.model, self.prior, self._solve, self._kept)
+        return GrowingExact(self.model, self.prior, self._minimum, self._kept)

@@ -1,7 +1,7 @@
 """A filter for logs with sensor spikes and state jumps."""
 
 from dataclasses import replace
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +13,10 @@ from jaxmhe.checks import Numbers
 from jaxmhe.engine import linalg
 from jaxmhe.estimators.base import checked_prior
 from jaxmhe.estimators.correcting import CorrectingEstimator, Correction, Memory
-from jaxmhe.estimators.estimate import FaultEstimate, Sample
+from jaxmhe.estimators.estimate import AnySample, FaultEstimate
 from jaxmhe.models import delay, observer
 from jaxmhe.models.armax import ARMAX, a_tail
+from jaxmhe.models.noise import rescaled
 from jaxmhe.models.polynomials import shift_up
 
 NARROW, WIDE, SPIKE, JUMP = range(4)
@@ -107,11 +108,11 @@ class FaultTolerantFilter(CorrectingEstimator[FaultEstimate]):
         means, log_weights = jnp.zeros((size, 4), dtype), jnp.log(jnp.array([0.5, 0.5, 1e-30, 1e-30], dtype))
         return Beliefs(means, jnp.stack([covariance] * 4, -1), log_weights, *jnp.zeros(4, dtype))
 
-    def _update(self, memory: Memory, sample: Sample) -> tuple[Memory, FaultEstimate]:
+    def _update(self, memory: Memory, sample: AnySample) -> tuple[Memory, FaultEstimate]:
         """An absurd sample is hidden from the observer too, whose state would keep the trace of it."""
         own, output = memory.own, memory.observer[0] + observer.known_part(self.model, sample.u)[1]
         error = jnp.abs(sample.y - output - own.expected)
-        usual = self.fault_scale**2 + self._hypotheses()[1][WIDE]
+        usual = self.fault_scale**2 + self._hypotheses()[1][WIDE] * sample.scale**2
         started = (own.seen >= self.model.order) | (self.prior is not None)
         doubted = (
             started
@@ -133,12 +134,13 @@ class FaultTolerantFilter(CorrectingEstimator[FaultEstimate]):
             log_density=jnp.where(absurd, -(_ABSURD**2 + jnp.log(2 * jnp.pi * usual)) / 2, found.log_density),
         )
 
-    def _correct(self, own: Beliefs, residual: Array, observed: Array) -> tuple[Beliefs, Correction]:
+    def _correct(self, own: Beliefs, residual: Array, observed: Array, scale: Any) -> tuple[Beliefs, Correction]:
+        here = rescaled(self, scale)
         if not delay.spare_states(self.model, self.prior):
-            return self._mix(self.model, own, residual, observed)
+            return here._mix(here.model, own, residual, observed)
         size = delay.core_order(self.model)
         core = own._replace(means=own.means[:size], covariances=own.covariances[:size, :size])
-        core, (now, ahead, report) = self._mix(delay.core(self.model), core, residual, observed)
+        core, (now, ahead, report) = here._mix(delay.core(here.model), core, residual, observed)
         means, covariances = own.means.at[:size].set(core.means), own.covariances.at[:size, :size].set(core.covariances)
         now, ahead = (delay.whole_state(self.model, part) for part in (now, ahead))
         return core._replace(means=means, covariances=covariances), Correction(now, ahead, report)
@@ -170,6 +172,7 @@ class FaultTolerantFilter(CorrectingEstimator[FaultEstimate]):
         gain = shift_up(filter_gain) - a * filter_gain[0] + noise_gain * jnp.where(observed, noise / spread, 0)
         verdict = _decisive(weights)
         now = ((mean + filter_gain * innovation) * verdict).sum((1, 2))
+        outputs, doubts = mean[0] + filter_gain[0] * innovation, (1 - filter_gain[0]) * covariance[0, 0]
         mean = shift_up(mean) - a * mean[0] + gain * innovation - noise_gain * residual
         for _ in range(2):  # Joseph's form, (Φₐ − KH) P (Φₐ − KH)ᵀ, which rounding cannot make negative
             covariance = (shift_up(covariance) - (a + gain)[:, None] * covariance[0]).swapaxes(0, 1)
@@ -191,6 +194,7 @@ class FaultTolerantFilter(CorrectingEstimator[FaultEstimate]):
         change = jnp.minimum(excess, _MOST_PER_SAMPLE) - own.shortfall
         shortfall = own.shortfall + jnp.where(settled, _FORGETTING * change, 0)
         trust = jnp.clip(2 - shortfall / _TOLERATED, 0, 1)
+        report["variance"] = (weights * (doubts + (outputs - trust * now[0]) ** 2)).sum()
         covariances, seen = (covariances + covariances.swapaxes(0, 1)) / 2, jnp.minimum(own.seen + observed, unknown)
         after = Beliefs(means, covariances, log_weights, seen, observed.astype(means.dtype), ahead[0], shortfall)
         return after, Correction(trust * now, trust * ahead, report)

@@ -13,11 +13,12 @@ from jaxmhe.engine import platform
 from jaxmhe.engine.lengths import Length
 from jaxmhe.estimators.base import Result
 from jaxmhe.estimators.correcting import CorrectingEstimator, Correction, Memory, Report
+from jaxmhe.estimators.estimate import Window
 from jaxmhe.estimators.windows import filter_all_windows
 from jaxmhe.models import delay
 from jaxmhe.models.armax import ARMAX
 from jaxmhe.models.observer import absorb, carry_forward
-from jaxmhe.window.design import design_work
+from jaxmhe.window.design import design_work, unseen_noise
 
 
 def checked_horizon(horizon: int | None, model: ARMAX, prior: object) -> int | None:
@@ -33,13 +34,13 @@ def checked_horizon(horizon: int | None, model: ARMAX, prior: object) -> int | N
 
 
 class HorizonEstimator(CorrectingEstimator[Result]):
-    """Its own memory is the window, with NaN for a missing sample. A `horizon` of None hands over to `_growing`."""
+    """Its own memory is the `Window` of residuals. A `horizon` of None hands over to `_growing`."""
 
     horizon: eqx.AbstractVar[int | None]
     _linear: ClassVar[bool] = False  #: whether a design is a gain on `_noise.influence` of the residuals
 
     @abc.abstractmethod
-    def _design(self, observed: Bool[Array, "sample lane"]) -> Any:
+    def _design(self, observed: Bool[Array, "sample lane"], scales: Array | None = None) -> Any:
         """All of each window's problem that does not depend on the measured values."""
 
     @abc.abstractmethod
@@ -51,25 +52,46 @@ class HorizonEstimator(CorrectingEstimator[Result]):
         """The same method with growing memory."""
 
     def _start(self) -> Any:
-        return jnp.full(self.horizon, jnp.nan, self.model.a.dtype) if self.horizon else self._growing()._start()
-
-    def _correct(self, own: Any, residual: Array, observed: Array) -> tuple[Any, Correction]:
         if self.horizon is None:
-            return self._growing()._correct(own, residual, observed)
-        window = jnp.append(own[1:], jnp.where(observed, residual, jnp.nan))
-        now, report = jax.tree.map(lambda part: part[..., 0], self._solve_alone(window[:, None]))
+            return self._growing()._start()
+        return Window(*(jnp.full(self.horizon, value, self.model.a.dtype) for value in (jnp.nan, 1)))
+
+    def _correct(self, own: Any, residual: Array, observed: Array, scale: Any) -> tuple[Any, Correction]:
+        if self.horizon is None:
+            return self._growing()._correct(own, residual, observed, scale)
+        newest = Window(jnp.where(observed, residual, jnp.nan), scale)
+        window = jax.tree.map(lambda old, new: jnp.append(old[1:], new), own, newest)
+        now, report = jax.tree.map(lambda part: part[..., 0], self._solve_alone(_one_lane(window)))
         return window, Correction(now, carry_forward(self.model, now, observed), report)
 
-    def _solve_alone(self, windows: Float[Array, "sample lane"]) -> tuple[Array, Report]:
-        """For windows that each have a design of their own."""
-        observed = ~jnp.isnan(windows)
-        if not self._spare:
-            return self._solve(self._design(observed), jnp.where(observed, windows, 0), jnp.ones_like(observed[0]))
-        rest = delay.core_windows(self.model, windows)
+    def _solve_alone(self, windows: Window) -> tuple[Array, Report]:
+        """For windows, one in each lane, that each have a design of their own."""
+        (values, scales), observed = windows, ~jnp.isnan(windows.values)
+        if self._spare:
+            return self._solve_core(windows)
+        residuals = jnp.where(observed, values, 0) / (1 if scales is None else scales)
+        now, report = self._solve(self._design(observed, scales), residuals, jnp.ones_like(observed[0]))
+        report["variance"] += unseen_noise(self.model, observed, scales) / self._noise.information
+        if "cost" in report and scales is not None:
+            report["cost"] += jnp.where(observed, jnp.log(scales), 0).sum(0)
+        return now, report
+
+    def _solve_core(self, windows: Window) -> tuple[Array, Report]:
+        """The samples that a long delay's states explain are fitted exactly."""
+
+        def least_cost(windows: Window) -> Array:
+            each = -self.model.noise.log_prob(0.0) + (0 if windows.scales is None else jnp.log(windows.scales))
+            return jnp.where(jnp.isnan(windows.values), 0, each).sum(0)
+
+        rest = self._core_windows(windows)
         now, report = self._core()._solve_alone(rest)
-        if "cost" in report:  # the samples that were left out are fitted exactly
-            report["cost"] -= (observed.sum(0) - (~jnp.isnan(rest)).sum(0)) * self.model.noise.log_prob(0.0)
+        if "cost" in report:
+            report["cost"] += least_cost(windows) - least_cost(rest)
         return delay.whole_state(self.model, now), report
+
+    def _core_windows(self, windows: Window) -> Window:
+        scales = None if windows.scales is None else windows.scales[self._spare :]
+        return Window(delay.core_windows(self.model, windows.values), scales)
 
     @property
     def _spare(self) -> int:
@@ -78,11 +100,13 @@ class HorizonEstimator(CorrectingEstimator[Result]):
     def _core(self) -> "HorizonEstimator[Result]":
         return eqx.tree_at(lambda estimator: estimator.model, self, delay.core(self.model))
 
-    def _filter(self, y: Array, u: Array, x0: Array, gaps: bool | None, length: Length = None) -> Result:
+    def _filter(
+        self, y: Array, u: Array, x0: Array, gaps: bool | None, length: Length = None, scale: Array | None = None
+    ) -> Result:
         self._require_patience(len(y) if length is None else int(length))
         if self.horizon is None:
-            return self._growing()._filter(y, u, x0, gaps, length)
-        return filter_all_windows(self, y, u, x0, gaps, length)
+            return self._growing()._filter(y, u, x0, gaps, length, scale)
+        return filter_all_windows(self, y, u, x0, gaps, length, scale)
 
     def _require_patience(self, samples: int) -> None:
         order, spare = self.model.order, self._spare if self.horizon else 0
@@ -99,9 +123,9 @@ class HorizonEstimator(CorrectingEstimator[Result]):
         if self.horizon is None:
             return self._growing()._errors(memory, key, count)
         if self._spare:
-            rest = memory._replace(own=delay.core_windows(self.model, memory.own[:, None])[:, 0])
+            rest = memory._replace(own=jax.tree.map(lambda part: part[:, 0], self._core_windows(_one_lane(memory.own))))
             return delay.whole_state(self.model, self._core()._errors(rest, key, count))
-        model, observed = self.model, ~jnp.isnan(memory.own)
+        model, observed, scales = self.model, ~jnp.isnan(memory.own.values), memory.own.scales[:, None]
 
         def step(error: Array, sample: tuple[Array, Array]) -> tuple[Array, Array]:
             noise, observed = sample
@@ -109,6 +133,10 @@ class HorizonEstimator(CorrectingEstimator[Result]):
             return jax.vmap(absorb, (None, 1, 0), 1)(model, error, noise - residual), residual
 
         noise = model.noise.sample(key, (len(observed), count)) * ((observed.cumsum() > 0) | ~observed.any())[:, None]
-        error, residuals = jax.lax.scan(step, jnp.zeros((model.order, count), noise.dtype), (noise, observed))
-        now, _ = self._solve(self._design(observed[:, None]), residuals, jnp.ones(count, bool))
+        error, residuals = jax.lax.scan(step, jnp.zeros((model.order, count), noise.dtype), (noise * scales, observed))
+        now, _ = self._solve(self._design(observed[:, None], scales), residuals / scales, jnp.ones(count, bool))
         return error - carry_forward(model, now, observed[-1:])
+
+
+def _one_lane(window: Window) -> Window:
+    return jax.tree.map(lambda part: part[:, None], window)

@@ -1,6 +1,6 @@
 """The influence-function estimator: a fixed gain on the weighted residuals of a window (the paper's Theorem 1)."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,12 +10,20 @@ from jaxmhe.checks import Numbers
 from jaxmhe.engine import linalg
 from jaxmhe.estimators.base import checked_prior
 from jaxmhe.estimators.correcting import Report
-from jaxmhe.estimators.estimate import Estimate
+from jaxmhe.estimators.estimate import Estimate, Window
 from jaxmhe.estimators.horizon import HorizonEstimator, checked_horizon
 from jaxmhe.estimators.recursive import Recursive
 from jaxmhe.models.armax import ARMAX
 from jaxmhe.models.noise import Gaussian, Noise
 from jaxmhe.window.design import window_design
+
+
+class Gain(NamedTuple):
+    matrix: Float[Array, "state sample #lane"]  #: Φ^(N−1) (OᵀO + prior⁻¹/ρ)⁻¹ Oᵀ
+    variance: Float[Array, " #lane"]  #: of ŷ: the first entry of Φ^(N−1) (ρ OᵀO + prior⁻¹)⁻¹ Φ^(N−1)ᵀ
+
+    def applied(self, weighted: Float[Array, "sample lane"]) -> tuple[Array, Report]:
+        return linalg.times(self.matrix, weighted), {"variance": jnp.broadcast_to(self.variance, weighted.shape[1:])}
 
 
 class LinearMHE(HorizonEstimator[Estimate]):
@@ -30,18 +38,13 @@ class LinearMHE(HorizonEstimator[Estimate]):
         self.prior = checked_prior(prior, model)
         self.horizon = checked_horizon(horizon, model, prior)
 
-    @property
-    def _noise(self) -> Noise:
-        """The noise that the estimator is designed for."""
-        return self.model.noise
+    def _design(self, observed: Bool[Array, "sample lane"], scales: Array | None = None) -> Gain:
+        design = window_design(self.model, self._noise, self.prior, observed, scales)
+        variance = (design.deviation[0] ** 2).sum(0) / self._noise.information
+        return Gain(linalg.product(design.deviation, linalg.transposed(design.basis)), variance)
 
-    def _design(self, observed: Bool[Array, "sample lane"]) -> Float[Array, "state sample lane"]:
-        """The gain Φ^(N−1) (OᵀO + prior⁻¹/ρ)⁻¹ Oᵀ."""
-        design = window_design(self.model, self._noise, self.prior, observed)
-        return linalg.product(design.deviation, linalg.transposed(design.basis))
-
-    def _solve(self, design: Array, residuals: Float[Array, "sample lane"], wanted: Array) -> tuple[Array, Report]:
-        return linalg.times(design, self._noise.influence(residuals)), {}
+    def _solve(self, design: Gain, residuals: Float[Array, "sample lane"], wanted: Array) -> tuple[Array, Report]:
+        return design.applied(self._noise.influence(residuals))
 
     def _growing(self) -> Recursive:
         return Recursive(self.model, self.prior, self._noise)
@@ -73,14 +76,18 @@ class LeastSquaresMHE(LinearMHE):
 
 
 class _FullWindow(LinearMHE):
-    """While no sample of the window is missing, every live step has the same gain."""
+    """While no sample of the window is missing or has a scale, every live step has the same gain."""
 
     noise: Noise
-    gain: Float[Array, "state sample 1"]
+    gain: Gain
 
-    def __init__(self, estimator: LinearMHE, gain: Array) -> None:
+    def __init__(self, estimator: LinearMHE, gain: Gain) -> None:
         self.model, self.horizon, self.prior = estimator.model, estimator.horizon, None
         self.noise, self.gain = estimator._noise, gain
 
-    def _solve_alone(self, windows: Array) -> tuple[Array, Report]:
-        return linalg.times(self.gain, self.noise.influence(windows)), {}
+    @property
+    def _noise(self) -> Noise:
+        return self.noise
+
+    def _solve_alone(self, windows: Window) -> tuple[Array, Report]:
+        return self.gain.applied(self.noise.influence(windows.values))

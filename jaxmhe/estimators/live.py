@@ -18,13 +18,14 @@ from jaxmhe.engine import packing, recursion, trees
 from jaxmhe.engine.jobs import Scratch, by_gaps, job
 from jaxmhe.engine.lengths import Length
 from jaxmhe.estimators import scan
-from jaxmhe.estimators.estimate import Sample
+from jaxmhe.estimators.estimate import AnySample, Window, sample_of
 from jaxmhe.models import observer, series
 from jaxmhe.models.armax import ARMAX
 
 Stepper = Any
-"""Has `model`, `start`, `take`, and the halves `_update` and `_advance`. One with a moving window also has `horizon`,
-and may offer a `_shortcut()`: a cheaper stepper for a window without a missing sample."""
+"""Has `model`, `takes_scale`, `start`, `take`, and the halves `_update` and `_advance`. One with a moving window also has
+`horizon`, ends its memory with that window's scales, and may offer a `_shortcut()`: a cheaper stepper for a window with
+no missing sample and no scale but 1."""
 
 _FOREIGN = "This is not a state of this estimator. Start with its init(), and pass on what step returns."
 
@@ -41,17 +42,22 @@ class Replay(NamedTuple):
     model: ARMAX
     estimator: Any
 
-    def start(self, x0: Array) -> tuple[Any, Any, Array]:
-        return *[scan.start(self.estimator, x0)] * 2, jnp.full_like(x0[0], jnp.nan)
+    @property
+    def takes_scale(self) -> bool:
+        return self.estimator.takes_scale
 
-    def take(self, memory: tuple[Any, Any, Array], sample: Sample) -> tuple[Any, Any]:
+    def start(self, x0: Array) -> tuple[Any, Any, Window]:
+        return *[scan.start(self.estimator, x0)] * 2, Window(jnp.full_like(x0[0], jnp.nan), jnp.ones_like(x0[0]))
+
+    def take(self, memory: tuple[Any, ...], sample: AnySample) -> tuple[Any, Any]:
         after, estimate = scan.take(self.estimator, memory[0], sample)
-        return (after, memory[0], sample.y), estimate
+        return (after, memory[0], Window(sample.y, jnp.full_like(sample.y, sample.scale))), estimate
 
     _update = take
 
-    def _advance(self, memory: tuple[Any, Any, Array], u: Array) -> Any:
-        return self.take(memory[1:], Sample(memory[2], u))[0]  # pyright: ignore[reportArgumentType]
+    def _advance(self, memory: tuple[Any, Any, Window], u: Array) -> Any:
+        y, scale = memory[2]
+        return self.take(memory[1:], sample_of(y, u, scale if self.takes_scale else None))[0]
 
 
 @trees.compiled
@@ -75,35 +81,41 @@ def memory_of(stepper: Stepper, state: State) -> Any:
 
 
 @trees.compiled
-def catch_up(stepper: Stepper, x0: Array, y: Array, u: Array, length: Length) -> State:
+def catch_up(stepper: Stepper, x0: Array, y: Array, u: Array, scale: Array | None, length: Length) -> State:
     stepper = checks.in_precision(stepper, y.dtype)
-    samples, span = scan.usable(stepper.model, y, u), getattr(stepper, "horizon", None)
+    samples, span = scan.usable(stepper.model, y, u, scale), getattr(stepper, "horizon", None)
     if span is not None and len(y) > span:  # older samples matter to the observer alone
         first = len(y) - span if length is None else jnp.maximum(length - span, 0)
         length = None if length is None else length - first
-        x0 = observer.observe(stepper.model, *samples, x0, True).states[first]
+        x0 = observer.observe(stepper.model, samples.y, samples.u, x0, True).states[first]
         samples = jax.tree.map(lambda part: jax.lax.dynamic_slice_in_dim(part, first, span), samples)
     return State(packing.pack(recursion.scan(_first_memory, scan.take, stepper, x0, samples, length)[0], y.dtype))
 
 
-def _run(part: str, stepper: Stepper, given: Float[Array, " state+1+inputs"]) -> tuple[Array, Any]:
+def _run(part: str, stepper: Stepper, given: Float[Array, " state+2+inputs"]) -> tuple[Array, Any]:
     stepper = checks.in_precision(stepper, given.dtype)
-    size = len(given) - 1 - stepper.model.inputs
-    packed, y, u = given[:size], given[size], given[size + 1 :]
-    memory, sample = memory_of(stepper, State(packed)), scan.usable(stepper.model, y, u)
+    size = len(given) - 2 - stepper.model.inputs
+    packed, scale, y, u = given[:size], given[size] if stepper.takes_scale else None, given[size + 1], given[size + 2 :]
+    memory, sample = memory_of(stepper, State(packed)), scan.usable(stepper.model, y, u, scale)
     if part == "advance":
         return packing.pack(stepper._advance(memory, sample.u), given.dtype), None
     memory, estimate = stepper.take(memory, sample) if part == "step" else stepper._update(memory, sample)
-    sound = estimate.converged & jnp.isfinite(u).all() & ~jnp.isinf(y)
+    sound = estimate.converged & jnp.isfinite(u).all() & ~scan.unusable(y, scale)
     return packing.pack(memory, given.dtype), dataclasses.replace(estimate, converged=sound)
 
 
 @trees.compiled
 def _run_traced(part: str, stepper: Stepper, shortcut: Stepper, given: Array) -> tuple[Array, Any]:
-    def run(which: int, both: tuple[Stepper, Stepper], given: Array) -> Any:
+    def run(which: int, both: tuple[Stepper, Stepper], given: Array, _scaled: Array) -> Any:
         return job(partial(_run, part), (both[which],), (given,), Scratch(64 * len(given) * stepper.model.order))
 
-    return by_gaps(shortcut is None or None, partial(run, 0), partial(run, 1), (stepper, shortcut), given)
+    scaled = jnp.where(given[_scales(stepper, len(given) - 2 - stepper.model.inputs)] == 1, 0.0, jnp.nan)
+    return by_gaps(shortcut is None or None, partial(run, 0), partial(run, 1), (stepper, shortcut), given, scaled)
+
+
+def _scales(stepper: Stepper, size: int) -> slice:
+    """Where the scales of the window and of the new sample are, in what `_run` is given."""
+    return slice(size - (getattr(stepper, "horizon", None) or 0), size + 1)
 
 
 class _Driver:
@@ -112,20 +124,24 @@ class _Driver:
     def __init__(self, stepper: Stepper) -> None:
         self.stepper, self.shortcut, self.traced = stepper, _shortcut(stepper), checks.is_traced(stepper)
         self.shape, self.inputs = (layout(stepper, stepper.model.a.dtype).size,), stepper.model.inputs
+        self.scales = _scales(stepper, self.shape[0])
+        self.ones = [1.0] * (self.scales.stop - self.scales.start)
         self.quick = cache(lambda part, short: packing.quick(_run, part, self.shortcut if short else stepper))
 
-    def __call__(self, part: str, state: State, y: Numbers, u: Numbers) -> tuple[State, Any]:
+    def __call__(self, part: str, state: State, y: Numbers, u: Numbers, scale: Numbers) -> tuple[State, Any]:
         sample = series.sample(self.inputs, y, u)
         if not isinstance(state, State) or state.packed.shape != self.shape:
             raise ValueError(_FOREIGN)
         packed = state.packed
-        if self.traced or isinstance(packed, Tracer) or isinstance(sample, Tracer):
-            given = jnp.concatenate([packed, jnp.asarray(sample, packed.dtype)])
+        if self.traced or isinstance(packed, Tracer) or isinstance(sample, Tracer) or isinstance(scale, Tracer):
+            given = jnp.concatenate([packed, jnp.full(1, scale, packed.dtype), jnp.asarray(sample, packed.dtype)])
             packed, estimate = _run_traced(part, self.stepper, self.shortcut, given)
         else:
-            given = np.empty(len(packed) + len(sample), packed.dtype)
-            given[: len(packed)], given[len(packed) :] = packed, sample
-            packed, estimate = self.quick(part, self.shortcut is not None and math.isfinite(sum(given.tolist())))(given)
+            given = np.empty(len(packed) + 1 + len(sample), packed.dtype)
+            given[: len(packed)], given[len(packed) :] = packed, (scale, *sample)
+            values = self.shortcut is not None and given.tolist()
+            plain = values and math.isfinite(sum(values)) and values[self.scales] == self.ones
+            packed, estimate = self.quick(part, plain)(given)
         return State(packed), estimate
 
 
@@ -133,12 +149,12 @@ _shortcut = trees.compiled(lambda stepper: getattr(stepper, "_shortcut", lambda:
 _drivers: dict[int, _Driver] = {}
 
 
-def call(estimator: Any, part: str, state: State, y: Numbers, u: Numbers) -> tuple[State, Any]:
+def call(estimator: Any, part: str, state: State, y: Numbers, u: Numbers, scale: Numbers) -> tuple[State, Any]:
     """A whole "step", or its half "update" or "advance"."""
     if id(estimator) not in _drivers:
         if checks.is_traced(estimator):
-            return _Driver(estimator._live())(part, state, y, u)
+            return _Driver(estimator._live())(part, state, y, u, scale)
         with eval_context():  # a driver holds a copy, so that the estimator itself can be freed
             _drivers[id(estimator)] = _Driver(jax.tree.map(lambda leaf: leaf, estimator._live()))
         weakref.finalize(estimator, _drivers.pop, id(estimator))
-    return _drivers[id(estimator)](part, state, y, u)
+    return _drivers[id(estimator)](part, state, y, u, scale)

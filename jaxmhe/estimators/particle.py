@@ -1,6 +1,6 @@
 """The bootstrap particle filter."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,6 +14,7 @@ from jaxmhe.estimators.base import checked_prior
 from jaxmhe.estimators.correcting import CorrectingEstimator, Correction, Memory
 from jaxmhe.estimators.estimate import Estimate
 from jaxmhe.models.armax import ARMAX
+from jaxmhe.models.noise import rescaled
 from jaxmhe.models.observer import carry_forward
 
 
@@ -53,14 +54,15 @@ class ParticleFilter(CorrectingEstimator[Estimate]):
         cloud = linalg.square_root(self.prior, size) @ jax.random.normal(self._key(0), (size, self.particles), dtype)
         return Swarm(cloud, jnp.zeros(self.particles, dtype), jnp.zeros((), dtype))
 
-    def _correct(self, own: Swarm, residual: Array, observed: Array) -> tuple[Swarm, Correction]:
-        model, cloud, count = self.model, own.cloud, self.particles
+    def _correct(self, own: Swarm, residual: Array, observed: Array, scale: Any) -> tuple[Swarm, Correction]:
+        model, cloud, count = rescaled(self.model, scale), own.cloud, self.particles
         clock = own.clock % (2**24 - 1) + 1  # float32 counts no further
         resampling_key, noise_key = jax.random.split(self._key(clock.astype(jnp.uint32)))
         evidence = jnp.where(observed, model.noise.log_prob(residual - cloud[0]), 0)
         log_weights = jax.nn.log_softmax(own.log_weights + evidence)
         weights = jnp.exp(log_weights)
         now = (cloud * weights).sum(1)
+        report = {"variance": (weights * (cloud[0] - now[0]) ** 2).sum()}
 
         def resample() -> tuple[Array, Array]:
             copies_so_far = jnp.floor(jnp.cumsum(weights) * count + jax.random.uniform(resampling_key, (), cloud.dtype))
@@ -70,7 +72,7 @@ class ParticleFilter(CorrectingEstimator[Estimate]):
         cloud, log_weights = jax.lax.cond((weights**2).sum() * count > 2, resample, lambda: (cloud, log_weights))
         noise = jax.lax.cond(observed, lambda: jnp.zeros_like(weights), lambda: model.noise.sample(noise_key, (count,)))
         cloud = carry_forward(model, cloud, observed) + model.noise_gain[:, None] * noise
-        return Swarm(cloud, log_weights, clock), Correction(now, carry_forward(model, now, observed), {})
+        return Swarm(cloud, log_weights, clock), Correction(now, carry_forward(model, now, observed), report)
 
     def _errors(self, memory: Memory, key: PRNGKeyArray, count: int) -> Float[Array, "state count"]:
         chosen = jax.random.choice(key, self.particles, (count,), p=jax.nn.softmax(memory.own.log_weights))

@@ -6,7 +6,6 @@ Here d is the state minus the observer's, r the observer's residual and K the ga
 is that step, and a record is one `lax.scan` of it.
 """
 
-import abc
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -21,7 +20,7 @@ from jaxmhe.estimators.correcting import CorrectingEstimator, Correction, Memory
 from jaxmhe.estimators.estimate import Estimate
 from jaxmhe.estimators.scan import filter_by_scan
 from jaxmhe.models.armax import ARMAX
-from jaxmhe.models.noise import Noise
+from jaxmhe.models.noise import Noise, rescaled
 from jaxmhe.models.observer import carry_forward, observe
 from jaxmhe.models.riccati import Riccati, Uncertainty
 
@@ -32,29 +31,32 @@ class RecursiveEstimator(CorrectingEstimator[Estimate]):
     _kalman: ClassVar[bool] = False
 
     @property
-    @abc.abstractmethod
-    def _noise(self) -> Noise:
-        """The noise that the filter is designed for."""
-
-    @property
     def _riccati(self) -> Riccati:
         return Riccati(self.model, self.prior, 1 / self._noise.information, self._kalman)
 
     def _start(self) -> tuple[Array, Uncertainty]:
         return jnp.zeros_like(self.model.noise_gain), self._riccati.start()
 
-    def _correct(self, own: tuple[Array, Uncertainty], residual: Array, observed: Array) -> tuple[Any, Correction]:
-        uncertainty, (gain, _) = self._riccati.gain(own[1], observed)
-        mean, now = self._move(own[0], (gain, residual, observed))
-        return (mean, uncertainty), Correction(now, mean, {})
+    def _correct(
+        self, own: tuple[Array, Uncertainty], residual: Array, observed: Array, scale: Any
+    ) -> tuple[Any, Correction]:
+        here = rescaled(self, scale)
+        uncertainty, (gain, _) = here._riccati.gain(own[1], observed)
+        mean, now = here._move(own[0], (gain, residual, observed))
+        variance = jnp.where(observed, gain[0] / here._noise.information, own[1].covariance[0, 0])
+        return (mean, uncertainty), Correction(now, mean, {"variance": variance})
 
     def _move(self, mean: Array, sample: tuple[Array, Array, Any]) -> tuple[Array, Array]:
         gain, residual, observed = sample
         now = mean + gain * (self._noise.influence(residual) - mean[0])
         return carry_forward(self.model, now, observed), now
 
-    def _filter(self, y: Array, u: Array, x0: Array, gaps: bool | None, length: Length = None) -> Estimate:
-        return filter_by_scan(self, y, u, x0, length) if gaps else _filter(self, y, u, x0, gaps)
+    def _filter(
+        self, y: Array, u: Array, x0: Array, gaps: bool | None, length: Length = None, scale: Array | None = None
+    ) -> Estimate:
+        if gaps or scale is not None:
+            return filter_by_scan(self, y, u, x0, length, scale)
+        return _filter(self, y, u, x0, gaps)
 
     def _errors(self, memory: Memory, key: PRNGKeyArray, count: int) -> Float[Array, "state count"]:
         return linalg.gaussian_draws(memory.own[1].covariance, key, count)
@@ -87,4 +89,5 @@ def _without_gaps(estimator: RecursiveEstimator, y: Array, u: Array, x0: Array) 
 
     seen, gains = observe(estimator.model, y, u, x0, False), estimator._riccati.fading_gains(len(y))
     states, output, ahead = linear_scan(step, estimator, jnp.zeros_like(x0), (gains, seen.residuals))
-    return estimator._estimated(y, seen.states + states, seen.output + output, seen.output + ahead, {})
+    report = {"variance": gains[:, 0] / estimator._noise.information}
+    return estimator._estimated(y, seen.states + states, seen.output + output, seen.output + ahead, report)

@@ -12,25 +12,30 @@ from jaxmhe import checks
 from jaxmhe.engine import trees
 from jaxmhe.engine.lengths import Length
 from jaxmhe.engine.recursion import scan
-from jaxmhe.estimators.estimate import Estimate, Sample
+from jaxmhe.estimators.estimate import AnySample, Estimate, Sample, sample_of
 from jaxmhe.models.armax import ARMAX
 
 
-@trees.compiled
-def filter_by_scan(estimator: Any, y: Array, u: Array, x0: Array, length: Length = None) -> Any:
-    def run(estimator: Any, y: Array, u: Array, x0: Array) -> Any:
-        return scan(start, take, estimator, x0, Sample(y, u), length)[1]
-
-    return guarded(run, checks.in_precision(estimator, y.dtype), y, u, x0)
+_VALUES = ("x", "y", "prediction", "residual", "std")
 
 
 @trees.compiled
-def take(estimator: Any, memory: Any, sample: Sample) -> tuple[Any, Any]:
+def filter_by_scan(
+    estimator: Any, y: Array, u: Array, x0: Array, length: Length = None, scale: Array | None = None
+) -> Any:
+    def run(estimator: Any, record: AnySample, x0: Array) -> Any:
+        return scan(start, take, estimator, x0, record, length)[1]
+
+    return guarded(run, checks.in_precision(estimator, y.dtype), y, u, x0, scale)
+
+
+@trees.compiled
+def take(estimator: Any, memory: Any, sample: AnySample) -> tuple[Any, Any]:
     found = estimator.take(memory, sample)
     if not (isinstance(found, tuple) and len(found) == 2 and isinstance(found[1], Estimate)):
         raise ValueError(f"{type(estimator).__name__}.take must return its memory and a jaxmhe.Estimate.")
     memory, estimate = jax.tree.map(jnp.asarray, found)
-    if estimate.x.ndim != 1 or estimate.y.ndim or estimate.prediction.ndim or estimate.residual.ndim:
+    if estimate.x.ndim != 1 or any(part.ndim for part in _numbers(estimate, _VALUES[1:]).values()):
         raise ValueError(f"{type(estimator).__name__}.take must estimate x as a vector, and the rest as scalars.")
     return memory, dataclasses.replace(estimate, converged=estimate.converged & jnp.isfinite(estimate.y))
 
@@ -44,15 +49,25 @@ def start(estimator: Any, x0: Array) -> Any:
     return jax.tree.map(lambda part, like: part if part.dtype == like.dtype else part.astype(like.dtype), memory, after)
 
 
-def usable(model: ARMAX, y: Array, u: Array) -> Sample:
-    """Traced values cannot be refused. Those that are not finite stay out of the arithmetic, and so of gradients."""
-    return Sample(jnp.where(jnp.isinf(y), jnp.nan, y), jnp.where(jnp.isfinite(u), u, model.u_offset))
+def usable(model: ARMAX, y: Array, u: Array, scale: Array | None = None) -> AnySample:
+    """Traced values cannot be refused. Bad ones stay out of the arithmetic, and so of gradients."""
+    y, u = jnp.where(unusable(y, scale), jnp.nan, y), jnp.where(jnp.isfinite(u), u, model.u_offset)
+    return sample_of(y, u, None if scale is None else jnp.where((scale > 0) & (scale < jnp.inf), scale, 1))
 
 
-def guarded(form: Callable[..., Any], estimator: Any, y: Array, u: Array, x0: Array) -> Any:
-    """`form(estimator, y, u, x0)`, where an input or a start that is not finite spoils the rest of its own run only."""
+def unusable(y: Array, scale: Array | None) -> Array:
+    """Measurements that have to be taken as gaps."""
+    return jnp.isinf(y) if scale is None else jnp.isinf(y) | ~(jnp.isnan(y) | ((scale > 0) & (scale < jnp.inf)))
+
+
+def guarded(form: Callable[..., Any], estimator: Any, y: Array, u: Array, x0: Array, scale: Array | None = None) -> Any:
+    """`form(estimator, record, x0)`, where an input or a start that is not finite spoils the rest of its own run only."""
     sound, sound_start = jnp.isfinite(u).all(1), jnp.isfinite(x0).all()
-    found = form(estimator, *usable(estimator.model, y, u), jnp.where(sound_start, x0, 0))
+    found = form(estimator, usable(estimator.model, y, u, scale), jnp.where(sound_start, x0, 0))
     spoilt = ~sound_start | (jnp.arange(len(y)) >= jnp.where(sound, len(y), jnp.arange(len(y))).min())
-    lost = {name: jnp.where(spoilt, jnp.nan, getattr(found, name).T).T for name in ("x", "y", "prediction", "residual")}
-    return dataclasses.replace(found, **lost, converged=found.converged & ~spoilt & ~jnp.isinf(y))
+    lost = {name: jnp.where(spoilt, jnp.nan, part.T).T for name, part in _numbers(found, _VALUES).items()}
+    return dataclasses.replace(found, **lost, converged=found.converged & ~spoilt & ~unusable(y, scale))
+
+
+def _numbers(estimate: Estimate, names: tuple[str, ...]) -> dict[str, Array]:
+    return {name: part for name in names if (part := getattr(estimate, name)) is not None}

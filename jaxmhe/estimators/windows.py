@@ -13,37 +13,48 @@ from jaxmhe.engine import platform, sliding, trees
 from jaxmhe.engine.jobs import by_gaps
 from jaxmhe.engine.lengths import Length
 from jaxmhe.engine.stretches import Size, in_stretches
+from jaxmhe.estimators.estimate import AnySample, ScaledSample, Window, sample_of
 from jaxmhe.estimators.scan import guarded
 from jaxmhe.models import observer
 from jaxmhe.models.observer import carry_forward
 from jaxmhe.window.design import design_size
 
 
-def filter_all_windows(estimator: Any, y: Array, u: Array, x0: Array, gaps: bool | None, length: Length) -> Any:
+def filter_all_windows(
+    estimator: Any, y: Array, u: Array, x0: Array, gaps: bool | None, length: Length, scale: Array | None
+) -> Any:
     estimator = checks.in_precision(estimator, y.dtype)
-    if checks.is_traced(y, u, x0):
-        return _unchecked(estimator, y, u, x0, gaps)
-    return _filter(estimator, y, u, x0, gaps, length)
+    if checks.is_traced(y, u, x0, scale):
+        return _unchecked(estimator, y, u, x0, gaps, scale)
+    return _filter(estimator, sample_of(y, u, scale), x0, gaps or scale is not None, length)
 
 
 @trees.compiled
-def _unchecked(estimator: Any, y: Array, u: Array, x0: Array, gaps: bool | None) -> Any:
+def _unchecked(estimator: Any, y: Array, u: Array, x0: Array, gaps: bool | None, scale: Array | None) -> Any:
+    def complete(estimator: Any, y: Array, u: Array, x0: Array) -> Any:
+        return _filter(estimator, sample_of(y, u), x0, False)
+
+    general = partial(guarded, partial(_filter, gaps=True))
+    if scale is not None:
+        return general(estimator, y, u, x0, scale)
     choice = gaps if estimator._linear else gaps is not False  # solving costs far more than looking for gaps
-    forms = partial(guarded, partial(_filter, gaps=True)), partial(_filter, gaps=False)
-    return by_gaps(choice, *forms, estimator, y, u, x0)
+    return by_gaps(choice, general, complete, estimator, y, u, x0)
 
 
-def _filter(estimator: Any, y: Array, u: Array, x0: Array, gaps: bool | None, length: Length = None) -> Any:
+def _filter(estimator: Any, record: AnySample, x0: Array, gaps: bool, length: Length = None) -> Any:
+    y, scaled = record.y, isinstance(record, ScaledSample)
     longest = len(y) if length is None else min(len(y), max(128, 2 ** int(length).bit_length()))
     spare, order = estimator._spare, len(x0)
     horizon = estimator.horizon if spare else min(estimator.horizon, longest)
     design = design_size(horizon - spare, order - spare) + 4 * (spare > 0) * horizon
-    designs, light = design * (1 if spare else horizon + 1), estimator._linear and gaps is False and not spare
+    designs, light = design * (1 if spare or scaled else horizon + 1), estimator._linear and not gaps and not spare
     what, remedy = f"A horizon of {horizon:,} with {order} states", "Lower horizon, or use the Kalman filter."
     platform.require_room(designs / 3 * y.dtype.itemsize, what, remedy)
     size = Size(designs, order + 3 if light else 8 * order + 24, max(horizon, order), light)
-    carry = x0, np.full(horizon, np.nan, y.dtype), np.int32(len(y)) if length is None else length
-    return in_stretches(_Form(horizon, order, design, gaps is not False), size, estimator, carry, (u, y))
+    history: Any = np.full(horizon, np.nan, y.dtype), np.ones(horizon, y.dtype) if scaled else None
+    carry = x0, Window(*history), np.int32(len(y)) if length is None else length
+    form = _Form(horizon, order, design, gaps, shares=not (spare or scaled))
+    return in_stretches(form, size, estimator, carry, (record.u, record.scale if scaled else None, y))
 
 
 class _Form(NamedTuple):
@@ -53,35 +64,42 @@ class _Form(NamedTuple):
     order: int
     design: int  #: the scratch memory for one
     gaps: bool
+    shares: bool  #: whether windows share designs. Those with scales cannot, and those of a long delay are too small
 
     def prepare(self, estimator: Any) -> Any:
-        if estimator._spare:
+        if not self.shares:
             return estimator, None
         return estimator, sliding.table(type(estimator)._design, estimator, self.horizon, self.design)
 
-    def stretch(self, prepared: Any, carry: tuple[Array, ...], record: tuple[Array, Array], advance: Any) -> Any:
-        (estimator, designs), (s, history, left), (u, y) = prepared, carry, record
+    def stretch(self, prepared: Any, carry: tuple[Any, ...], record: tuple[Any, ...], advance: Any) -> Any:
+        (estimator, designs), (s, history, left), (u, scale, y) = prepared, carry, record
         model, seen = estimator.model, observer.observe(estimator.model, y, u, s, self.gaps)
-        marked = jnp.append(history, jnp.where(jnp.isnan(y), jnp.nan, seen.residuals) if self.gaps else seen.residuals)
+        newest = Window(jnp.where(jnp.isnan(y), jnp.nan, seen.residuals) if self.gaps else seen.residuals, scale)
+        marked = jax.tree.map(jnp.append, history, newest)
         states, output, ahead, report = self._corrections(estimator, designs, marked, jnp.arange(len(y) + 1) <= left)
         found = seen.states + states[1:], seen.output + output[1:], seen.output + ahead[:-1]
         estimate = estimator._estimated(y, *found, {name: part[1:] for name, part in report.items()})
-        s = observer.state_at(model, seen, u, advance)
-        return (s, jax.lax.dynamic_slice_in_dim(marked, advance, self.horizon), left - jnp.int32(advance)), estimate
+        history = jax.tree.map(lambda part: jax.lax.dynamic_slice_in_dim(part, advance, self.horizon), marked)
+        return (observer.state_at(model, seen, u, advance), history, left - jnp.int32(advance)), estimate
 
-    def _corrections(self, estimator: Any, designs: Any, marked: Array, real: Array) -> tuple[Array, Array, Array, Any]:
+    def _corrections(
+        self, estimator: Any, designs: Any, marked: Window, real: Array
+    ) -> tuple[Array, Array, Array, Any]:
         """To each window's last state, its output and the next output. Apart, so that unread ones are not computed."""
-        kind, model, observed = type(estimator), estimator.model, ~jnp.isnan(marked)
-        residuals, (design, fresh) = jnp.where(observed, marked, 0), sliding.places_in_table(observed, self.horizon)
+        kind, model, observed = type(estimator), estimator.model, ~jnp.isnan(marked.values)
+        residuals, (design, fresh) = (
+            jnp.where(observed, marked.values, 0),
+            sliding.places_in_table(observed, self.horizon),
+        )
         found: Any = None
         own = real & (design < 0)
-        if designs is None:  # what a long delay leaves of a window is so small that each can have its own design
+        if designs is None:
             own = real
         elif estimator._linear:  # Theorem 1 makes a record a convolution
             sums = partial(sliding.weighted_sums, series=estimator._noise.influence(residuals), fresh=fresh)
-            found = sums(designs).T, {}
+            found = sums(gains := designs.matrix).T, {"variance": sliding.looked_up(designs.variance, len(real), fresh)}
             if not self.gaps:
-                return found[0], sums(designs[0]), sums(carry_forward(model, designs, True)[0]), {}
+                return found[0], sums(gains[0]), sums(carry_forward(model, gains, True)[0]), found[1]
         else:
             design = jnp.where(real, design, -1)
             found = sliding.by_shared_design(kind._solve, estimator, designs, residuals, design, self.order)

@@ -36,27 +36,35 @@ class Innovations(NamedTuple):
 
 
 def innovations(
-    core: ARMAX, order: Any, gaps: bool | None, y: Float[Array, " time"], forcing: Float[Array, " time"]
+    core: ARMAX,
+    order: Any,
+    gaps: bool | None,
+    y: Float[Array, " time"],
+    forcing: Float[Array, " time"],
+    scale: Array | None = None,
 ) -> Innovations:
     """Of A(q) y = `forcing` + C(q) e. The polynomials of `core` can end in zeros; its true `order` is data."""
+    if scale is not None:
+        return by_kalman_filter((core, order), y, forcing, scale)
     return by_gaps(gaps, by_kalman_filter, _complete, (core, order), y, forcing)
 
 
-def by_kalman_filter(given: tuple[ARMAX, Any], y: Array, forcing: Array) -> Innovations:
+def by_kalman_filter(given: tuple[ARMAX, Any], y: Array, forcing: Array, scale: Array | None = None) -> Innovations:
     (core, order), observed = given, jnp.isfinite(y)
     recursion, a = Riccati(core, None, jnp.ones((), y.dtype), kalman=True), a_tail(core)
     unknown = (jnp.arange(core.order) < order).astype(y.dtype)
     start = recursion.start()._replace(diffuse=jnp.diag(unknown), unknown=unknown.sum())
 
-    def step(carry: tuple[Uncertainty, Array], sample: tuple[Array, Array, Array]) -> tuple[tuple, tuple]:
-        (memory, x), (y, forcing, observed) = carry, sample
+    def step(carry: tuple[Uncertainty, Array], sample: tuple[Any, ...]) -> tuple[tuple, tuple]:
+        (memory, x), (y, forcing, observed, scale) = carry, sample
         started = observed | (memory.started > 0)
-        memory, (gain, variance) = recursion.gain(memory, observed)
+        here = recursion if scale is None else recursion._replace(variance=scale**2)
+        memory, (gain, variance) = here.gain(memory, observed)
         error = jnp.where(observed, y - forcing - x[0], 0)
         x = observer.absorb(core, x + gain * error, (1 - gain[0]) * error) - a * forcing
         return (memory, jnp.where(started, x, 0)), (error, variance)
 
-    errors, variance = jax.lax.scan(step, (start, jnp.zeros_like(a)), (y, forcing, observed))[1]
+    errors, variance = jax.lax.scan(step, (start, jnp.zeros_like(a)), (y, forcing, observed, scale))[1]
     return _standardised(errors, variance, observed & jnp.isfinite(variance))
 
 

@@ -23,32 +23,41 @@ from jaxmhe.models.noise import StudentT
 _MANY = 2**17  # samples, from which a program for the exact order soon repays its compilation
 
 
-def log_likelihood(model: ARMAX, y: Numbers, u: Numbers | None = None) -> Float[Array, ""]:
-    """The summed log-density of the one-step prediction errors, given the first n samples. NaN in `y` is a gap."""
+def log_likelihood(
+    model: ARMAX, y: Numbers, u: Numbers | None = None, *, scale: Numbers | None = None
+) -> Float[Array, ""]:
+    """The summed log-density of the one-step prediction errors, given the first n samples.
+
+    NaN in `y` is a gap. With `scale`, the noise of sample k has the scale `scale[k]`·σ.
+    """
     y, u, gaps = series.record(require_model(model), y, u)
     if len(y) <= model.order:
         raise ValueError(f"The first {model.order} samples only fix the state, and y has {len(y)}. Give more.")
-    model = checks.in_precision(model, y.dtype)
-    if checks.is_traced(model, y, u):
-        return _traced(model, y, u, gaps)
+    model, scale = checks.in_precision(model, y.dtype), series.scales(scale, y)
+    if checks.is_traced(model, y, u, scale):
+        return _traced(model, y, u, scale, gaps)
     with host.working(y.dtype == np.float64):
-        given: tuple[Any, Any, Any] = jax.tree.map(np.asarray, (model, y, u))
+        given: tuple[Any, Any, Any, Any] = jax.tree.map(np.asarray, (model, y, u, scale))
         return checks.floats(np.asarray(_summed(*given, gaps)), y.dtype)
 
 
 @trees.compiled
-def _traced(model: ARMAX, y: Array, u: Array, gaps: bool | None) -> Array:
+def _traced(model: ARMAX, y: Array, u: Array, scale: Array | None, gaps: bool | None) -> Array:
     order = delay.core_order(model)
     scratch = Scratch(8 * len(y) + 4 * min(len(y), LEARNING) * (order + 1) ** 2, 8 * len(y) * order**2)
-    return job(partial(_summed, gaps=gaps), (model, y, u), (), scratch)
+    return job(partial(_summed, gaps=gaps), (model, y, u, scale), (), scratch)
 
 
-def _summed(model: ARMAX, y: Array, u: Array, gaps: bool | None) -> Array:
-    xp = host.namespace(model, y, u)
-    usable = xp.isfinite(u)
+def _summed(model: ARMAX, y: Array, u: Array, scale: Array | None, gaps: bool | None) -> Array:
+    xp = host.namespace(model, y, u, scale)
+    usable, positive = xp.isfinite(u), True if scale is None else (scale > 0) & (scale < np.inf)
     records = Records(y[None], xp.where(usable, u, model.u_offset)[None], xp.ones((1, len(y)), bool))
     likelihood, parameters = of_model(model, records, gaps)
-    return xp.where(usable.all() & ~xp.isinf(y).any(), likelihood.evaluate(parameters)[0], xp.nan)
+    if scale is not None:
+        parameters = parameters._replace(scale=xp.where(positive, scale, 1)[None])
+    return xp.where(
+        usable.all() & ~xp.isinf(y).any() & (positive | xp.isnan(y)).all(), likelihood.evaluate(parameters)[0], xp.nan
+    )
 
 
 class Parameters(NamedTuple):
@@ -57,6 +66,7 @@ class Parameters(NamedTuple):
     forcing: Float[Array, "record time"]  #: B(q)u, and any drift
     sigma: Float[Array, ""]
     nu: Float[Array, ""]
+    scale: Float[Array, "record time"] | None = None
 
 
 class _Framed(NamedTuple):
@@ -85,12 +95,14 @@ class Likelihood:
         return value, Innovations(*map(self._unframe, found))
 
     def slope(self, parameters: Parameters) -> tuple[Array, Parameters]:
-        value, (a, c, forcing, sigma, nu) = self._read(_slope(self._padded(parameters), self._data))
+        value, (a, c, forcing, sigma, nu, _) = self._read(_slope(self._padded(parameters), self._data))
         return value, Parameters(a[: len(parameters.a)], c[: len(parameters.c)], self._unframe(forcing), sigma, nu)
 
     def _padded(self, given: Parameters) -> Parameters:
         a, c = (self._extended(part, 0, self._size - len(part)) for part in given[:2])
-        return Parameters(a, c, self._frame(given.forcing), *(self._xp.asarray(part, a.dtype) for part in given[3:]))
+        sigma, nu = (self._xp.asarray(part, a.dtype) for part in (given.sigma, given.nu))
+        scale = None if given.scale is None else self._xp.where((framed := self._frame(given.scale)) > 0, framed, 1)
+        return Parameters(a, c, self._frame(given.forcing), sigma, nu, scale)
 
     def _frame(self, rows: Array) -> Array:
         return self._extended(rows[:, self._skipped :], 0, self._width - self._time + self._skipped)
@@ -119,7 +131,7 @@ def of_model(model: ARMAX, records: Records, gaps: bool | None) -> tuple[Likelih
 def _value(given: Parameters, data: _Framed) -> tuple[Array, Innovations]:
     a, c = (jnp.concatenate([jnp.ones(1, tail.dtype), tail]) for tail in given[:2])
     core = checks.in_precision(ARMAX(a, None, c, StudentT(given.nu, given.sigma)), a.dtype)
-    found = jax.vmap(partial(innovations, core, data.order, data.gaps))(data.y, given.forcing)
+    found = jax.vmap(partial(innovations, core, data.order, data.gaps))(data.y, given.forcing, given.scale)
     found = found._replace(counted=found.counted & data.valid)
     return found.log_likelihood(core.noise), found
 

@@ -4,6 +4,7 @@ Every formula is written in `tail` = 1/ν, so that values and derivatives are sm
 """
 
 import math
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -114,3 +115,15 @@ class Gaussian(Noise):
 
     def influence(self, residual: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         return residual
+
+
+def rescaled(tree: Any, scale: Float[Array, ""] | float) -> Any:
+    """`tree`, such as a model or an estimator, with the σ of each noise in it multiplied by `scale`."""
+
+    def is_noise(node: Any) -> bool:
+        return isinstance(node, Noise)
+
+    def change(node: Any) -> Any:
+        return eqx.tree_at(lambda noise: noise.sigma, node, node.sigma * scale) if is_noise(node) else node
+
+    return jax.tree.map(change, tree, is_leaf=is_noise)

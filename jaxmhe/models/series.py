@@ -1,4 +1,4 @@
-"""A user's y, u and x0, checked against a model and brought to one shape and precision."""
+"""A user's y, u, scale and x0, checked against a model and brought to one shape and precision."""
 
 import math
 import warnings
@@ -88,6 +88,33 @@ def sample(count: int, y: Numbers, u: Numbers) -> Numbers:
     if np.isinf(np.asarray(y)).any():
         raise ValueError("y is infinite. Pass NaN for a bad sample, to step over it as a gap.")
     return np.concatenate([y, u], dtype=float)
+
+
+def scales(scale: Numbers | None, y: Numbers) -> Numbers | None:
+    """The factor on σ for each sample of `y`, or None if it is 1 throughout. A gap needs none, and then has 1."""
+    if scale is None:
+        return None
+    scale = checks.numbers(scale, "scale")
+    if scale.shape not in ((), y.shape, (*y.shape, 1)):
+        raise ValueError(f"scale has shape {scale.shape}; give one number, or one for each of the {y.size} sample(s).")
+    xp = host.namespace(scale)
+    scale = xp.broadcast_to(xp.asarray(scale, y.dtype).reshape(-1), (y.size,)).reshape(y.shape)
+    if xp is jnp:
+        return scale
+    unknown = np.isnan(scale)
+    needed = False if checks.is_traced(y) else ~np.isnan(np.asarray(y))
+    if (bad := (scale <= 0) | np.isinf(scale) | (unknown & needed)).any():
+        where = f" at sample {bad.argmax()}" * y.ndim
+        raise ValueError(
+            f"scale must be positive and finite, but it is {scale.flat[bad.argmax()]}{where}. "
+            "To leave a sample out, make y NaN there."
+        )
+    return None if (scale == 1).all() else scale if checks.is_traced(y) else np.where(unknown, 1, scale)
+
+
+def labels(y: Numbers) -> Any:
+    """The index of a pandas object, and otherwise None."""
+    return y.index if hasattr(y, "iloc") else None
 
 
 def initial_state(x0: Numbers, model: ARMAX, dtype: Any) -> Float[Array, " state"]:

@@ -142,7 +142,7 @@ def _resume(path: PathLike | None, owner: str, shape: tuple[int, ...]) -> tuple[
     found, refusal = {"done": np.zeros((), int), "moments": np.zeros(shape)}, None
     if path is not None and jax.process_index() == 0 and Path(path).exists():
         try:
-            stored = archives.read(path, _KIND, CHECKPOINT_FORMAT, {"done": (), "moments": shape}, owner)
+            stored = archives.read(path, _KIND, {1: {"done": (), "moments": shape}}, owner)
             if stored is None:
                 raise ValueError(
                     f"The checkpoint {path} belongs to another study. It is left as it is; name another file."

@@ -70,8 +70,23 @@ def whiten(rows: Float[Array, "sample state lane"], observed: Array, noise: Nois
     return Design(basis, linalg.product(linalg.transposed(extra), extra), back, observed)
 
 
-def window_design(model: ARMAX, noise: Noise, prior: Array | None, observed: Bool[Array, "sample lane"]) -> Design:
-    """With `deviation` carried by Φ^(N−1) to the window's last sample."""
+def window_design(
+    model: ARMAX, noise: Noise, prior: Array | None, observed: Bool[Array, "sample lane"], scales: Array | None = None
+) -> Design:
+    """With `deviation` carried by Φ^(N−1) to the window's last sample.
+
+    A sample with a scale of its own is an ordinary one once its row and its residual are divided by that scale.
+    """
     rows, power = regressors(model, observed)
-    design = whiten(rows, observed, noise, prior)
+    design = whiten(rows if scales is None else rows / scales[:, None], observed, noise, prior)
     return design._replace(deviation=linalg.product(power, design.deviation))
+
+
+def unseen_noise(model: ARMAX, observed: Bool[Array, "sample lane"], scales: Array | None) -> Float[Array, " lane"]:
+    """The variance that noise of variance 1 has added to the output, during the gap in which a window ends."""
+    responses = linalg.short_scan(lambda x, _: (carry_forward(model, x, False), x[0]), model.noise_gain, observed[1:])[
+        1
+    ]
+    place = jnp.arange(len(observed))[:, None]
+    unseen = (place > jnp.where(observed, place, -1).max(0)) * (1 if scales is None else scales)
+    return ((responses[::-1, None] * unseen[:-1]) ** 2).sum(0)

@@ -60,6 +60,12 @@ class Problem(NamedTuple):
         triangle += self.stiffness[i, j]
         return linalg.solve_small(triangle, gradient)
 
+    def covariance(self, errors: Float[Array, "sample lane"], rows: Float[Array, "k state #lane"]) -> Array:
+        """Of `rows` z, from the curvature at a minimum. Where that is not positive, the expected curvature serves."""
+        columns = jnp.broadcast_to(linalg.transposed(rows), (rows.shape[1], len(rows), errors.shape[-1]))
+        solved, definite = linalg.solve(self.hessian(errors), columns)
+        return linalg.product(rows, jnp.where(definite, solved, (1 + 3 * self.tail) / (1 + self.tail) * columns))
+
     def influence_step(self, residuals: Float[Array, "sample lane"]) -> Float[Array, "state lane"]:
         """The Newton step from z = 0 with the expected Hessian: the influence-function estimate."""
         weighted = (1 + 3 * self.tail) * residuals / (1 + self.tail * residuals * residuals)

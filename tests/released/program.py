@@ -70,7 +70,8 @@ def carried_on(estimator, state):
     rows = []
     for y, u in list(zip(*record(), strict=True))[STOP:]:
         state, found = estimator.step(state, y, u)
-        rows.append(np.hstack([getattr(found, f.name) for f in dataclasses.fields(found) if f.name != "steps"]))
+        names = [f.name for f in dataclasses.fields(found) if f.name not in ("steps", "std")]  # it had no `std`
+        rows.append(np.hstack([getattr(found, name) for name in names]))
     return np.array(rows)
 
 
