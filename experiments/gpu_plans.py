@@ -18,7 +18,9 @@ import numpy as np
 import jaxmhe
 from experiments import a100, models, report
 from jaxmhe.models import simulation
+from jaxmhe.models.noise import rescaled
 from jaxmhe.studies import block
+from jaxmhe.studies.plan import Source, planned
 
 HORIZON = 12
 
@@ -47,15 +49,23 @@ def _on_data(
     return partial(a100.plan, function, estimator, *[jax.ShapeDtypeStruct(shape, dtype)] * 2)
 
 
+def _scaled(estimator: jaxmhe.Estimator, y: jax.Array, u: jax.Array) -> Any:
+    found = jax.vmap(lambda y, u: estimator.filter(y, u, scale=jnp.exp(u)))(y, u)
+    return found.y, found.std
+
+
+def _scale_gradient(estimator: jaxmhe.Estimator, y: jax.Array, u: jax.Array) -> Any:
+    return jax.grad(lambda u: (_scaled(estimator, y, u)[0] ** 2).mean())(u)
+
+
 def _study_block(estimators: list[jaxmhe.Estimator], steps: int, gap_rate: float) -> a100.Plan:
     model = estimators[0].model
     faults = simulation.disturbances(model, steps, None, gap_rate, 0, 0, None)
     start, seed = np.zeros(model.order), np.zeros(2, np.uint32)
-    plan = jax.tree.map(
-        np.asarray, block.Plan(model, tuple(estimators), np.zeros((steps, 1)), start, None, faults, seed)
-    )
+    source = Source(model, np.zeros((steps, 1)), start, None, faults, seed)
+    plan = planned(source, {str(place): estimator for place, estimator in enumerate(estimators)}, reference="0")
     mesh, size = jax.sharding.Mesh([a100.device()], ("runs",)), block.default_block(plan)
-    return a100.plan(lambda plan, first: block.reduce_blocks(plan, first, first, size, 1, 0, mesh), plan, seed[0])
+    return a100.plan(lambda plan, first: block.reduce_blocks(plan, first, first, size, 1, mesh), plan, seed[0])
 
 
 def jobs() -> Iterator[Job]:
@@ -83,6 +93,15 @@ def jobs() -> Iterator[Job]:
     yield Job("study block, IF", partial(_study_block, [influence], 200, 0), whole)
     yield Job("study block, exact, 5% gaps", partial(_study_block, [exact], 200, 0.05), whole)
     yield Job("study block, all seven, 5% gaps", partial(_study_block, list(everything.values()), 200, 0.05), whole)
+    sweep = [rescaled(influence, factor) for factor in np.geomspace(0.1, 10, 50)]
+    yield Job("study block, IF at 50 values of σ", partial(_study_block, sweep, 200, 0), whole)
+    for name, estimator in (("IF", influence), ("exact", exact)):
+        yield Job(
+            f"{name} with scale and std, 100,000 runs × 200", _on_data(_scaled, estimator, *many), {"scratch_gb": 4}
+        )
+        yield Job(
+            f"gradient in scale, {name}, 1,000 runs × 200", _on_data(_scale_gradient, estimator, 1000, 200), whole
+        )
     for name, estimator in everything.items():
         yield Job(f"gradient, {name}, 1,000 runs × 200", _on_data(_gradient, estimator, 1000, 200), whole)
 

@@ -29,6 +29,8 @@ if TYPE_CHECKING:
     from jaxmhe.files.models import save as save
     from jaxmhe.files.states import load_state as load_state
     from jaxmhe.files.states import save_state as save_state
+    from jaxmhe.files.trained import load_trained as load_trained
+    from jaxmhe.files.trained import save_trained as save_trained
     from jaxmhe.forecasting import Forecast as Forecast
     from jaxmhe.forecasting import forecast as forecast
     from jaxmhe.learning.faults import fit_faults as fit_faults
@@ -41,10 +43,14 @@ if TYPE_CHECKING:
     from jaxmhe.models.armax import ARMAX as ARMAX
     from jaxmhe.models.noise import Gaussian as Gaussian
     from jaxmhe.models.noise import StudentT as StudentT
+    from jaxmhe.models.samplers import ContaminatedGaussian as ContaminatedGaussian
+    from jaxmhe.models.samplers import Resampled as Resampled
     from jaxmhe.models.simulation import Run as Run
     from jaxmhe.models.simulation import simulate as simulate
     from jaxmhe.studies.result import Study as Study
     from jaxmhe.studies.run import monte_carlo as monte_carlo
+    from jaxmhe.studies.sweep import Sweep as Sweep
+    from jaxmhe.studies.sweep import sweep as sweep
     from jaxmhe.window.cost import window_cost as window_cost
 
 _HOMES = {
@@ -84,6 +90,12 @@ _HOMES = {
     "save": "files.models",
     "load_state": "files.states",
     "save_state": "files.states",
+    "ContaminatedGaussian": "models.samplers",
+    "Resampled": "models.samplers",
+    "sweep": "studies.sweep",
+    "Sweep": "studies.sweep",
+    "save_trained": "files.trained",
+    "load_trained": "files.trained",
 }
 _MODULES = ("convert", "plot", "theory")
 __version__ = "0.1.0"

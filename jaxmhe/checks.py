@@ -3,6 +3,8 @@
 A traced value cannot be inspected, so it passes; its failure shows in the result's `converged`.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -90,6 +92,24 @@ def covariance(value: Numbers, name: str, size: int) -> Float[Array, "..."]:
         if np.abs(matrix - matrix.T).max() > slack or np.linalg.eigvalsh(matrix)[0] < -slack:
             raise ValueError(f"{name} is a covariance: it must be symmetric, with no negative variance.")
     return floats(value)
+
+
+class _Untraceable(ValueError):
+    pass
+
+
+@contextmanager
+def tracing(what: str) -> Iterator[None]:
+    """Names the user's function in whatever goes wrong while JAX traces it."""
+    try:
+        yield
+    except _Untraceable:
+        raise
+    except Exception as error:
+        cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+        advice = " Write it with jax.numpy, and with jnp.where or lax.cond in place of an if on data."
+        advice *= type(error).__module__.startswith("jax")
+        raise _Untraceable(f"{what} fails when JAX traces it ({cause}).{advice}") from error
 
 
 def in_precision(tree: Any, dtype: Any) -> Any:

@@ -1,6 +1,6 @@
 """What all plots share."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from matplotlib.axes import Axes
@@ -14,6 +14,15 @@ def axes_or_new(ax: Axes | None) -> Axes:
     from matplotlib import pyplot
 
     return pyplot.subplots(figsize=(9, 4), layout="constrained")[1]
+
+
+def bands(ax: Axes, x: Any, curves: Mapping[str, tuple[Any, Any]], colours: Sequence[str], marker: str = "") -> None:
+    """Named curves, each given with its standard error and drawn with a band of two."""
+    lines = []
+    for (values, error), colour in zip(curves.values(), colours, strict=True):
+        lines += ax.plot(x, values, color=colour, linewidth=1.2, marker=marker)
+        ax.fill_between(x, values - 2 * error, values + 2 * error, color=colour, alpha=0.2, linewidth=0)
+    legend(ax, lines, list(curves))
 
 
 def legend(ax: Axes, lines: list[Any], names: Sequence[str]) -> None:

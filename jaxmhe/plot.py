@@ -126,9 +126,12 @@ def diagnostics(fit: Fit, *, inputs: Sequence[str] | None = None, axes: Any = No
     return np.asarray(axes)
 
 
-def study(study: Study, quantity: str = "mse", *, ax: Axes | None = None) -> Axes:
-    """One of "mean", "variance", "mse", "distance" and "prediction_mae" at each step, with ±2 standard errors."""
-    return study.plot(quantity, ax)
+def study(study: Study, quantity: str | float = "mse", *, ax: Axes | None = None, baseline: str | None = None) -> Axes:
+    """A figure at each step, with ±2 standard errors; with a `baseline`, its paired difference from that estimator's.
+
+    It is "mean", "variance", "mse", "distance", "prediction_mae", a metric's name, or the level of an error quantile.
+    """
+    return study.plot(quantity, ax, baseline=baseline)
 
 
 def _panels(ax: Axes | None, residual_ax: Axes | None) -> tuple[Axes, Axes | None]:

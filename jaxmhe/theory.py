@@ -14,11 +14,10 @@ from jaxmhe import checks, limits
 from jaxmhe.checks import Numbers
 from jaxmhe.engine import sliding, trees
 from jaxmhe.estimators.base import Estimator
-from jaxmhe.estimators.estimate import Estimate
 from jaxmhe.estimators.influence import LeastSquaresMHE, LinearMHE
 from jaxmhe.estimators.kalman import KalmanFilter
 from jaxmhe.models import simulation
-from jaxmhe.models.noise import Noise
+from jaxmhe.models.samplers import Distribution, Resampled, quadrature
 from jaxmhe.window.design import design_size
 
 __all__ = ["covariance", "error_covariance", "mean", "state_mean"]
@@ -27,7 +26,7 @@ Covariances = Float[Array, "steps state state"]
 
 
 def covariance(
-    estimator: Estimator, steps: int, actual: Noise | None = None, *, noise_variance: Numbers | None = None
+    estimator: Estimator, steps: int, actual: Distribution | None = None, *, noise_variance: Numbers | None = None
 ) -> Covariances:
     """The covariance of x̂[k], the process's own included; entry [k, 0, 0] is the variance of ŷ[k].
 
@@ -42,7 +41,7 @@ def covariance(
 
 
 def error_covariance(
-    estimator: Estimator, steps: int, actual: Noise | None = None, *, noise_variance: Numbers | None = None
+    estimator: Estimator, steps: int, actual: Distribution | None = None, *, noise_variance: Numbers | None = None
 ) -> Covariances:
     """The covariance of x̂[k] − x[k]. The arguments are those of `covariance`."""
     estimator, steps = _closed_form(estimator), limits.count(steps, "steps")
@@ -56,12 +55,13 @@ def mean(
     outliers: Mapping[int, float] | None = None,
     *,
     steps: int | None = None,
+    actual: Distribution | None = None,
 ) -> Float[Array, " steps"]:
-    """The mean of ŷ[k] under symmetric noise, with e fixed at the `outliers` (time index to value).
+    """The mean of ŷ[k], with e fixed at the `outliers` (time index to value).
 
-    Without `u`, give `steps`: the inputs stay at the operating point.
+    Without `u`, give `steps`: the inputs stay at the operating point. The `actual` noise matters only if it is skewed.
     """
-    return _mean_estimate(estimator, u, outliers, steps).y
+    return _mean_estimate(estimator, u, outliers, steps, actual)[1]
 
 
 def state_mean(
@@ -70,20 +70,35 @@ def state_mean(
     outliers: Mapping[int, float] | None = None,
     *,
     steps: int | None = None,
+    actual: Distribution | None = None,
 ) -> Float[Array, "steps state"]:
     """The mean of x̂[k]. The arguments are those of `mean`."""
-    return _mean_estimate(estimator, u, outliers, steps).x
+    return _mean_estimate(estimator, u, outliers, steps, actual)[0]
 
 
 def _mean_estimate(
-    estimator: Estimator, u: Numbers | None, outliers: Mapping[int, float] | None, steps: int | None
-) -> Estimate:
-    """Both e and w(e) have mean zero, so this is the estimate of a run whose only noise is the outliers."""
-    model = _closed_form(estimator).model
+    estimator: Estimator,
+    u: Numbers | None,
+    outliers: Mapping[int, float] | None,
+    steps: int | None,
+    actual: Distribution | None,
+) -> tuple[Array, Array]:
+    """x̂ and ŷ of a run whose only noise is the outliers, and what the mean of w adds at the other samples."""
+    linear, model = _closed_form(estimator), estimator.model
     u = simulation.driving_inputs(model, u, steps)
-    _, e = simulation.placed(outliers or {}, len(u), u.dtype)
-    _, signal = simulation.respond(model, u, e, jnp.zeros(model.order, u.dtype))
-    return estimator.filter(signal + e, u)
+    (placed, e), start = simulation.placed(outliers or {}, len(u), u.dtype), jnp.zeros(model.order, u.dtype)
+    signal = simulation.respond(model, u, e, start)[1]
+    found = estimator.filter(signal + e, u)
+    if not isinstance(actual := _actual(linear, actual), Resampled):
+        return found.x, found.y
+
+    def deviation(size: Array) -> Array:
+        x, signal = simulation.respond(model, u, jnp.where(placed, 0, size), start)
+        return estimator.filter(signal + jnp.where(placed, 0, size), u).x - x
+
+    zero = jnp.zeros((), u.dtype)  # the estimate is linear in w, so its slope there gives Σᵢ Gₖᵢ
+    bias = jax.jacfwd(deviation)(zero) / jax.grad(linear._noise.influence)(zero) * _mean_influence(linear, actual)
+    return found.x + bias, found.y + bias[:, 0]
 
 
 def _closed_form(estimator: Estimator) -> LinearMHE:
@@ -97,20 +112,28 @@ def _closed_form(estimator: Estimator) -> LinearMHE:
     return estimator
 
 
-def _moments(estimator: LinearMHE, actual: Noise | None, variance: Numbers | None) -> tuple[Array, Array, Array, Array]:
-    """E w², E ew and E e² (the paper's ρ₁/ρ₄², ρ₂/ρ₄ and ρ₃), and whether w is e itself.
+def _moments(
+    estimator: LinearMHE, actual: Distribution | None, variance: Numbers | None
+) -> tuple[Array, Array, Array, Array]:
+    """The variance of w, E ew and E e² (the paper's ρ₁/ρ₄², ρ₂/ρ₄ and ρ₃), and whether w is e itself.
 
-    w is scaled by the design's ρ, whatever the actual noise. The integrals use the trapezoid rule in log |e|, which
-    converges geometrically.
+    w is scaled by the design's ρ, whatever the actual noise.
     """
-    design, actual = estimator._noise, estimator.model.noise if actual is None else actual
-    if not isinstance(actual, Noise):
-        raise ValueError(f"actual must be StudentT(nu, sigma) or Gaussian(sigma), not {actual!r}.")
-    reach = 80 if actual.sigma.dtype == jnp.float64 else 18
-    e = actual.sigma * jnp.exp(jnp.arange(-10 * reach, 10 * reach + 1, dtype=actual.sigma.dtype) / 10)
-    mass, w = 2 * e * jnp.exp(actual.log_prob(e)) / 10, design.influence(e)
+    e, mass = quadrature(actual := _actual(estimator, actual))
+    w = estimator._noise.influence(e) - _mean_influence(estimator, actual)
     variance = actual.variance if variance is None else checks.positive(variance, "noise_variance", infinite=True)
-    return (mass * w * w).sum(), (mass * e * w).sum(), variance, design.tail == 0
+    return (mass * w * w).sum(), (mass * e * w).sum(), variance, estimator._noise.tail == 0
+
+
+def _actual(estimator: LinearMHE, actual: Distribution | None) -> Distribution:
+    if not isinstance(actual, Distribution | None):
+        raise ValueError(f"actual must be a StudentT, Gaussian, ContaminatedGaussian or Resampled, not {actual!r}.")
+    return estimator.model.noise if actual is None else actual
+
+
+def _mean_influence(estimator: LinearMHE, actual: Distribution) -> Array | float:
+    """E w, which is 0 unless the noise is skewed."""
+    return estimator._noise.influence(actual.residuals).mean() if isinstance(actual, Resampled) else 0.0
 
 
 def _scaled(variance: Array, matrices: Covariances) -> Covariances:

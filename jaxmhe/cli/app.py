@@ -106,6 +106,8 @@ def _filter(
     out: Table = None,
     plot: Picture = None,
     states: Annotated[bool, Option("--states", help="Also write the states, as x1, x2, ...")] = False,
+    std: Annotated[bool, Option("--std", help="Also write the estimate's standard error, as std.")] = False,
+    scale: Annotated[str | None, Option(metavar="COLUMN", help="Each sample's accuracy, as a factor on σ.")] = None,
     settled: Annotated[bool, Option("--settled", help="Start from the first sample, not the operating point.")] = False,
     follow: Annotated[bool, Option("--follow", help="Answer each row as it arrives. It needs --model.")] = False,
     state: Annotated[Path | None, Option(metavar="FILE", help="With --follow, keep the state here and resume.")] = None,
@@ -153,6 +155,7 @@ def _compare(
 @_command(
     "jaxmhe study model.json --runs 100000 --outlier 29=-10 --plot study.png",
     "jaxmhe study model.json --method kalman --method fault-tolerant --spike-rate 0.05",
+    "jaxmhe study model.json --method influence --sweep sigma=0.1:10:25 --out sweep.csv --plot sweep.png",
 )
 def _study(
     *,
@@ -165,6 +168,12 @@ def _study(
     outlier: Annotated[list[str] | None, Option(metavar="INDEX=VALUE", help="Fix the noise at a step, from 0.")] = None,
     x0_variance: Annotated[float | None, Option(help="Start each run from a random state.")] = None,
     gap_rate: Annotated[float, Option(help="The chance that a sample is missing.")] = 0.0,
+    sweep: Annotated[
+        str | None,
+        Option(
+            metavar="NAME=VALUES", help="Vary the estimators' sigma, nu, horizon or prior: 1,2,5 or LOW:HIGH:COUNT."
+        ),
+    ] = None,
     block_size: Annotated[int | None, Option(help="Runs in memory on a device at once; by default what fits.")] = None,
     checkpoint: Annotated[Path | None, Option(metavar="FILE", help="Save progress here, and resume from it.")] = None,
     distributed: Annotated[bool, Option("--distributed", help="Join the other tasks of a Slurm or MPI job.")] = False,

@@ -73,10 +73,12 @@ def run(
     if out is not None:
         shared.write_table({"method": names} | scores, out)
     if plot is not None:
+        from jaxmhe.drawing import MAIN
+
         with shared.picture(plot, 10, 3.2) as figure:
             axes = figure.subplots(1, 3, sharey=True)
             for ax, (name, score) in zip(axes, scores.items(), strict=True):
-                ax.barh(names[::-1], score[::-1], color="#1f5fa8")
+                ax.barh(names[::-1], score[::-1], color=MAIN)
                 ax.set_xlabel(f"{name.replace('_', ' ')} error")
             figure.suptitle(f"Held-out prediction of {log.y_name}", parse_math=False)
 

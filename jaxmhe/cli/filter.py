@@ -30,6 +30,8 @@ def run(
     out: Path | None,
     plot: Path | None,
     states: bool,
+    std: bool,
+    scale: str | None,
     settled: bool,
     follow: bool,
     state: Path | None,
@@ -42,18 +44,25 @@ def run(
             raise ValueError("--follow needs --model, and writes to standard output: it takes no --out or --plot.")
         stored, data = shared.stored_model(model, data, structure)
         estimator = shared.estimator(method or Method.INFLUENCE, shared.built(stored), tuning)
-        follow_stream(estimator, data, stored.source.sample_time, states, settled, state)
+        follow_stream(estimator, data, stored.source.sample_time, states, settled, state, scale, std)
         return
     if state is not None:
         raise ValueError("--state keeps a live filter's state, so it needs --follow.")
 
-    log, stored, _ = shared.read_with_model(data, model, structure)
+    log, stored, _ = shared.read_with_model(data, model, structure, scale)
     spikes, free = _spikes(log.y), model is None and method is None
     method = _suitable(spikes, tuning) if free else method or Method.INFLUENCE
     tolerant = method == Method.FAULT_TOLERANT
     hidden = free and tolerant and not structure.spikes
-    process = shared.model(stored, dataclasses.replace(log, y=screening.hiding(log.y, spikes & hidden)), structure)
-    estimator = shared.estimator(method, process, tuning, log)
+    screened = dataclasses.replace(log, y=screening.hiding(log.y, spikes & hidden))
+    process = shared.model(stored, screened, structure)
+    if scale is None:
+        estimator = shared.estimator(method, process, tuning, log)
+    else:
+        from jaxmhe.cli import scales
+
+        process = scales.refitted(process, screened) if stored is None else process
+        estimator = scales.estimator(method, process, tuning, log)
     if spikes.any() and not tolerant:
         say(
             f"This log has {spikes.sum():,} plain spike(s), and the {method} estimate will repeat each a sample later. "
@@ -70,14 +79,14 @@ def run(
     leading = spikes & (np.arange(len(spikes)) < first) & (free and tolerant)
     with working("Filtering"):
         start = process.settled_state(log.y[first], log.u[first]) if settled else None
-        estimate = estimator.filter(screening.hiding(log.y, leading), log.u, start)
+        estimate = estimator.filter(screening.hiding(log.y, leading), log.u, start, scale=log.scale)
         if leading.any():
             estimate = _as_spikes(estimate, log.y, leading)
-        saturated = _saturated(process, np.asarray(estimate.residual)) & (method == Method.INFLUENCE)
+        saturated = _saturated(process, estimate, log.scale) & (method == Method.INFLUENCE)
     if free and not settled and saturated[:3].mean() > 0.5:
         say("The log starts far from its operating point, so the filter starts from the first sample.")
-        estimate = estimator.filter(log.y, log.u, process.settled_state(log.y[first], log.u[first]))
-        saturated, settled = _saturated(process, np.asarray(estimate.residual)), True
+        estimate = estimator.filter(log.y, log.u, process.settled_state(log.y[first], log.u[first]), scale=log.scale)
+        saturated, settled = _saturated(process, estimate, log.scale), True
     _warn_if_saturated(saturated, settled)
     if failed := int((~np.asarray(estimate.converged)).sum()):
         remedy = "Try a longer --horizon, or a --prior." if method == Method.EXACT else "Check the model and the gaps."
@@ -92,8 +101,9 @@ def run(
     }
     further = {name: getattr(estimate, name) for name in extra}
     x = {f"x{i + 1}": x for i, x in enumerate(np.asarray(estimate.x).T) if states}
+    last = {"std": estimate.std} if std else {}
     # A method that the log chose must not move the columns that a script counts on.
-    shared.write_table(columns | (x | further if free else further | x), out, log.time_name, log.time)
+    shared.write_table(columns | (x | further if free else further | x) | last, out, log.time_name, log.time)
     if plot is not None:
         shared.record_picture(plot, jaxmhe.plot.estimate, estimate, log)
 
@@ -128,8 +138,9 @@ def _suitable(spikes: screening.Marks, tuning: Tuning) -> Method:
     return method
 
 
-def _saturated(model: jaxmhe.ARMAX, residuals: np.ndarray) -> screening.Marks:
+def _saturated(model: jaxmhe.ARMAX, estimate: jaxmhe.Estimate, scale: np.ndarray | None) -> screening.Marks:
     """For each measurement, whether it is well past the peak of ψ, where the model's noise puts under 5% of them."""
+    residuals = np.asarray(estimate.residual) / (1 if scale is None else scale)
     sizes = np.abs(residuals[~np.isnan(residuals)])
     if not isinstance(model.noise, jaxmhe.StudentT) or np.isinf(nu := float(model.noise.nu)):
         return np.zeros(len(sizes), bool)

@@ -18,7 +18,14 @@ from jaxmhe.cli.runtime import say
 
 
 def follow_stream(
-    estimator: jaxmhe.Estimator, data: Data, sample_time: float | None, states: bool, settled: bool, saved: Path | None
+    estimator: jaxmhe.Estimator,
+    data: Data,
+    sample_time: float | None,
+    states: bool,
+    settled: bool,
+    saved: Path | None,
+    scale: str | None,
+    std: bool,
 ) -> None:
     dialect = dataclasses.replace(
         shared.dialect(data), sample_time=data.sample_time or (sample_time if data.time else None)
@@ -28,11 +35,13 @@ def follow_stream(
     _, example = estimator.step(estimator.init(), 0.0, estimator.model.u_offset)
     names = [field.name for field in dataclasses.fields(example) if field.name not in ("x", "y", "log_density", "std")]
     names = [name for name in names if name != "converged" or isinstance(example, jaxmhe.ExactEstimate)]
-    header = ["measured", "estimate", *names, *(f"x{i + 1}" for i in range(estimator.model.order) if states)]
+    header = ["measured", "estimate", *names, *(f"x{i + 1}" for i in range(estimator.model.order) if states)] + [
+        "std"
+    ] * std
     print(logs.format_row(([shared.time_heading(data.time, header)] if data.time else []) + header), flush=True)
 
     with nullcontext(sys.stdin.buffer) if data.file == "-" else Path(data.file).open("rb") as stream:
-        for row in logs.follow_rows(stream, data.y, data.u or (), data.time, dialect):
+        for row in logs.follow_rows(stream, data.y, data.u or (), data.time, dialect, scale=scale):
             if row.note:
                 say(row.note)
             if row.skipped:
@@ -40,10 +49,11 @@ def follow_stream(
             if state is None:
                 start = settled and not math.isnan(row.y)
                 state = estimator.init(estimator.model.settled_state(row.y, row.u) if start else None)
-            state, estimate = estimator.step(state, row.y, row.u)
+            state, estimate = estimator.step(state, row.y, row.u, scale=row.scale)
             if saved is not None:
                 jaxmhe.save_state(saved, estimator, state)
             values = [row.y, estimate.y, *(getattr(estimate, name) for name in names), *(estimate.x if states else ())]
+            values += [estimate.std] * std
             print(
                 logs.format_row(([row.time] if data.time else []) + [np.asarray(v).item() for v in values]), flush=True
             )

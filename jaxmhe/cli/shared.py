@@ -75,9 +75,9 @@ def dialect(data: Data) -> logs.Dialect:
     return logs.Dialect(**values)
 
 
-def read(data: Data, prefix: str = "") -> logs.Log:
+def read(data: Data, prefix: str = "", scale: str | None = None) -> logs.Log:
     with working("Reading"):
-        log = logs.read_log(data.file, data.y, data.u or (), data.time, dialect(data))
+        log = logs.read_log(data.file, data.y, data.u or (), data.time, dialect(data), scale=scale)
     for note in log.notes:
         say(prefix + note)
     return log
@@ -100,11 +100,13 @@ def stored_model(path: Path, data: Data, given: Structure) -> tuple[Description,
     return stored, data
 
 
-def read_with_model(data: Data, path: Path | None, given: Structure) -> tuple[logs.Log, Description | None, Data]:
+def read_with_model(
+    data: Data, path: Path | None, given: Structure, scale: str | None = None
+) -> tuple[logs.Log, Description | None, Data]:
     if path is None:
-        return read(data), None, data
+        return read(data, scale=scale), None, data
     stored, data = stored_model(path, data, given)
-    log, source = read(data), stored.source
+    log, source = read(data, scale=scale), stored.source
     if log.u_names != source.u and sorted(log.u_names) == sorted(source.u):
         raise ValueError(f"The model takes its inputs in the order {', '.join(source.u)}. Give --u in that order.")
     if not same_pace(source.sample_time, log.sample_time):

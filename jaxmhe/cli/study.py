@@ -1,10 +1,13 @@
 """`jaxmhe study`."""
 
+import signal
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import jaxmhe
 from jaxmhe import limits
-from jaxmhe.cli import shared
+from jaxmhe.cli import shared, sweeps
 from jaxmhe.cli.options import Method, Tuning, require_rate, require_variance
 from jaxmhe.cli.runtime import print_table
 from jaxmhe.files.description import read_description
@@ -20,6 +23,7 @@ def run(
     outlier: list[str] | None,
     x0_variance: float | None,
     gap_rate: float,
+    sweep: str | None,
     block_size: int | None,
     checkpoint: Path | None,
     distributed: bool,
@@ -30,7 +34,9 @@ def run(
     path = file or model
     if path is None or (file and model):
         raise ValueError("Name one model file, as in: jaxmhe study model.json. jaxmhe fit makes one.")
-    shared.check_outputs({"--out": out, "--plot": plot, "--checkpoint": checkpoint}, path)
+    check_outputs = partial(shared.check_outputs, {"--out": out, "--plot": plot, "--checkpoint": checkpoint}, path)
+    if not distributed:
+        check_outputs()
     limits.count(runs, "--runs", 1, limits.MAX_RUNS)
     limits.count(steps, "--steps", 1, limits.MAX_STEPS)
     limits.count(seed, "--seed", 0, 2**64 - 1)
@@ -38,30 +44,33 @@ def run(
     require_rate(gap_rate, "--gap-rate")
     require_variance(x0_variance, "--x0-variance")
     outliers, stored = dict(_placed(text, steps) for text in outlier or ()), read_description(path)
+    setting = None if sweep is None else sweeps.parsed(sweep, tuning)
     import jax
+
+    from jaxmhe.studies import processes
 
     if distributed:
         jax.distributed.initialize()
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)  # JAX has just taken it over, to note it and do nothing
+        processes.on_first(check_outputs)
     process = shared.built(stored)
-    methods = method or [Method.INFLUENCE, Method.EXACT, Method.LEAST_SQUARES, Method.KALMAN]
-    study = jaxmhe.monte_carlo(
-        process,
-        {str(choice): shared.estimator(choice, process, tuning) for choice in methods},
-        runs=runs,
-        steps=steps,
-        seed=seed,
-        outliers=outliers,
-        x0_covariance=x0_variance,
-        gap_rate=gap_rate,
-        spike_rate=tuning.spike_rate or 0.0,
-        jump_rate=tuning.jump_rate or 0.0,
-        fault_scale=tuning.fault_scale,
-        reference=str(Method.EXACT) if Method.EXACT in methods else None,
-        block_size=block_size,
-        checkpoint=checkpoint,
-    )
-    if jax.process_index():
-        return
+    methods = list(dict.fromkeys(method or [Method.INFLUENCE, Method.EXACT, Method.LEAST_SQUARES, Method.KALMAN]))
+    options: dict[str, Any] = {"runs": runs, "steps": steps, "seed": seed, "outliers": outliers}
+    options |= {"x0_covariance": x0_variance, "gap_rate": gap_rate, "fault_scale": tuning.fault_scale}
+    options |= {"spike_rate": tuning.spike_rate or 0.0, "jump_rate": tuning.jump_rate or 0.0}
+    options |= {"block_size": block_size, "checkpoint": checkpoint}
+    reference = str(Method.EXACT) if Method.EXACT in methods else None
+    title, baseline = f"The estimate of y in {runs:,} runs of {steps} steps", reference or str(methods[0])
+    if setting is None:
+        estimators = {str(choice): shared.estimator(choice, process, tuning) for choice in methods}
+        report = partial(_report, jaxmhe.monte_carlo(process, estimators, reference=reference, **options))
+    else:
+        report = partial(sweeps.report, sweeps.swept(*setting, process, methods, tuning, **options))
+    if jax.process_index() == 0:
+        report(title, baseline, out, plot)
+
+
+def _report(study: "jaxmhe.Study", title: str, baseline: str, out: Path | None, plot: Path | None) -> None:
     rows = [
         [
             name,
@@ -76,13 +85,21 @@ def run(
     ]
     if str(out) != "-":
         header = ["method", "last var.", "last MSE", "± s.e.", "mean MSE", "unsolved", "NaN runs"]
-        print_table(f"The estimate of y in {runs:,} runs of {steps} steps", header, rows)
+        print_table(title, header, rows)
+        if rows := [_paired(study, name, baseline) for name in study if name != baseline]:
+            header = ["method", "last MSE", "± s.e.", "mean MSE", "± s.e."]
+            print_table(f"\nPaired differences, run by run: each method minus {baseline}", header, rows)
     if out is not None:
         shared.write_table({str(name): column for name, column in study.to_frame().items()}, out)
     if plot is not None:
         with shared.picture(plot, 12, 3.8) as figure:
             for ax, quantity in zip(figure.subplots(1, 3), ("mean", "variance", "mse"), strict=True):
                 study.plot(quantity, ax)
+
+
+def _paired(study: "jaxmhe.Study", name: str, baseline: str) -> list[str]:
+    each, overall = study.difference(name, baseline), study.difference(name, baseline, overall=True)
+    return [name, f"{each.mean[-1]:+.3g}", f"{each.se[-1]:.2g}", f"{overall.mean:+.3g}", f"{overall.se:.2g}"]
 
 
 def _placed(text: str, steps: int) -> tuple[int, float]:

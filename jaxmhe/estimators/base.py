@@ -112,7 +112,7 @@ class Estimator(eqx.Module, Generic[Result]):
         scale = series.scales(scale, y)
         if scale is not None and not self.takes_scale:
             raise ValueError(
-                f"{type(self).__name__} takes no scale. If its take uses sample.scale, set takes_scale = True in the class."
+                f"{type(self).__name__} takes no scale. If its take uses sample.scale, set takes_scale = True."
             )
         return None if scale is None else checks.floats(scale, y.dtype)
 

@@ -23,9 +23,9 @@ from jaxmhe.models import observer, series
 from jaxmhe.models.armax import ARMAX
 
 Stepper = Any
-"""Has `model`, `takes_scale`, `start`, `take`, and the halves `_update` and `_advance`. One with a moving window also has
-`horizon`, ends its memory with that window's scales, and may offer a `_shortcut()`: a cheaper stepper for a window with
-no missing sample and no scale but 1."""
+"""Has `model`, `takes_scale`, `start`, `take`, and the halves `_update` and `_advance`. One with a moving window
+also has `horizon`, ends its memory with that window's scales, and may offer a `_shortcut()`: a cheaper stepper for a
+window with no missing sample and no scale but 1."""
 
 _FOREIGN = "This is not a state of this estimator. Start with its init(), and pass on what step returns."
 

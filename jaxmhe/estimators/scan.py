@@ -15,7 +15,6 @@ from jaxmhe.engine.recursion import scan
 from jaxmhe.estimators.estimate import AnySample, Estimate, Sample, sample_of
 from jaxmhe.models.armax import ARMAX
 
-
 _VALUES = ("x", "y", "prediction", "residual", "std")
 
 
@@ -61,7 +60,7 @@ def unusable(y: Array, scale: Array | None) -> Array:
 
 
 def guarded(form: Callable[..., Any], estimator: Any, y: Array, u: Array, x0: Array, scale: Array | None = None) -> Any:
-    """`form(estimator, record, x0)`, where an input or a start that is not finite spoils the rest of its own run only."""
+    """`form(estimator, record, x0)`, where an input or a start that is not finite spoils only the rest of its run."""
     sound, sound_start = jnp.isfinite(u).all(1), jnp.isfinite(x0).all()
     found = form(estimator, usable(estimator.model, y, u, scale), jnp.where(sound_start, x0, 0))
     spoilt = ~sound_start | (jnp.arange(len(y)) >= jnp.where(sound, len(y), jnp.arange(len(y))).min())

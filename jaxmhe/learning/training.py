@@ -1,10 +1,10 @@
-"""Training an estimator's parameters on any loss."""
+"""Training an estimator, or any Equinox module, on any loss."""
 
 import itertools
+from collections import deque
 from collections.abc import Callable, Collection, Iterator
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,95 +12,132 @@ import optax
 from jaxtyping import Array, Float
 
 from jaxmhe import limits
-from jaxmhe.engine import linalg, platform
-from jaxmhe.estimators.base import Estimator, require_estimator
-from jaxmhe.learning.maximum_likelihood import MAX_REFLECTION
-from jaxmhe.models import polynomials
+from jaxmhe.engine import platform
+from jaxmhe.learning.parameters import Parameters
 from jaxmhe.models.armax import ARMAX
 from jaxmhe.progress import counting
 
+_AHEAD = 32  # steps that are handed to the device before the host looks at any of them
 
-class Training(NamedTuple):
-    estimator: Estimator
+
+class _Result(NamedTuple):
+    estimator: Any
     losses: Float[np.ndarray, " step"]  #: each on its own batch, before its update
+
+
+class Training(_Result):
+    """What was trained, under the names `module` and `estimator`, and its `losses`. It unpacks as those two."""
+
+    validation_losses: Float[np.ndarray, " check"] | None = None  #: at the start, and after each `validate_every` steps
+    best_step: int | None = None  #: how many steps the module has had, if validation chose it
+
+    @property
+    def module(self) -> Any:
+        return self.estimator
 
     @property
     def model(self) -> ARMAX:
         return self.estimator.model
 
 
-class _Parameter(NamedTuple):
-    """A place in an estimator, its unconstrained value, and the map back that keeps its constraint."""
-
-    where: Callable[[Any], Any]
-    free: Array
-    constrain: Callable[[Array], Array]
-
-
 def train(
-    estimator: Estimator,
+    estimator: Any,
     loss: Callable[[Any, Any], Array],
     data: Any,
     optimiser: optax.GradientTransformation | None = None,
     *,
-    learn: Collection[str] = ("nu", "sigma"),
+    learn: Collection[str] | None = None,
     steps: int = 200,
     batch_size: int | None = None,
+    validation: Any = None,
+    validate_every: int = 10,
+    patience: int | None = 10,
     seed: int = 0,
     progress: bool | None = None,
 ) -> Training:
     """Minimise `loss(estimator, batch)` with an Optax optimiser, by default Adam with a rate of 0.03.
 
-    `learn` names what moves, and the rest is frozen: "nu", "sigma", "prior", "a", "b", "c", "y_offset", and a
-    fault-tolerant filter's "spike_rate", "jump_rate" and "fault_scale". Scales stay positive, C stable, the prior a
-    covariance, and the delay as it is.
+    `estimator` is any Equinox module, with or without estimators inside. `learn` names what moves, by default
+    "weights" (the float arrays in fields of your own), "nu" and "sigma". The other names are "prior", "a", "b", "c",
+    "y_offset", "spike_rate", "jump_rate" and "fault_scale". Scales stay positive, C stable, the prior a covariance, and
+    the delay as it is.
 
     `data` is any tree of arrays. With `batch_size`, batches are drawn along their first axis, reshuffled each epoch.
-    The progress bar shows by default if standard error is a terminal.
+    With `validation`, data of the same kind, the result is the module that did best on it, and training stops after
+    `patience` checks without a new best. The progress bar shows by default if standard error is a terminal.
     """
     steps, optimiser = limits.count(steps, "steps"), optax.with_extra_args_support(optimiser or optax.adam(0.03))
-    names = [learn] if isinstance(learn, str) else list(learn)
-    if not names:
-        raise ValueError('learn is empty, so nothing would move. Name some parameters, such as ("nu", "sigma").')
-    parameters = {name: _parameter(require_estimator(estimator), name) for name in names}
-    data = jax.tree.map(jnp.asarray, data)
-
-    def build(point: dict[str, Array]) -> Estimator:
-        trained = estimator
-        for name, (where, _, constrain) in parameters.items():
-            trained = eqx.tree_at(where, trained, constrain(point[name]))
-        return trained
+    every = _AHEAD if validation is None else limits.count(validate_every, "validate_every")
+    patience = steps if patience is None else limits.count(patience, "patience")
+    parameters, (data, validation) = Parameters(estimator, learn), jax.tree.map(jnp.asarray, (data, validation))
 
     @jax.jit
-    def update(point: Any, state: Any, data: Any, rows: Array | None) -> tuple[Any, Any, Array, Array]:
+    def objective(point: Any, batch: Any) -> Array:
+        value = jnp.asarray(loss(parameters.module(point), batch))
+        if value.shape:
+            raise ValueError(f"loss must return one number, not shape {value.shape}. Take its mean.")
+        return value
+
+    @jax.jit
+    def update(point: Any, state: Any, data: Any, rows: Array | None) -> tuple[Any, Any, Array]:
+        """The loss is NaN if its gradient is not finite."""
         batch = data if rows is None else jax.tree.map(lambda part: part[rows], data)
+        value, gradient = jax.value_and_grad(objective)(point, batch)
+        more = {"value": value, "grad": gradient, "value_fn": lambda point: objective(point, batch)}
+        change, state = optimiser.update(gradient, state, point, **more)
+        sound = jnp.isfinite(optax.tree.norm(gradient))
+        return optax.apply_updates(point, change), state, jnp.where(sound, value, jnp.nan)
 
-        def objective(point: Any) -> Array:
-            value = jnp.asarray(loss(build(point), batch))
-            if value.shape:
-                raise ValueError(f"loss must return one number, not shape {value.shape}. Take its mean.")
-            return value
-
-        value, gradient = jax.value_and_grad(objective)(point)
-        change, state = optimiser.update(gradient, state, point, value=value, grad=gradient, value_fn=objective)
-        return optax.apply_updates(point, change), state, value, jnp.isfinite(value + optax.tree.norm(gradient))
-
-    point = {name: parameter.free for name, parameter in parameters.items()}
-    state, losses, batches = optimiser.init(point), np.empty(steps), _batches(data, batch_size, seed)
-    first = next(batches)
+    point, batches = parameters.start(), _batches(data, batch_size, seed)
+    state, first = optimiser.init(point), next(batches)
     program, batches = update.lower(point, state, data, first).compile(), itertools.chain([first], batches)
     remedy = "Give a batch_size." if batch_size is None else "Lower batch_size."
     platform.require_room(platform.planned_bytes(program), "A training step", remedy)
+
+    def rounds(point: Any, state: Any) -> Iterator[tuple[Any, list[Array], Array | None]]:
+        for start in range(-every, steps, every):  # the first round has no steps, and scores the start
+            values = []
+            for _ in range(max(start, 0), min(start + every, steps)):
+                point, state, value = update(point, state, data, next(batches))
+                values.append(value)
+            yield point, values, None if validation is None else objective(point, validation)
+
+    losses, scores, best, best_step = [], [], point, 0
     with counting("Training", steps, progress) as advance:
-        for step in range(steps):
-            point, state, losses[step], finite = update(point, state, data, next(batches))
-            if not finite:
-                raise ValueError(
-                    f"The loss or its gradient is not finite at step {step}. Lower the learning rate; if the data has "
-                    "gaps, replace the NaN residuals before squaring them, with jnp.nan_to_num."
-                )
-            advance(1)
-    return Training(build(point), losses)
+        for reached, values, score in _one_behind(rounds(point, state)):
+            losses += _finite(jax.device_get(values), len(losses))
+            advance(len(values))
+            if score is not None:
+                scores.append(float(score))
+                if not np.isfinite(scores[0]):
+                    raise ValueError("The loss on the validation data is not finite. Check that data for gaps.")
+            if score is None or np.nanargmin(scores) == len(scores) - 1:
+                best, best_step = reached, len(losses)
+            elif len(scores) - 1 - np.nanargmin(scores) >= patience:
+                break
+    result = Training(parameters.module(best), np.array(losses, float))
+    if validation is not None:
+        result.validation_losses, result.best_step = np.array(scores), best_step
+    return result
+
+
+def _one_behind(items: Iterator[Any]) -> Iterator[Any]:
+    """Each item once the next has been started, so that the device has work while the host reads."""
+    started = deque()
+    for item in items:
+        started.append(item)
+        if len(started) > 1:
+            yield started.popleft()
+    yield from started
+
+
+def _finite(values: list[Any], first: int) -> list[Any]:
+    if not np.isfinite(values).all():
+        raise ValueError(
+            f"The loss or its gradient is not finite at step {first + np.isfinite(values).argmin()}. Lower the learning "
+            "rate; if the data has gaps, replace the NaN residuals before squaring them, with jnp.nan_to_num."
+        )
+    return values
 
 
 def _batches(data: Any, batch_size: int | None, seed: int) -> Iterator[np.ndarray | None]:
@@ -113,45 +150,3 @@ def _batches(data: Any, batch_size: int | None, seed: int) -> Iterator[np.ndarra
     batch_size = limits.count(batch_size, "batch_size", 1, size)
     while True:
         yield from random.permutation(size)[: size // batch_size * batch_size].reshape(-1, batch_size)
-
-
-def _parameter(estimator: Any, name: str) -> _Parameter:
-    model, faults = estimator.model, ("spike_rate", "jump_rate", "fault_scale")
-
-    def where(tree: Any) -> Any:
-        owner = tree.model.noise if name in ("nu", "sigma") else tree if name in ("prior", *faults) else tree.model
-        return vars(owner).get(name)
-
-    known = ("nu", "sigma", "prior", "a", "b", "c", "y_offset", *faults)
-    if name not in known:
-        raise ValueError(f"Cannot learn {name!r}. Choose from {', '.join(known)}.")
-    if (value := where(estimator)) is None:
-        raise ValueError(f"This estimator has no {name} to learn. Give it one to start from, or take it out of learn.")
-    if name == "a":
-        return _Parameter(where, value[1:], lambda free: jnp.append(1, free))
-    if name == "b":
-        after_delay = jnp.cumsum(value != 0, -1) >= (value != 0).any(-1, keepdims=True)
-        return _Parameter(where, value, lambda free: jnp.where(after_delay, free, 0))
-    if name == "c":
-        free = jnp.arctanh(polynomials.to_reflections(value[1:], MAX_REFLECTION**2) / MAX_REFLECTION)
-        return _Parameter(
-            where, free, lambda free: jnp.append(1, polynomials.from_reflections(MAX_REFLECTION * jnp.tanh(free)))
-        )
-    if name == "y_offset":
-        return _Parameter(where, jnp.zeros_like(value), lambda free: value + model.noise.sigma * free)
-    if name.endswith("rate"):  # the two share what is left below 1
-        other = estimator.spike_rate + estimator.jump_rate - value
-        room = value + (1 - value - other) / 2
-        return _Parameter(
-            where, jax.scipy.special.logit(jnp.maximum(value / room, 1e-6)), lambda free: room * jax.nn.sigmoid(free)
-        )
-    if value.ndim == 2:
-        root = linalg.square_root(value, model.order)
-
-        @platform.precise
-        def covariance(free: Array) -> Array:
-            factor = root @ (jnp.tril(free, -1) + jnp.diag(jnp.exp(jnp.diag(free))))
-            return factor @ factor.T
-
-        return _Parameter(where, jnp.zeros_like(value), covariance)
-    return _Parameter(where, jnp.log(jnp.minimum(value, 1000) if name == "nu" else jnp.maximum(value, 1e-30)), jnp.exp)

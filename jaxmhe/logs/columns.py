@@ -32,11 +32,12 @@ class Request:
     u: tuple[str, ...]
     time: str | None
     wants_output: bool = True
+    scale: str | None = None  # it is read as one more input, the last
 
     @property
     def names(self) -> set[str]:
         """The folded names that a header row should hold."""
-        asked = (self.y, *self.u, self.time)
+        asked = (self.y, *self.u, self.scale, self.time)
         return {fold(name) for name in asked if name is not None and not name.strip().isdecimal()} - {""}
 
     def locate(self, names: Sequence[str]) -> tuple[list[int], int | None]:
@@ -44,7 +45,7 @@ class Request:
         if self.wants_output and self.y is None and len(names) > 1:
             raise ValueError(f"Choose the output with --y. The columns are {listed(names)}.")
         asked = [("--y", "1" if self.y is None else self.y)] if self.wants_output else []
-        asked += [("--u", name) for name in self.u]
+        asked += [("--u", name) for name in self.u] + ([] if self.scale is None else [("--scale", self.scale)])
         if self.time is not None:
             asked.append(("--time", self.time))
         flags: dict[int, str] = {}
@@ -58,6 +59,16 @@ class Request:
             flags[position] = flag
         positions = list(flags)
         return (positions, None) if self.time is None else (positions[:-1], positions[-1])
+
+
+def usable_scales(y: np.ndarray, scales: np.ndarray, name: str, rows: Sequence[int] | np.ndarray) -> np.ndarray:
+    """A sensor that has no reading often reports an accuracy of 0 or −1 with it. That is a missing value."""
+    if (bad := (scales <= 0) & ~np.isnan(y)).any():
+        raise ValueError(
+            f"--scale {quoted(name)} must be positive, but it is {scales[bad][0]:g} in row {rows[bad.argmax()]}. "
+            "If that marks an unknown value, name it with --missing."
+        )
+    return np.where(scales > 0, scales, np.nan)
 
 
 def fold(name: str) -> str:

@@ -11,7 +11,7 @@ from typing import BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxmhe.logs.columns import Request
+from jaxmhe.logs.columns import Request, usable_scales
 from jaxmhe.logs.dialect import AUTOMATIC, Dialect
 from jaxmhe.logs.layout import Layout
 from jaxmhe.logs.limits import HEAD_ROWS, MAX_LINE
@@ -33,19 +33,27 @@ class Row:
     time: str | None = None
     note: str | None = None
     skipped: bool = False
+    scale: float | None = None
 
 
 def follow_rows(
-    stream: BinaryIO, y: str | None, u: Sequence[str] = (), time: str | None = None, dialect: Dialect = AUTOMATIC
+    stream: BinaryIO,
+    y: str | None,
+    u: Sequence[str] = (),
+    time: str | None = None,
+    dialect: Dialect = AUTOMATIC,
+    *,
+    scale: str | None = None,
 ) -> Iterator[Row]:
     """Yield each row as soon as its line arrives. Once the columns are found, a bad line is a gap with a note."""
-    request = Request(y, tuple(u), time)
+    request = Request(y, tuple(u), time, scale=scale)
     lines = _lines(stream, dialect.encoding)
     head, delimiter, layout = _await_data(lines, request, dialect)
     reader = _LineReader(delimiter, layout, request, dialect)
     notes = layout.notes
     for number, line in enumerate(chain(head[layout.first_row - 1 :], lines), layout.first_row):
         for row in reader.rows(number, line):
+            row = row if scale is None else replace(row, u=row.u[:-1], scale=float(row.u[-1]))
             yield replace(row, note=" ".join([*notes, row.note or ""]).strip()) if notes else row
             notes = []
 
@@ -103,7 +111,8 @@ class _LineReader:
         self._readers = [NumberReader(name, dialect, layout.decimal) for name in self._names]
         self._rules = RowRules(layout, dialect, pads=False)
         self._pace = Pace(layout.names[self._time_position or 0], dialect, layout.decimal)
-        self._inputs = np.full(len(request.u), np.nan)
+        self._inputs = np.full(len(self._positions) - 1, np.nan)
+        self._scaled = request.scale is not None
 
     def rows(self, number: int, line: str) -> Iterator[Row]:
         """The gaps for any samples dropped before a line, then its own row."""
@@ -133,6 +142,8 @@ class _LineReader:
         chosen = zip(self._readers, self._positions, strict=True)
         try:
             values = np.concatenate([reader.read([cells[position]], [number]) for reader, position in chosen])
+            if self._scaled:
+                values[-1:] = usable_scales(values[:1], values[-1:], self._names[-1], [number])
         except ValueError as error:
             return self._bad_line(error, time)
         is_empty = np.isnan(values[1:])

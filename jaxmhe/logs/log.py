@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxmhe.logs.columns import Request, Table
+from jaxmhe.logs.columns import Request, Table, usable_scales
 from jaxmhe.logs.dialect import AUTOMATIC, Dialect
 from jaxmhe.logs.grid import Grid, advanced, on_grid
 from jaxmhe.logs.matlab import read_matlab
@@ -33,6 +33,7 @@ class Log:
     sample_time: float | None = None  # in seconds, or in the unit of a column of plain numbers
     notes: tuple[str, ...] = ()
     _grid: Grid | None = field(default=None, repr=False)
+    scale: NDArray[np.float64] | None = None  # (time,), positive, if a column was named for it
 
     def future_time(self, steps: int) -> pd.Series | None:
         """The stamps of the `steps` samples after the last, if the log has a sample time."""
@@ -50,13 +51,21 @@ class Log:
 
 
 def read_log(
-    source: str | Path, y: str | None, u: Sequence[str] = (), time: str | None = None, dialect: Dialect = AUTOMATIC
+    source: str | Path,
+    y: str | None,
+    u: Sequence[str] = (),
+    time: str | None = None,
+    dialect: Dialect = AUTOMATIC,
+    *,
+    scale: str | None = None,
 ) -> Log:
     """Read a text, xlsx or .mat file, or standard input for '-'. Columns are names, or numbers from 1.
 
     Whatever is wrong with the file or the choices raises a ValueError that gives the cause and the remedy.
     """
-    table = _read_table(source, Request(y, tuple(u), time), dialect)
+    table = _read_table(source, Request(y, tuple(u), time, scale=scale), dialect)
+    if scale is not None:
+        table.values[:, -1] = usable_scales(table.values[:, 0], table.values[:, -1], table.names[-1], table.rows)
     values, grid, time_notes = (table.values, None, []) if time is None else on_grid(table, dialect)
     y_name, u_names = table.names[0], table.names[1:]
     _check_filled(values, table.names)
@@ -64,11 +73,12 @@ def read_log(
     if gaps := int(np.isnan(values[:, 0]).sum()):
         notes.append(f"{quoted(y_name)} has {counted(gaps, 'gap')} in {len(values):,} samples.")
     output, inputs = values[:, 0].copy(), _held(values[:, 1:], u_names, notes)
+    inputs, u_names, scales = inputs[:, : len(u)], u_names[: len(u)], None if scale is None else inputs[:, -1]
     if grid is None:
-        return Log(output, inputs, y_name, u_names, notes=tuple(notes))
+        return Log(output, inputs, y_name, u_names, notes=tuple(notes), scale=scales)
     sample_time = None if grid.step is None else float(f"{grid.step / grid.scale.per_second:.12g}")
     stamps = grid.scale.column(grid.ticks, table.time_name)
-    return Log(output, inputs, y_name, u_names, table.time_name, stamps, sample_time, tuple(notes), grid)
+    return Log(output, inputs, y_name, u_names, table.time_name, stamps, sample_time, tuple(notes), grid, scales)
 
 
 def read_inputs(source: str | Path, u: Sequence[str], dialect: Dialect = AUTOMATIC) -> NDArray[np.float64]:

@@ -15,6 +15,7 @@ from jaxmhe.engine.recursion import linear_scan
 from jaxmhe.models import series
 from jaxmhe.models.armax import ARMAX, a_tail, require_model
 from jaxmhe.models.polynomials import companion_times
+from jaxmhe.models.samplers import Sampler, draws
 
 
 class Run(NamedTuple):
@@ -50,15 +51,22 @@ def simulate(
     spike_rate: Numbers = 0.0,
     jump_rate: Numbers = 0.0,
     fault_scale: Numbers | None = None,
+    noise: Sampler | None = None,
 ) -> Run:
     """Draw one run from the state `x0` (default 0).
 
     Without `u`, give `steps`: the inputs stay at the operating point. `outliers` maps a time index to the value that
     e takes there. The rates are probabilities per sample; spikes and jumps are N(0, `fault_scale`²), by default 20σ.
+    `noise`, a distribution or a function of (key, shape), draws e in place of the model's noise.
     """
     u = driving_inputs(require_model(model), u, steps)
     extras = disturbances(model, len(u), outliers, gap_rate, spike_rate, jump_rate, fault_scale)
-    return draw(model, u, series.initial_state(x0, model, model.a.dtype), extras, key)
+    e = None if noise is None else noise_of(noise, key, len(u))
+    return draw(model, u, series.initial_state(x0, model, model.a.dtype), extras, key, e)
+
+
+def noise_of(noise: Sampler, key: PRNGKeyArray, steps: int) -> Float[Array, " time"]:
+    return draws(noise, jax.random.fold_in(key, 0), (steps,))
 
 
 def driving_inputs(model: ARMAX, u: Numbers | None, steps: int | None) -> Float[Array, "time inputs"]:
@@ -107,7 +115,12 @@ def disturbances(
 
 @trees.compiled
 def draw(
-    model: ARMAX, u: Float[Array, "time inputs"], x0: Float[Array, " state"], extras: Disturbances, key: PRNGKeyArray
+    model: ARMAX,
+    u: Float[Array, "time inputs"],
+    x0: Float[Array, " state"],
+    extras: Disturbances,
+    key: PRNGKeyArray,
+    e: Array | None = None,
 ) -> Run:
     """Each kind of fault has its own random stream, so adding one leaves the others, and the noise, as they were."""
     shape = (len(u),)
@@ -121,7 +134,7 @@ def draw(
         size = extras.fault_scale * jax.random.normal(jax.random.fold_in(key, stream + 1), shape, u.dtype)
         return jnp.where(strikes(stream, rate), size, 0).astype(u.dtype)
 
-    e = model.noise.sample(jax.random.fold_in(key, 0), shape).astype(u.dtype)
+    e = (noise_of(model.noise, key, len(u)) if e is None else e).astype(u.dtype)
     if extras.outliers is not None:
         e = jnp.where(*extras.outliers, e)
     spikes, jumps = faults(1, extras.spike_rate), faults(3, extras.jump_rate)

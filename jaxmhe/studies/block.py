@@ -1,115 +1,158 @@
 """One block of runs: drawn, filtered by every estimator, and reduced, on every device at once."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 
-from jaxmhe import checks
 from jaxmhe.engine import linalg, packing, platform, trees
 from jaxmhe.estimators.base import Estimator
+from jaxmhe.estimators.estimate import Estimate
 from jaxmhe.estimators.particle import ParticleFilter
 from jaxmhe.models import simulation
-from jaxmhe.models.armax import ARMAX
 from jaxmhe.models.polynomials import padded
+from jaxmhe.models.simulation import Run
+from jaxmhe.studies import histograms
 from jaxmhe.studies.moments import block_moments
+from jaxmhe.studies.parts import Part
+from jaxmhe.studies.plan import Method, Plan, Tables, estimate_by
 
-QUANTITIES = ("estimate", "squared error", "squared distance", "absolute prediction error", "unconverged")
 
+class _Outcome(NamedTuple):
+    """Of one estimator on one block."""
 
-class Plan(NamedTuple):
-    """All that decides a study's runs."""
-
-    model: ARMAX
-    estimators: tuple[Estimator, ...]
-    u: Float[Array, "steps inputs"]
-    x0: Float[Array, " state"]
-    x0_covariance: Float[Array, "..."] | None
-    disturbances: simulation.Disturbances
-    seed: UInt32[Array, " 2"]
+    moments: Float[Array, "5 quantity steps"]
+    squares: Float[Array, "run steps"]
+    scores: Float[Array, "run score"]
+    kept: Bool[Array, " run"]
 
 
 def default_block(plan: Plan) -> int:
     """As many runs as the memory budget holds. The filters bound their own scratch memory, so this counts results."""
-    orders = [plan.model.order, *(estimator.model.order for estimator in plan.estimators)]
-    return max(platform.budget(platform.LARGE) // (len(plan.u) * sum(order + 8 for order in orders)) // 2 * 2, 2)
+    layout = plan.layout
+    each_step = plan.source.model.order + 8 + layout.states + 7 * len(layout.groups) + layout.estimators
+    numbers = layout.steps * each_step + layout.estimators * sum(layout.widths)
+    return max(platform.budget(platform.LARGE) // numbers // 2 * 2, 2)
 
 
 @trees.compiled
 def reduce_blocks(
-    plan: Plan,
-    first: UInt32[Array, ""],
-    runs: UInt32[Array, ""],
-    size: int,
-    blocks: int,
-    reference: int | None,
-    mesh: Mesh,
-) -> Float[Array, "block estimator quantity 5 steps"]:
-    """The moments of `blocks` blocks of `size` runs on each device, from run `first` on. Every process gets all.
+    plan: Plan, first: UInt32[Array, ""], runs: UInt32[Array, ""], size: int, blocks: int, mesh: Mesh
+) -> Tables:
+    """`blocks` blocks of `size` runs on each device, from run `first` on. Every process gets all.
 
-    One call takes several blocks in turn, because each call must map its scratch memory afresh.
+    The moments have an axis more, for the blocks. One call takes several, since each must map its scratch memory anew.
     """
-
     data, skeleton = trees.split(plan)
 
-    def on_device(data: list[Array], first: Array, runs: Array) -> Array:
-        places = blocks * jax.lax.axis_index("runs").astype(jnp.uint32) + jnp.arange(blocks, dtype=jnp.uint32)
-        tables = jax.lax.map(partial(one_block, skeleton.filled(data), runs), first + size * places)
-        return jax.lax.all_gather(tables, "runs", tiled=True)
+    def on_device(data: list[Array], first: Array, runs: Array) -> Tables:
+        def block(counts: Array, first: Array) -> tuple[Array, Any]:
+            numbers = first + jnp.arange(size, dtype=jnp.uint32)
+            found = _one_block(skeleton.filled(data), numbers, numbers < runs, counts)
+            return found.counts, found[:3]
 
-    def one_block(plan: Plan, runs: Array, first: Array) -> Array:
-        numbers = first + jnp.arange(size, dtype=jnp.uint32)
-        found, table = jax.vmap(partial(_one_run, plan, reference))(numbers), []
-        for estimate, error, distance, miss, unconverged in found:
-            # A run with a value that is not finite is left out of all of this estimator's figures.
-            kept = (numbers < runs) & jnp.isfinite((estimate + error + miss).sum(1))
-            row = [block_moments(estimate, kept), block_moments(error, kept, 2)]
-            row.append(
-                0 * row[0] if distance is None else block_moments(distance, kept & jnp.isfinite(distance.sum(1)), 2)
-            )
-            row += [block_moments(miss, kept, 2), block_moments(unconverged, kept, 1)]
-            table.append(jnp.stack(row))
-        return jnp.stack(table)
+        places = blocks * jax.lax.axis_index("runs").astype(jnp.uint32) + jnp.arange(blocks, dtype=jnp.uint32)
+        counts, moments = jax.lax.scan(block, jnp.zeros(plan.layout.shapes().counts, jnp.uint32), first + size * places)
+        return Tables(*jax.lax.all_gather(moments, "runs", tiled=True), counts=jax.lax.psum(counts, "runs"))
 
     whole = PartitionSpec()
     return jax.shard_map(on_device, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(data, first, runs)
 
 
-def _one_run(plan: Plan, reference: int | None, number: Array) -> list[tuple[Array, Array, Array | None, Array, Array]]:
-    """Each estimator's `QUANTITIES`. The draws depend on the seed and `number` alone."""
-    key = jax.random.fold_in(jax.random.wrap_key_data(plan.seed, impl="threefry2x32"), number)
-    x0, dtype = plan.x0, plan.u.dtype
-    if plan.x0_covariance is not None:
-        x0 += linalg.square_root(plan.x0_covariance, len(x0)) @ jax.random.normal(
-            jax.random.fold_in(key, 10), x0.shape, dtype
-        )
-    run = simulation.draw(plan.model, plan.u, x0, plan.disturbances, key)
+def _one_block(plan: Plan, numbers: Array, real: Array, counts: Array) -> Tables:
+    layout, (run, keys) = plan.layout, jax.vmap(partial(_drawn, plan))(numbers)
+    gaps, outcomes, reference = False if plan.source.disturbances.gap_rate is None else None, [], None
 
-    estimates, gaps = [], False if plan.disturbances.gap_rate is None else None
-    for estimator in checks.in_precision(plan.estimators, dtype):
-        u, start = plan.u[:, : estimator.model.inputs], jnp.zeros(estimator.model.order, dtype)
-        estimates.append(_reseeded(estimator, jax.random.fold_in(key, 11))._filter(run.y, u, start, gaps))
+    def estimates(method: Method) -> Estimate:
+        return jax.vmap(lambda y, key: estimate_by(_reseeded(method, key), y, plan.source.u, gaps))(run.y, keys)
 
-    def distance(x: Array) -> Array | None:
-        if reference is None:
-            return None
-        size = max(x.shape[1], estimates[reference].x.shape[1])
-        return ((padded(x, size) - padded(estimates[reference].x, size)) ** 2).sum(1)
+    def outcome(member: Part) -> _Outcome:
+        return _outcome(plan, member.value, run, estimates(member.value), reference, real)
 
-    return [
-        (e.y, (e.y - run.signal) ** 2, distance(e.x), jnp.abs(e.prediction - run.signal), (~e.converged).astype(dtype))
-        for e in estimates
-    ]
+    for group, places in zip(plan.groups, layout.groups, strict=True):
+        if len(places) > 1:  # they share one compiled body
+            outcomes.append(jax.lax.scan(lambda _, member: (None, outcome(member)), None, group, len(places))[1])
+            continue
+        found = estimates(method := jax.tree.map(lambda data: data[0], group).value)
+        reference = found if layout.reference and not outcomes else reference
+        outcomes.append(jax.tree.map(lambda part: part[None], _outcome(plan, method, run, found, reference, real)))
+
+    every, order = jax.tree.map(lambda *groups: jnp.concatenate(groups), *outcomes), np.argsort(sum(layout.groups, ()))
+    if (order != np.arange(len(order))).any():
+        every = jax.tree.map(lambda part: part[order], every)
+    counts = histograms.counted(counts, every.squares / plan.source.model.noise.sigma**2, every.kept)
+    scores = jax.vmap(_finite_moments, out_axes=1)(every.scores, every.kept)
+    return Tables(every.moments.swapaxes(0, 1), scores, _differences(every, layout.pairs), counts)
 
 
-def _reseeded(estimator: Estimator, key: PRNGKeyArray) -> Estimator:
+def _drawn(plan: Plan, number: Array) -> tuple[Run, PRNGKeyArray]:
+    """A run, and a key for its estimators. They depend on the seed and `number` alone."""
+    model, u, x0, x0_covariance, disturbances, seed = plan.source
+    key = jax.random.fold_in(jax.random.wrap_key_data(seed, impl="threefry2x32"), number)
+    if x0_covariance is not None:
+        normal = jax.random.normal(jax.random.fold_in(key, 10), x0.shape, u.dtype)
+        x0 += linalg.square_root(x0_covariance, len(x0)) @ normal
+    e = None if plan.noise is None else simulation.noise_of(plan.noise.value, key, len(u))
+    return simulation.draw(model, u, x0, disturbances, key, e), jax.random.fold_in(key, 11)
+
+
+def _outcome(
+    plan: Plan, method: Method, run: Run, found: Estimate, reference: Estimate | None, real: Array
+) -> _Outcome:
+    """A run with an estimate that is not finite is left out of all of this estimator's figures."""
+    output, dtype = found.y.astype(run.y.dtype), run.y.dtype
+    squares, misses = (output - run.signal) ** 2, jnp.abs(found.prediction - run.signal).astype(dtype)
+    kept = real & jnp.isfinite((output + squares + (misses if isinstance(method, Estimator) else 0)).sum(1))
+    predicted = kept if isinstance(method, Estimator) else kept & jnp.isfinite(misses.sum(1))
+    rows = [block_moments(output, kept), block_moments(squares, kept, 2), jnp.zeros_like(output[:1])]
+    if reference is not None:
+        distance = _distance(found, reference).astype(dtype)
+        rows[2] = block_moments(distance, kept & jnp.isfinite(distance.sum(1)), 2)
+    unconverged = (~found.converged.astype(bool)).reshape(len(kept), -1) * jnp.ones_like(output)
+    rows += [block_moments(misses, predicted, 2), block_moments(unconverged, kept, 1)]
+
+    scores = [squares.mean(1, keepdims=True)]
+    for metric, width in zip(plan.metrics, plan.layout.widths[1:], strict=True):
+        values = jax.vmap(lambda *both, metric=metric: jnp.asarray(metric.value(*both)).ravel())(run, found)
+        scores.append(padded(values.astype(dtype), width))
+    return _Outcome(jnp.stack([padded(row.T, 5).T for row in rows], 1), squares, jnp.hstack(scores), kept)
+
+
+def _distance(first: Estimate, second: Estimate) -> Float[Array, "run steps"]:
+    """Between the states. An estimate without a prediction is a bare ŷ, and is compared with the other's ŷ."""
+    size, bare = max(first.x.shape[-1], second.x.shape[-1]), jnp.isnan(first.prediction + second.prediction)
+    return jnp.where(bare, (first.y - second.y) ** 2, ((padded(first.x, size) - padded(second.x, size)) ** 2).sum(-1))
+
+
+def _finite_moments(values: Float[Array, "run score"], kept: Bool[Array, " run"]) -> Float[Array, "3 score"]:
+    return block_moments(values, kept[:, None] & jnp.isfinite(values), 2)
+
+
+def _differences(every: _Outcome, pairs: tuple[tuple[int, int], ...]) -> Float[Array, "3 pair steps+score"]:
+    """Each is taken run by run. Formed from separate moments, a small one would be lost to rounding."""
+
+    def of(pair: Array) -> Array:
+        first, second = (jax.tree.map(lambda part, place=place: part[place], every) for place in pair)
+        kept = first.kept & second.kept
+        at_each_step = block_moments(first.squares - second.squares, kept, 2)
+        return jnp.hstack([at_each_step, _finite_moments(first.scores - second.scores, kept)])
+
+    return jax.lax.map(of, np.array(pairs, np.int32).reshape(-1, 2)).swapaxes(0, 1)
+
+
+def _reseeded(method: Method, key: PRNGKeyArray) -> Method:
     """An estimator that draws random numbers draws its own in each run."""
     bits = jax.random.bits(key, (2,), jnp.uint32)
-    if isinstance(estimator, ParticleFilter):
-        return eqx.tree_at(lambda estimator: estimator.key, estimator, estimator.key ^ bits)
     fold = jnp.vectorize(lambda own: jax.random.fold_in(jax.random.fold_in(own, bits[0]), bits[1]))
-    return jax.tree.map(lambda leaf: fold(leaf) if packing.is_key(leaf) else leaf, estimator)
+
+    def renewed(node: Any) -> Any:
+        if isinstance(node, ParticleFilter):
+            return eqx.tree_at(lambda node: node.key, node, node.key ^ bits)
+        return fold(node) if packing.is_key(node) else node
+
+    return jax.tree.map(renewed, method, is_leaf=lambda node: isinstance(node, ParticleFilter))

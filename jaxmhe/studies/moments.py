@@ -1,6 +1,6 @@
 """Means and central moments that merge without loss, so that runs can be forgotten as they finish."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,21 +13,20 @@ class Moments(NamedTuple):
     runs: Float[np.ndarray, "*shape"]
     mean: Float[np.ndarray, "*shape"]
     second: Float[np.ndarray, "*shape"]
-    third: Float[np.ndarray, "*shape"]
-    fourth: Float[np.ndarray, "*shape"]
+    third: Any = None  #: with `fourth`, kept only where a variance needs its standard error
+    fourth: Any = None
 
     @classmethod
-    def merged(cls, parts: Float[np.ndarray, "part 5 *shape"]) -> "Moments":
+    def merged(cls, parts: Float[np.ndarray, "part field *shape"]) -> "Moments":
         """Each part's sums are moved to the common mean by the binomial theorem."""
-        n, means, second, third, fourth = parts.swapaxes(0, 1)
+        n, means, second, *higher = parts.swapaxes(0, 1)
         with np.errstate(over="ignore", invalid="ignore"):
             mean = (n / np.maximum(n.sum(0), 1) * means).sum(0)
             shift = means - mean
-            sums = (
-                second + shift * shift * n,
-                third + shift * (3 * second + shift * shift * n),
-                fourth + shift * (4 * third + shift * (6 * second + shift * shift * n)),
-            )
+            sums = [second + shift * shift * n]
+            if higher:
+                sums.append(higher[0] + shift * (3 * second + shift * shift * n))
+                sums.append(higher[1] + shift * (4 * higher[0] + shift * (6 * second + shift * shift * n)))
             return cls(n.sum(0), mean, *(part.sum(0) for part in sums))
 
     @property
@@ -50,15 +49,15 @@ class Moments(NamedTuple):
 
 
 def block_moments(
-    values: Float[Array, "run steps"], kept: Bool[Array, " run"], highest: int = 4
-) -> Float[Array, "5 steps"]:
-    """The fields of `Moments` for the kept runs of one block; sums of powers above `highest` are left at 0."""
-    weights = kept.astype(values.dtype)
-    count, values = weights.sum(), jnp.where(kept[:, None], values, 0)
-    mean = jnp.matmul(weights, values, precision="highest") / jnp.maximum(count, 1)
-    centred = jnp.where(kept[:, None], values - mean, 0)
-    sums = [
-        jnp.matmul(weights, centred**power, precision="highest") if power <= highest else 0 * mean
-        for power in (2, 3, 4)
-    ]
+    values: Float[Array, "run column"], kept: Bool[Array, "run *column"], highest: int = 4
+) -> Float[Array, "field column"]:
+    """The fields of `Moments`, up to the `highest` power, for the kept runs or entries of one block."""
+    kept = kept.reshape(len(kept), -1)
+
+    def total(terms: Array) -> Array:
+        return jnp.matmul(jnp.ones(len(kept), values.dtype), jnp.where(kept, terms, 0), precision="highest")
+
+    count = total(jnp.ones((), values.dtype))
+    mean = total(values) / jnp.maximum(count, 1)
+    sums = [total((values - mean) ** power) for power in range(2, highest + 1)]
     return jnp.stack([jnp.broadcast_to(count, mean.shape), mean, *sums])

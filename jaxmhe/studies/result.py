@@ -1,20 +1,18 @@
 """The result of a study."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Float, Int
 
-from jaxmhe.studies.moments import Moments
+from jaxmhe.studies.scores import Difference, Scores
+from jaxmhe.studies.statistics import Statistics, metric_heading
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-Curve = Float[np.ndarray, " steps"]
-_LABELS = {
+LABELS = {
     "mean": "mean of the estimate",
     "variance": "variance of the estimate",
     "mse": "mean squared error",
@@ -23,47 +21,13 @@ _LABELS = {
 }
 
 
-@dataclass(frozen=True, eq=False)
-class Statistics:
-    """One estimator's figures at each step. A name that ends in `_se` is a Monte Carlo standard error."""
-
-    mean: Curve  #: of ŷ
-    mean_se: Curve
-    variance: Curve  #: of ŷ, the process's own included
-    variance_se: Curve
-    mse: Curve  #: of ŷ against the noise-free output
-    mse_se: Curve
-    distance: Curve | None  #: the mean of ‖x̂ − x̂ of the reference‖², which is the paper's index
-    distance_se: Curve | None
-    prediction_mae: Curve  #: of the prediction against the noise-free output
-    prediction_mae_se: Curve
-    unconverged: Int[np.ndarray, " steps"]  #: how many runs had not converged
-    non_finite: int  #: how many runs are left out of these figures for a NaN or an infinity
-
-    @classmethod
-    def from_moments(cls, table: Float[np.ndarray, "quantity 5 steps"], runs: int, reference: bool) -> "Statistics":
-        estimate, error, distance, miss, unconverged = (Moments(*rows) for rows in table)
-        return cls(
-            estimate.average,
-            estimate.average_error,
-            estimate.variance,
-            estimate.variance_error,
-            error.average,
-            error.average_error,
-            distance.average if reference else None,
-            distance.average_error if reference else None,
-            miss.average,
-            miss.average_error,
-            np.rint(unconverged.mean * unconverged.runs).astype(int),
-            runs - int(estimate.runs[0]),
-        )
-
-
 class Study(Mapping[str, Statistics]):
-    """Each estimator's `Statistics`, by name."""
+    """Each estimator's `Statistics`, by name, and the differences between them."""
 
-    def __init__(self, statistics: Mapping[str, Statistics], runs: int, reference: str | None) -> None:
-        self._statistics, self.runs, self.reference = dict(statistics), runs, reference
+    def __init__(
+        self, statistics: Mapping[str, Statistics], runs: int, reference: str | None, _scores: Scores | None = None
+    ) -> None:
+        self._statistics, self.runs, self.reference, self._scores = dict(statistics), runs, reference, _scores
 
     def __getitem__(self, name: str) -> Statistics:
         return self._statistics[name]
@@ -77,30 +41,78 @@ class Study(Mapping[str, Statistics]):
     def __repr__(self) -> str:
         return f"Study of {self.runs:,} runs: {', '.join(self)}"
 
+    def difference(self, first: str, second: str, metric: str | None = None, *, overall: bool = False) -> Difference:
+        """The mean of `first`'s squared error minus `second`'s at each step, and its standard error.
+
+        They are paired run by run, which makes this far more precise than either figure. With `overall` it is for the
+        mean over the steps, and with `metric` for one of your metrics.
+        """
+        if unknown := [name for name in (first, second) if name not in self]:
+            raise ValueError(f"{unknown[0]!r} is none of the estimators: {', '.join(self)}.")
+        if self._scores is None:
+            raise ValueError("Only a study from monte_carlo has paired differences.")
+        return self._scores.difference(first, second, metric, overall)
+
+    def summary(self, baseline: str | None = None) -> "pd.DataFrame":
+        """A row for each estimator, over all steps: the mean squared error, error quantiles, and one-number metrics.
+
+        With a `baseline`, also each estimator's mean squared error minus that one's, paired.
+        """
+        import pandas as pd
+
+        rows = {}
+        for name, found in self.items():
+            row = {"mse": found.mse.mean(), "mse_se": found._errors.overall_se}
+            if baseline is not None:
+                row["difference"], row["difference_se"] = self.difference(name, baseline, overall=True)
+            row["median_error"], row["error_99"] = found.error_quantile([0.5, 0.99], overall=True)
+            for metric in (metric for metric, value in found.metrics.items() if not np.ndim(value)):
+                heading = metric_heading(metric, [*row, "difference", "estimator"])
+                row |= {heading: found.metrics[metric], f"{heading}_se": found.metrics_se[metric]}
+            rows[name] = row
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("estimator")
+
     def to_frame(self) -> "pd.DataFrame":
         """A row for each estimator and step."""
         import pandas as pd
 
-        tables = []
-        for name, found in self.items():
-            columns = {
-                field.name: value for field in fields(found) if (value := getattr(found, field.name)) is not None
-            }
-            tables.append(pd.DataFrame({"estimator": name, "step": np.arange(len(found.mean))} | columns))
+        steps = np.arange(len(next(iter(self.values())).mse))
+        tables = [pd.DataFrame({"estimator": name, "step": steps} | found._columns()) for name, found in self.items()]
         return pd.concat(tables, ignore_index=True)
 
-    def plot(self, quantity: str = "mse", ax: "Axes | None" = None) -> "Axes":
+    def plot(self, quantity: str | float = "mse", ax: "Axes | None" = None, *, baseline: str | None = None) -> "Axes":
         """The same as `jaxmhe.plot.study`."""
-        from jaxmhe.drawing import axes_or_new, legend
+        from jaxmhe.drawing import axes_or_new, bands
 
-        if quantity not in _LABELS or (quantity == "distance" and self.reference is None):
-            raise ValueError(f"Cannot plot {quantity!r}. Choose from {', '.join(_LABELS)}; distance needs a reference.")
-        ax, lines = axes_or_new(ax), []
-        for found in self.values():
-            values, spread = getattr(found, quantity), 2 * getattr(found, f"{quantity}_se")
-            lines += ax.plot(values, linewidth=1.2)
-            band = range(len(values)), values - spread, values + spread
-            ax.fill_between(*band, color=lines[-1].get_color(), alpha=0.2, linewidth=0)
-        ax.set(xlabel="step", ylabel=_LABELS[quantity])
-        legend(ax, lines, list(self))
+        curves = {name: self._curve(name, quantity, baseline) for name in self if name != baseline}
+        label = (
+            LABELS.get(quantity, quantity)
+            if isinstance(quantity, str)
+            else f"{100 * quantity:g}% quantile of the error"
+        )
+        ax = axes_or_new(ax)
+        if baseline is not None:
+            ax.axhline(0, color="0.6", linewidth=0.8)
+        colours = [f"C{list(self).index(name)}" for name in curves]  # an estimator has one colour in all plots
+        bands(ax, np.arange(len(next(iter(self.values())).mse)), curves, colours)
+        ax.set_xlabel("step")
+        ax.set_ylabel(label if baseline is None else f"{label} minus {baseline}'s", parse_math=False)
         return ax
+
+    def _curve(self, name: str, quantity: str | float, baseline: str | None) -> tuple[np.ndarray, np.ndarray]:
+        found = self[name]
+        own = [metric for metric, value in found.metrics.items() if np.shape(value) == found.mse.shape]
+        if baseline is not None:
+            if quantity != "mse" and quantity not in own:
+                raise ValueError('A baseline goes with "mse", or with a metric that has a value for each step.')
+            return self.difference(name, baseline, None if quantity == "mse" else str(quantity))
+        if not isinstance(quantity, str):
+            return found.error_quantile(quantity), np.zeros_like(found.mse)
+        if quantity in LABELS and getattr(found, quantity) is not None:
+            return getattr(found, quantity), getattr(found, f"{quantity}_se")
+        if quantity in own:
+            return found.metrics[quantity], found.metrics_se[quantity]
+        raise ValueError(
+            f"Cannot plot {quantity!r}. Choose from {', '.join([*LABELS, *own])}, or a quantile's level; distance needs "
+            "a reference."
+        )

@@ -1,0 +1,218 @@
+"""All that decides a study's runs. The user's own parts are tried here, before any run is made."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, UInt32
+
+from jaxmhe import checks
+from jaxmhe.engine import packing, trees
+from jaxmhe.estimators import scan
+from jaxmhe.estimators.base import Estimator
+from jaxmhe.estimators.estimate import Estimate, Sample
+from jaxmhe.models import simulation
+from jaxmhe.models.armax import ARMAX
+from jaxmhe.models.samplers import Distribution, Sampler
+from jaxmhe.models.simulation import Run
+from jaxmhe.studies import histograms, parts
+from jaxmhe.studies.parts import Part
+
+Method = Estimator | Callable[[Array, Array], Any]
+Metric = Callable[[Run, Estimate], Any]
+QUANTITIES = ("estimate", "squared error", "squared distance", "absolute prediction error", "unconverged")
+_MOST_PAIRS, _MOST_PAIRED_STEPS = 64 * 63 // 2, 2**24
+
+
+class Source(NamedTuple):
+    """What makes the data."""
+
+    model: ARMAX
+    u: Float[Array, "steps inputs"]
+    x0: Float[Array, " state"]
+    x0_covariance: Float[Array, "..."] | None
+    disturbances: simulation.Disturbances
+    seed: UInt32[Array, " 2"]
+
+
+@jax.tree_util.register_static
+class Layout(NamedTuple):
+    """Where each figure is. A run's `scores` are its mean squared error, and then each metric's entries."""
+
+    steps: int
+    groups: tuple[tuple[int, ...], ...]  #: the places of the estimators that share a compiled body
+    reference: bool  #: whether the first group is the reference
+    pairs: tuple[tuple[int, int], ...]
+    metrics: tuple[tuple[tuple[int, ...], ...], ...]  #: each one's shape for each estimator
+    states: int  #: in the estimates of one estimator of each group
+
+    @property
+    def estimators(self) -> int:
+        return sum(map(len, self.groups))
+
+    @property
+    def widths(self) -> list[int]:
+        return [1, *(max(map(math.prod, shapes)) for shapes in self.metrics)]
+
+    def shapes(self) -> "Tables":
+        count, scores = self.estimators, sum(self.widths)
+        pairs, counts = (3, len(self.pairs), self.steps + scores), histograms.shape(count, self.steps)
+        return Tables((5, count, len(QUANTITIES), self.steps), (3, count, scores), pairs, counts)
+
+
+class Tables(NamedTuple):
+    """What is kept of some runs. The first three have the fields of `Moments` on their first axis."""
+
+    moments: Any  #: of the `QUANTITIES`
+    scores: Any
+    pairs: Any  #: of the differences in squared error at each step, and then in the scores
+    counts: Any  #: histograms of the squared error
+
+
+class Plan(NamedTuple):
+    source: Source
+    noise: Part | None
+    groups: tuple[Part, ...]
+    metrics: tuple[Part, ...]
+    layout: Layout
+
+    @property
+    def programs(self) -> list[str]:
+        """The digests of the user's own code."""
+        own = [self.noise] * (self.noise is not None) + [*self.groups, *self.metrics]
+        return [part.program.digest for part in own if part is not None and part.program.digest]
+
+
+def planned(
+    source: Source,
+    estimators: Mapping[str, Method],
+    noise: Sampler | None = None,
+    metrics: Mapping[str, Metric] | None = None,
+    reference: str | None = None,
+    pairs: Sequence[tuple[str, str]] | None = None,
+) -> Plan:
+    names, steps = _names(estimators, source.model, reference), len(source.u)
+    members = [Part.of(estimator) for estimator in estimators.values()]
+    groups = parts.alike(members, None if reference is None else names.index(reference))
+    key = trees.shapes(jax.eval_shape(jax.random.key, 0))
+    run = simulation.draw.result_shapes(source.model, source.u, source.x0, source.disturbances, key)
+    digests, found = zip(*(_tried(names[group[0]], members[group[0]], source, run) for group in groups), strict=True)
+    estimates = {place: like for group, like in zip(groups, found, strict=True) for place in group}
+    scored = [_metric(name, metric, run, estimates) for name, metric in _metrics(metrics).items()]
+    layout = Layout(
+        steps,
+        tuple(map(tuple, groups)),
+        reference is not None,
+        _pairs(names, pairs, reference, steps),
+        tuple(shapes for _, shapes in scored),
+        sum(like.x.shape[1] for like in found),
+    )
+    stacks = (
+        parts.stacked([members[place].signed(d) for place in group]) for group, d in zip(groups, digests, strict=True)
+    )
+    plan = Plan(source, _noise(noise, key, steps), tuple(stacks), tuple(part for part, _ in scored), layout)
+    return jax.tree.map(_on_host, plan)
+
+
+def estimate_by(method: Method, y: Array, u: Array, gaps: bool | None = None) -> Estimate:
+    """A function that gives only ŷ has that as its state, and no prediction."""
+    if isinstance(method, Estimator):
+        method = checks.in_precision(method, y.dtype)
+        return method._filter(y, u[:, : method.model.inputs], jnp.zeros(method.model.order, y.dtype), gaps)
+    found = method(y, u)
+    if not isinstance(found, Estimate):
+        output, unknown = jnp.asarray(found), jnp.full_like(y, jnp.nan)
+        found = Estimate(output[..., None], output, unknown, unknown, jnp.isfinite(output))
+    return jax.tree.map(jnp.asarray, found)
+
+
+def _names(estimators: Mapping[str, Method], model: ARMAX, reference: str | None) -> list[str]:
+    if not isinstance(estimators, Mapping) or not estimators:
+        raise ValueError('estimators must map names to estimators, such as {"IF": InfluenceMHE(model, 10)}.')
+    for name, method in estimators.items():
+        if not isinstance(method, Estimator) and not callable(method):
+            raise ValueError(
+                f"{name!r} is a {type(method).__name__}. Give an estimator such as InfluenceMHE(model, 10), or a "
+                "function of (y, u)."
+            )
+        if isinstance(method, Estimator) and method.model.inputs not in (0, model.inputs):
+            raise ValueError(f"{name!r} expects {method.model.inputs} input(s), but the data has {model.inputs}.")
+    if reference is not None and reference not in estimators:
+        raise ValueError(f"reference is {reference!r}, which is none of the estimators: {', '.join(estimators)}.")
+    return list(estimators)
+
+
+def _tried(name: str, part: Part, source: Source, run: Run) -> tuple[str, Estimate]:
+    """The digest of an estimator's own code, if it has any, and the shapes of its estimate."""
+    method, digest, u, steps = part.value, "", trees.shapes(source.u), len(source.u)
+    if isinstance(method, Estimator):
+        sample = Sample(run.y.update(shape=()), run.y.update(shape=(method.model.inputs,)))
+        with checks.tracing(f"The estimator {name!r}"):
+            if not type(method).take.__module__.startswith("jaxmhe."):
+                digest = part.digest(_first_step, sample)
+            one = jax.eval_shape(lambda part, sample: _first_step(part.value, sample)[1], part, sample)
+        return digest, jax.tree.map(lambda like: jax.ShapeDtypeStruct((steps, *like.shape), like.dtype), one)
+    with checks.tracing(f"The estimator {name!r}, called as f(y, u),"):
+        found = jax.eval_shape(lambda part, y, u: estimate_by(part.value, y, u), part, run.y, u)
+        digest = part.digest(estimate_by, run.y, u)
+    if {found.y.shape, found.prediction.shape, found.x.shape[:-1]} != {(steps,)} or found.y.dtype.kind == "c":
+        raise ValueError(
+            f"The estimator {name!r} must give real ŷ of shape ({steps},), or an Estimate with a row for each step. "
+            f"It gives {found.y.dtype} of shape {found.y.shape}."
+        )
+    return digest, trees.shapes(found)
+
+
+def _first_step(estimator: Estimator, sample: Sample) -> tuple[Any, Estimate]:
+    estimator = checks.in_precision(estimator, sample.y.dtype)
+    return scan.take(estimator, scan.start(estimator, jnp.full(estimator.model.order, sample.y)), sample)
+
+
+def _metrics(metrics: Mapping[str, Metric] | None) -> Mapping[str, Metric]:
+    if not isinstance(metrics, Mapping | None):
+        raise ValueError('metrics must map names to functions, such as {"last": lambda run, estimate: estimate.y[-1]}.')
+    return metrics or {}
+
+
+def _metric(name: str, metric: Metric, run: Run, estimates: dict[int, Estimate]) -> tuple[Part, tuple[Any, ...]]:
+    def score(metric: Metric, run: Run, estimate: Estimate) -> Array:
+        return jnp.asarray(metric(run, estimate))
+
+    part, digest, found = Part.of(metric), "", {}
+    with checks.tracing(f"The metric {name!r}, which must take (run, estimate) and give one array,"):
+        for like in dict.fromkeys(estimates.values()):
+            found[like] = jax.eval_shape(partial(score, metric), run, like)
+            digest += part.digest(score, run, like)
+    if any(like.dtype.kind == "c" for like in found.values()):
+        raise ValueError(f"The metric {name!r} must give real numbers, not complex ones.")
+    return part.signed(digest), tuple(found[estimates[place]].shape for place in range(len(estimates)))
+
+
+def _noise(noise: Sampler | None, key: Any, steps: int) -> Part | None:
+    if noise is None:
+        return None
+    part, draw = Part.of(noise), partial(simulation.noise_of, steps=steps)
+    jax.eval_shape(lambda part, key: draw(part.value, key), part, key)
+    with checks.tracing("The function given as noise"):
+        return part if isinstance(noise, Distribution) else part.signed(part.digest(draw, key))
+
+
+def _pairs(
+    names: list[str], pairs: Sequence[tuple[str, str]] | None, reference: str | None, steps: int
+) -> tuple[tuple[int, int], ...]:
+    count, places = len(names), {name: place for place, name in enumerate(names)}
+    if pairs is None and (every := math.comb(count, 2)) <= _MOST_PAIRS and every * steps <= _MOST_PAIRED_STEPS:
+        return tuple((first, second) for second in range(count) for first in range(second))
+    pairs = [(reference or names[0], name) for name in names] if pairs is None else pairs
+    if wrong := [pair for pair in pairs if isinstance(pair, str) or len(pair) != 2 or not set(pair) <= set(names)]:
+        raise ValueError(f"pairs must hold pairs of the estimators' names, and {wrong[0]!r} is not one.")
+    return tuple(sorted({(min(places[a], places[b]), max(places[a], places[b])) for a, b in pairs if a != b}))
+
+
+def _on_host(leaf: object) -> object:
+    """Host data is the same on every process, and belongs to no mesh."""
+    return np.asarray(leaf) if isinstance(leaf, jax.Array) and not packing.is_key(leaf) else leaf
