@@ -1,7 +1,19 @@
 """Every experiment but the benchmark and the GPU plans: `python -m experiments`."""
 
-from experiments import divergence, exact_map, example1, example2, example3, faults, learning
+from experiments import (
+    coverage,
+    divergence,
+    exact_map,
+    example1,
+    example2,
+    example3,
+    faults,
+    learned_scales,
+    learning,
+    loss_surface,
+)
 from experiments.cleaning import __main__ as cleaning
 
-for experiment in (example1, example2, example3, divergence, exact_map, learning, faults, cleaning):
+PAPER = example1, example2, example3, divergence, exact_map
+for experiment in (*PAPER, coverage, learning, loss_surface, learned_scales, faults, cleaning):
     experiment.main()

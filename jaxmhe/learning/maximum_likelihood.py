@@ -40,7 +40,7 @@ def fit_model(records: Records, orders: Orders, gaussian: bool, gaps: bool | Non
         values = natural(point)
         forcing, nu = (values[na:split] @ drives).reshape(scaled.y.shape), np.inf if gaussian else values[-1]
         value, by = likelihood.slope(Parameters(values[:na], values[split:end], forcing, values[end], nu))  # pyright: ignore
-        gradient = xp.concatenate([by.a, drives @ by.forcing.ravel(), by.c, xp.stack(by[3:])])
+        gradient = xp.concatenate([by.a, drives @ by.forcing.ravel(), by.c, xp.stack([by.sigma, by.nu])])
         return value, gradient[: len(point)] @ host.jacobian(natural, point)
 
     def in_user_units(point: Array) -> Array:

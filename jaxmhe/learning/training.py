@@ -134,8 +134,8 @@ def _one_behind(items: Iterator[Any]) -> Iterator[Any]:
 def _finite(values: list[Any], first: int) -> list[Any]:
     if not np.isfinite(values).all():
         raise ValueError(
-            f"The loss or its gradient is not finite at step {first + np.isfinite(values).argmin()}. Lower the learning "
-            "rate; if the data has gaps, replace the NaN residuals before squaring them, with jnp.nan_to_num."
+            f"The loss or its gradient is not finite at step {first + np.isfinite(values).argmin()}. Lower the "
+            "learning rate; if the data has gaps, replace the NaN residuals before squaring them, with jnp.nan_to_num."
         )
     return values
 

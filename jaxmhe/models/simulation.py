@@ -85,7 +85,7 @@ def placed(outliers: Mapping[int, float], steps: int, dtype: Numbers) -> tuple[A
     times = np.array([limits.count(time, "An outlier's time index", 0) for time in outliers], int)
     if (times >= steps).any():
         raise ValueError(f"The outlier at index {times.max()} is past the last step, {steps - 1}. Indices start at 0.")
-    values = checks.floats(checks.finite(list(outliers.values()), "Each outlier"), dtype)
+    values = checks.floats(checks.finite([*outliers.values()] or [0], "Each outlier"), dtype)
     where, source = np.isin(np.arange(steps), times), np.zeros(steps, int)
     source[times] = np.arange(len(times))
     return where, host.elementwise(lambda xp, values: xp.where(where, values[source], 0), values)  # pyright: ignore

@@ -113,6 +113,6 @@ class Study(Mapping[str, Statistics]):
         if quantity in own:
             return found.metrics[quantity], found.metrics_se[quantity]
         raise ValueError(
-            f"Cannot plot {quantity!r}. Choose from {', '.join([*LABELS, *own])}, or a quantile's level; distance needs "
-            "a reference."
+            f"Cannot plot {quantity!r}. Choose from {', '.join([*LABELS, *own])}, or a quantile's level; "
+            "distance needs a reference."
         )
