@@ -94,6 +94,7 @@ def main() -> None:
             left.plot(side, learned.estimator.model.noise.sigma * learned.scale(side), label=f"learned through {name}")
             right.bar(np.arange(3) + 0.4 * place - 0.2, [fixed, ours, true], 0.4, label=name)
         left.set(xlabel="side signal", ylabel="σ of the sample", yscale="log")
+        left.set_yticks([0.3, 1, 3, 10], ["0.3", "1", "3", "10"])
         right.set_xticks(range(3), names := ["best fixed ν and σ", "learned scales", "true scales"])
         right.set(ylabel="mean squared error on fresh runs")
         left.legend(frameon=False)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from matplotlib.colors import LogNorm
+from matplotlib.colors import BoundaryNorm
 from matplotlib.ticker import FormatStrFormatter, NullFormatter
 
 import jaxmhe
@@ -56,14 +56,16 @@ def main() -> None:
             figure.subplots(),
             surface.min() * np.r_[1, 1 + np.geomspace(0.01, surface.max() / surface.min(), 16)],
         )
-        filled = ax.contourf(nus, sigmas, surface, levels, norm=LogNorm(), cmap="Blues_r")
-        figure.colorbar(filled, label="mean squared error on fresh runs", format="%.2f", ticks=levels[::2])
+        filled = ax.contourf(nus, sigmas, surface, levels, norm=BoundaryNorm(levels, 256), cmap="Blues_r")
+        figure.colorbar(filled, label="mean squared error on fresh runs", format="%.3g", ticks=levels[::2])
         for path in paths:
             ax.plot(*path.T, "o-", color="#e08a00", markevery=[0], label="training" if path is paths[0] else None)
         ax.plot(
             nus[column], sigmas[row], "*", color="white", markeredgecolor="k", markersize=13, label="best of the grid"
         )
-        ax.set(xscale="log", yscale="log", xlabel="the estimator's ν", ylabel="the estimator's σ")
+        ax.set(
+            xscale="log", yscale="log", yticks=[0.1, 0.3, 1, 3], xlabel="the estimator's ν", ylabel="the estimator's σ"
+        )
         for axis in (ax.xaxis, ax.yaxis):
             axis.set(major_formatter=FormatStrFormatter("%g"), minor_formatter=NullFormatter())
         ax.legend(loc="lower right")

@@ -141,7 +141,7 @@ class _Driver:
             given[: len(packed)], given[len(packed) :] = packed, (scale, *sample)
             values = self.shortcut is not None and given.tolist()
             plain = values and math.isfinite(sum(values)) and values[self.scales] == self.ones
-            packed, estimate = self.quick(part, plain)(given)
+            packed, estimate = self.quick(part, bool(plain))(given)
         return State(packed), estimate
 
 

@@ -50,7 +50,7 @@ def load_state(path: PathLike, estimator: Estimator) -> State:
             "as it was, or start afresh with init()."
         )
     dtype = jnp.result_type(*(array for array in arrays.values() if array.dtype.kind == "f"))
-    arrays = {name: arrays.get(name, np.ones(like.shape, dtype)) for name, like in shapes.items()}
+    arrays = {name: arrays[name] if name in arrays else np.ones(like.shape, dtype) for name, like in shapes.items()}
     memory = [array if array.dtype.kind == "f" else array.astype(shapes[name].dtype) for name, array in arrays.items()]
     return State(packing.pack(memory, dtype))
 

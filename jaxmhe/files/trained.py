@@ -36,7 +36,7 @@ def load_trained(path: PathLike, like: Module) -> Module:
 
     def restored(leaf: Any) -> Any:
         if packing.is_key(leaf):
-            return jax.random.wrap_key_data(next(values), impl=jax.random.key_impl(leaf))
+            return jax.random.wrap_key_data(jnp.asarray(next(values)), impl=jax.random.key_impl(leaf))
         return jnp.asarray(next(values), jax.dtypes.canonicalize_dtype(leaf.dtype)) if eqx.is_array(leaf) else leaf
 
     return jax.tree.map(restored, like)

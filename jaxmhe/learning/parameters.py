@@ -33,7 +33,7 @@ class Parameters:
         self._leaves, self._structure = jax.tree.flatten(module)
         self._found: dict[str, list[_Parameter]] = {}
         for place, (owner, name) in enumerate(_named_leaves(module, None)):
-            if name in names:
+            if name is not None and name in names:
                 self._found.setdefault(name, []).append(_Parameter(place, *_freed(owner, name, self._leaves[place])))
         if learn is not None and (absent := [name for name in names if name not in self._found]):
             raise ValueError(

@@ -65,7 +65,7 @@ def usable_scales(y: np.ndarray, scales: np.ndarray, name: str, rows: Sequence[i
     """A sensor that has no reading often reports an accuracy of 0 or −1 with it. That is a missing value."""
     if (bad := (scales <= 0) & ~np.isnan(y)).any():
         raise ValueError(
-            f"--scale {quoted(name)} must be positive, but it is {scales[bad][0]:g} in row {rows[bad.argmax()]}. "
+            f"--scale {quoted(name)} must be positive, but it is {scales[bad][0]:g} in row {rows[int(bad.argmax())]}. "
             "If that marks an unknown value, name it with --missing."
         )
     return np.where(scales > 0, scales, np.nan)

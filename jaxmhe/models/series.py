@@ -94,22 +94,24 @@ def scales(scale: Numbers | None, y: Numbers) -> Numbers | None:
     """The factor on σ for each sample of `y`, or None if it is 1 throughout. A gap needs none, and then has 1."""
     if scale is None:
         return None
-    scale = checks.numbers(scale, "scale")
-    if scale.shape not in ((), y.shape, (*y.shape, 1)):
-        raise ValueError(f"scale has shape {scale.shape}; give one number, or one for each of the {y.size} sample(s).")
-    xp = host.namespace(scale)
-    scale = xp.broadcast_to(xp.asarray(scale, y.dtype).reshape(-1), (y.size,)).reshape(y.shape)
+    factors = checks.numbers(scale, "scale")
+    if factors.shape not in ((), y.shape, (*y.shape, 1)):
+        raise ValueError(
+            f"scale has shape {factors.shape}; give one number, or one for each of the {y.size} sample(s)."
+        )
+    xp = host.namespace(factors)
+    factors = xp.broadcast_to(xp.asarray(factors, y.dtype).reshape(-1), (y.size,)).reshape(y.shape)
     if xp is jnp:
-        return scale
-    unknown = np.isnan(scale)
+        return factors
+    unknown = np.isnan(factors)
     needed = False if checks.is_traced(y) else ~np.isnan(np.asarray(y))
-    if (bad := (scale <= 0) | np.isinf(scale) | (unknown & needed)).any():
+    if (bad := (factors <= 0) | np.isinf(factors) | (unknown & needed)).any():
         where = f" at sample {bad.argmax()}" * y.ndim
         raise ValueError(
-            f"scale must be positive and finite, but it is {scale.flat[bad.argmax()]}{where}. "
+            f"scale must be positive and finite, but it is {factors.flat[bad.argmax()]}{where}. "
             "To leave a sample out, make y NaN there."
         )
-    return None if (scale == 1).all() else scale if checks.is_traced(y) else np.where(unknown, 1, scale)
+    return None if (factors == 1).all() else factors if checks.is_traced(y) else np.where(unknown, 1, factors)
 
 
 def labels(y: Numbers) -> Any:

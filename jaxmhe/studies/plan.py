@@ -121,8 +121,8 @@ def planned(
 def estimate_by(method: Method, y: Array, u: Array, gaps: bool | None = None) -> Estimate:
     """A function that gives only ŷ has that as its state, and no prediction."""
     if isinstance(method, Estimator):
-        method = checks.in_precision(method, y.dtype)
-        return method._filter(y, u[:, : method.model.inputs], jnp.zeros(method.model.order, y.dtype), gaps)
+        u, start = u[:, : method.model.inputs], jnp.zeros(method.model.order, y.dtype)
+        return checks.in_precision(method, y.dtype)._filter(y, u, start, gaps)
     found = method(y, u)
     if not isinstance(found, Estimate):
         output, unknown = jnp.asarray(found), jnp.full_like(y, jnp.nan)
@@ -146,7 +146,7 @@ def _names(estimators: Mapping[str, Method], model: ARMAX, reference: str | None
     return list(estimators)
 
 
-def _tried(name: str, part: Part, source: Source, run: Run) -> tuple[str, Estimate]:
+def _tried(name: str, part: Part, source: Source, run: Any) -> tuple[str, Estimate]:
     """The digest of an estimator's own code, if it has any, and the shapes of its estimate."""
     method, digest, u, steps = part.value, "", trees.shapes(source.u), len(source.u)
     if isinstance(method, Estimator):

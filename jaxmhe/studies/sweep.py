@@ -97,4 +97,5 @@ def sweep(
             raise ValueError("build must give the same names for every value, and none that is in fixed.")
         estimators |= {members[-1][own]: method for own, method in built.items()}
     pairs = [(first, second) for row in members for first in row.values() for second in row.values()]
-    return Sweep(monte_carlo(model, estimators, **{"pairs": pairs} | options), name, listed, tuple(members))
+    options.setdefault("pairs", pairs)
+    return Sweep(monte_carlo(model, estimators, **options), name, listed, tuple(members))
