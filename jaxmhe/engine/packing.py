@@ -23,6 +23,10 @@ def as_numbers(leaf: Any) -> Any:
     return jax.random.key_data(leaf) if is_key(leaf) else leaf
 
 
+def shape_in_numbers(leaf: Any) -> tuple[int, ...]:
+    return jax.eval_shape(jax.random.key_data, leaf).shape if is_key(leaf) else np.shape(leaf)
+
+
 def _by_bits(dtype: Any) -> bool:
     """A float cannot hold every wide integer, so such a value is packed 16 bits at a time."""
     return dtype.itemsize > 2 and not jnp.issubdtype(dtype, jnp.floating)

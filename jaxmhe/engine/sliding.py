@@ -89,9 +89,8 @@ def by_shared_design(
             found = solve(parameters, one, _gather(series, lanes, horizon), wanted)
             return pieces.stored(results, jnp.where(wanted, lanes, design.size), found)
 
-        empty = jax.tree.map(lambda part: jnp.zeros((design.size, *part.shape[1:]), part.dtype), like)
         needed = jnp.where(((design > 0) & (design < horizon)).any(), len(schedule), count)
-        return _by_run(pieces.repeat(work, empty, np.array(schedule, np.int32), needed), runs)
+        return _by_run(pieces.repeat(work, _zeros(like, design.size), np.array(schedule, np.int32), needed), runs)
 
     like = _like(solve, length, parameters, _entry(designs, 0), series[:horizon, None], jnp.ones(1, bool))
     return _for_all_runs(run, (parameters, designs), (series, design), length * numbers, like)
@@ -102,18 +101,23 @@ def by_own_design(
 ) -> Any:
     """`solve(parameters, windows)` for the chosen windows of a tree of series; `others`, or zeros, for the rest."""
     horizon = len(jax.tree.leaves(series)[0]) - len(chosen) + 1
-    if others is None:
-        first = jax.tree.map(lambda part: part[:horizon, None], series)
-        others = jax.tree.map(jnp.zeros_like, _like(solve, len(chosen), parameters, first))
+    like = _like(solve, len(chosen), parameters, jax.tree.map(lambda part: part[:horizon, None], series))
 
-    def run(parameters: Any, series: Any, chosen: Array, others: Any) -> Any:
+    def run(parameters: Any, series: Any, chosen: Array) -> Any:
         def some(lanes: Array) -> Any:
             return solve(parameters, jax.tree.map(lambda part: _gather(part, lanes, horizon), series))
 
-        others = jax.tree.map(lambda part: jax.lax.collapse(part, 0, 2), others)
-        return _by_run(pieces.where_chosen(some, chosen.ravel(), others, numbers), len(chosen))
+        return _by_run(pieces.where_chosen(some, chosen.ravel(), _zeros(like, chosen.size), numbers), len(chosen))
 
-    return _for_all_runs(run, (parameters,), (series, chosen, others), len(chosen) * numbers, trees.shapes(others))
+    found = _for_all_runs(run, (parameters,), (series, chosen), len(chosen) * numbers, like)
+    # A job needs all that it is given, so `others` stay outside it, where those that nobody reads are dropped.
+    return (
+        found if others is None else jax.tree.map(lambda own, other: jnp.where(chosen, own.T, other.T).T, found, others)
+    )
+
+
+def _zeros(like: Any, windows: int) -> Any:
+    return jax.tree.map(lambda part: jnp.zeros((windows, *part.shape[1:]), part.dtype), like)
 
 
 def _for_all_runs(function: Callable[..., Any], shared: Any, own: Any, numbers: int, like: Any) -> Any:

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import weakref
+import zlib
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -31,7 +32,10 @@ _FOREIGN = "This is not a state of this estimator. Start with its init(), and pa
 
 
 class State(NamedTuple):
-    """An estimator's live state. It is one opaque vector, since each array adds to the cost of a call from Python."""
+    """An estimator's live state. It is one opaque vector, since each array adds to the cost of a call from Python.
+
+    Its first number marks the shapes of the memory that follows, since two estimators' can be of one size.
+    """
 
     packed: Float[Array, " size"]
 
@@ -67,7 +71,16 @@ def _first_memory(stepper: Stepper, x0: Array) -> Any:
 
 @trees.compiled
 def first_state(stepper: Stepper, x0: Array) -> State:
-    return State(packing.pack(_first_memory(stepper, x0), x0.dtype))
+    return state_of(_first_memory(stepper, x0), x0.dtype)
+
+
+def state_of(memory: Any, dtype: Any) -> State:
+    return State(packing.pack((_mark(memory), memory), dtype))
+
+
+def _mark(memory: Any) -> float:
+    shapes = [packing.shape_in_numbers(leaf) for leaf in jax.tree.leaves(memory)]
+    return float(zlib.crc32(repr(shapes).encode()) >> 8)  # float32 holds 24 bits
 
 
 def layout(stepper: Stepper, dtype: Any) -> packing.Layout:
@@ -75,9 +88,11 @@ def layout(stepper: Stepper, dtype: Any) -> packing.Layout:
 
 
 def memory_of(stepper: Stepper, state: State) -> Any:
-    if not isinstance(state, State) or state.packed.shape != ((found := layout(stepper, state.packed.dtype)).size,):
+    if not isinstance(state, State) or state.packed.shape != (1 + (found := layout(stepper, state.packed.dtype)).size,):
         raise ValueError(_FOREIGN)
-    return found.unpack(state.packed)
+    if not checks.is_traced(state) and np.asarray(state.packed)[0] != _mark(found.like):
+        raise ValueError(_FOREIGN)
+    return found.unpack(state.packed[1:])
 
 
 @trees.compiled
@@ -89,7 +104,7 @@ def catch_up(stepper: Stepper, x0: Array, y: Array, u: Array, scale: Array | Non
         length = None if length is None else length - first
         x0 = observer.observe(stepper.model, samples.y, samples.u, x0, True).states[first]
         samples = jax.tree.map(lambda part: jax.lax.dynamic_slice_in_dim(part, first, span), samples)
-    return State(packing.pack(recursion.scan(_first_memory, scan.take, stepper, x0, samples, length)[0], y.dtype))
+    return state_of(recursion.scan(_first_memory, scan.take, stepper, x0, samples, length)[0], y.dtype)
 
 
 def _run(part: str, stepper: Stepper, given: Float[Array, " state+2+inputs"]) -> tuple[Array, Any]:
@@ -98,10 +113,10 @@ def _run(part: str, stepper: Stepper, given: Float[Array, " state+2+inputs"]) ->
     packed, scale, y, u = given[:size], given[size] if stepper.takes_scale else None, given[size + 1], given[size + 2 :]
     memory, sample = memory_of(stepper, State(packed)), scan.usable(stepper.model, y, u, scale)
     if part == "advance":
-        return packing.pack(stepper._advance(memory, sample.u), given.dtype), None
+        return state_of(stepper._advance(memory, sample.u), given.dtype).packed, None
     memory, estimate = stepper.take(memory, sample) if part == "step" else stepper._update(memory, sample)
     sound = estimate.converged & jnp.isfinite(u).all() & ~scan.unusable(y, scale)
-    return packing.pack(memory, given.dtype), dataclasses.replace(estimate, converged=sound)
+    return state_of(memory, given.dtype).packed, dataclasses.replace(estimate, converged=sound)
 
 
 @trees.compiled
@@ -123,7 +138,8 @@ class _Driver:
 
     def __init__(self, stepper: Stepper) -> None:
         self.stepper, self.shortcut, self.traced = stepper, _shortcut(stepper), checks.is_traced(stepper)
-        self.shape, self.inputs = (layout(stepper, stepper.model.a.dtype).size,), stepper.model.inputs
+        found = layout(stepper, stepper.model.a.dtype)
+        self.shape, self.mark, self.inputs = (1 + found.size,), _mark(found.like), stepper.model.inputs
         self.scales = _scales(stepper, self.shape[0])
         self.ones = [1.0] * (self.scales.stop - self.scales.start)
         self.quick = cache(lambda part, short: packing.quick(_run, part, self.shortcut if short else stepper))
@@ -139,6 +155,8 @@ class _Driver:
         else:
             given = np.empty(len(packed) + 1 + len(sample), packed.dtype)
             given[: len(packed)], given[len(packed) :] = packed, (scale, *sample)
+            if given[0] != self.mark:
+                raise ValueError(_FOREIGN)
             values = self.shortcut is not None and given.tolist()
             plain = values and math.isfinite(sum(values)) and values[self.scales] == self.ones
             packed, estimate = self.quick(part, bool(plain))(given)

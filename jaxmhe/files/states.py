@@ -52,7 +52,7 @@ def load_state(path: PathLike, estimator: Estimator) -> State:
     dtype = jnp.result_type(*(array for array in arrays.values() if array.dtype.kind == "f"))
     arrays = {name: arrays[name] if name in arrays else np.ones(like.shape, dtype) for name, like in shapes.items()}
     memory = [array if array.dtype.kind == "f" else array.astype(shapes[name].dtype) for name, array in arrays.items()]
-    return State(packing.pack(memory, dtype))
+    return live.state_of(memory, dtype)
 
 
 def _shapes(estimator: Estimator) -> dict[str, Any]:

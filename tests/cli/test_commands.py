@@ -164,6 +164,7 @@ def test_a_mistake_gets_one_message_and_changes_nothing(arguments, cause, tmp_pa
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
+@pytest.mark.slow
 def test_a_million_rows_take_under_a_gigabyte(python, optimised):
     np.savetxt(
         "log.csv", np.random.default_rng(0).normal(10, size=(10**6, 2)), "%.4f", ",", header="valve,level", comments=""

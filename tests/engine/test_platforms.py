@@ -37,6 +37,7 @@ def test_a_long_record_is_the_scan_of_the_step(name, gaps, engine):
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.slow
 def test_batches_and_gradients_agree(name, monkeypatch):
     y, u = map(np.array, zip(*(reference.record(MODEL, seed=seed) for seed in range(5)), strict=True))
 

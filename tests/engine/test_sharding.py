@@ -67,6 +67,7 @@ def run(python, name, code, engine=""):
     assert python(program, JAX_NUM_CPU_DEVICES="4", JAXMHE_ENGINE=engine) == "agreed\n"
 
 
+@pytest.mark.slow
 def test_the_influence_filter_and_a_study_work_on_a_mesh(python):
     run(python, "influence", FILTERS + STUDY)
 

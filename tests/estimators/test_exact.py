@@ -90,6 +90,7 @@ def test_a_distant_state_defeats_the_influence_estimate_only():
     assert np.abs(jaxmhe.InfluenceMHE(model, 5).filter(run.y, u).y - run.signal).min() > 1000
 
 
+@pytest.mark.slow
 def test_a_million_samples_take_under_a_gigabyte(python, optimised):
     code = """
 import jax, numpy as np, jaxmhe

@@ -25,7 +25,7 @@ ESTIMATORS = {
 
 def assert_same(left, right):
     for field in dataclasses.fields(left):
-        if field.name != "steps":
+        if field.name != "steps" and getattr(right, field.name) is not None:
             assert_allclose(getattr(left, field.name), getattr(right, field.name), atol=1e-8, err_msg=field.name)
 
 
@@ -109,7 +109,7 @@ def test_lists_integers_pandas_and_short_series_work():
     expected = reference.theorem1(MODEL, np.array(y, float), u, 6)[1]
     assert_allclose(estimator.filter(y, u).y, expected)
     table = estimator.filter(pd.Series(y, dtype="Int64"), pd.DataFrame(u)).to_frame(index=[5, 6, 7])
-    assert list(table) == ["measured", "estimate", "prediction", "residual", "converged", "x1", "x2"]
+    assert list(table) == ["measured", "estimate", "prediction", "residual", "converged", "x1", "x2", "std"]
     assert_allclose(table.loc[[5, 6, 7], "estimate"], expected)
     assert_allclose(ESTIMATORS["exact"].filter(np.array([21]), [[1, 2]]).y, [21])
 

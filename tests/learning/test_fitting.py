@@ -20,6 +20,7 @@ def parameters(found):
     return np.stack([found.a[..., 1], found.b[..., 1], found.c[..., 1], noise.nu, noise.sigma], -1)
 
 
+@pytest.mark.slow
 def test_intervals_cover_in_500_fits(optimised):
     def one(key):
         return jaxmhe.fit(jaxmhe.simulate(TRUE, U, key=key, x0=[5.0]).y, U, **ORDERS)

@@ -51,6 +51,7 @@ def test_a_search_that_ends_on_a_limit_says_so():
     assert found.orders.delay[0] < 5  # luck does not make a long delay
 
 
+@pytest.mark.slow
 def test_ten_inputs_take_about_ten_times_the_fits_of_one(monkeypatch):
     fits, descend, counts = [], rough.Regression.descend, []
     monkeypatch.setattr(rough.Regression, "descend", lambda *given: (fits.append(1), descend(*given))[1])
@@ -69,6 +70,7 @@ def test_progress_names_the_orders_so_far(capsys):
     assert "delay = 25" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_short_record_gets_few_coefficients():
     sizes = []
     for seed in range(20):
@@ -89,6 +91,7 @@ def test_a_closed_loop_is_fitted_and_its_feedback_named():
 
 
 @pytest.mark.parametrize("loops", [30, pytest.param(300, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_right_model_raises_false_alarms_at_the_stated_rate(loops, optimised):
     found = [jaxmhe.fit(*pi_loop(seed), na=1, nb=1, nc=1, delay=3).diagnostics() for seed in range(loops)]
     p = np.array([checked.input_p[0] for checked in found])

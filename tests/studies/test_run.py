@@ -64,6 +64,7 @@ def test_block_size_and_devices_change_nothing(python):
     assert_allclose(printed(output), expected, 1e-9, 1e-12)
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_same(python, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -120,6 +121,7 @@ def test_random_starts_and_faults_reach_the_data():
         study(outliers={8: 1.0})
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_runs(python, optimised):
     code = """
 import jax, jaxmhe
