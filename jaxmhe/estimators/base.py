@@ -54,7 +54,7 @@ class Estimator(eqx.Module, Generic[Result]):
         def run(y: Array, u: Array, scale: Array | None, length: Length) -> Result:
             return self._filter(y, u, x0, gaps, length, scale)
 
-        estimate = at_any_length(run, (self, x0), (y, u, self._scales(scale, y)))
+        estimate = at_any_length(run, (self, x0), (y, u, _scales(self, scale, y)))
         object.__setattr__(estimate, "_index", index)
         return estimate
 
@@ -71,7 +71,7 @@ class Estimator(eqx.Module, Generic[Result]):
 
         Called from plain Python, it returns NumPy values, ready to use; under a JAX transformation, JAX ones.
         """
-        return live.call(self, "step", state, y, u, self._one_scale(scale, y))
+        return live.call(self, "step", state, y, u, _one_scale(self, scale, y))
 
     @method
     def update(
@@ -85,7 +85,7 @@ class Estimator(eqx.Module, Generic[Result]):
             if not checks.is_traced(self.model) and np.asarray(self.model.b)[..., 0].any():
                 raise ValueError("This model has feedthrough (b[0] is not 0), so update needs u as well as y.")
             u = self.model.u_offset
-        return live.call(self, "update", state, y, u, self._one_scale(scale, y))
+        return live.call(self, "update", state, y, u, _one_scale(self, scale, y))
 
     @method
     def advance(self, state: State, u: Numbers | None = None) -> State:
@@ -100,7 +100,7 @@ class Estimator(eqx.Module, Generic[Result]):
         y, u, _ = series.record(require_model(self.model), y, u)
         self._require_patience(len(y))
         given = self._live(), series.initial_state(x0, self.model, y.dtype)
-        return at_any_length(partial(live.catch_up, *given), given, (y, u, self._scales(scale, y)), series=False)
+        return at_any_length(partial(live.catch_up, *given), given, (y, u, _scales(self, scale, y)), series=False)
 
     def _filter(
         self, y: Array, u: Array, x0: Array, gaps: bool | None, length: Length = None, scale: Array | None = None
@@ -108,26 +108,28 @@ class Estimator(eqx.Module, Generic[Result]):
         """The scan of `take`, or a faster form of it. `gaps` is None if that is not known until the program runs."""
         return scan.filter_by_scan(self, y, u, x0, length, scale)
 
-    def _scales(self, scale: Numbers | None, y: Numbers) -> Array | None:
-        scale = series.scales(scale, y)
-        if scale is not None and not self.takes_scale:
-            raise ValueError(
-                f"{type(self).__name__} takes no scale. If its take uses sample.scale, set takes_scale = True."
-            )
-        return None if scale is None else checks.floats(scale, y.dtype)
-
-    def _one_scale(self, scale: Numbers | None, y: Numbers) -> Numbers:
-        if scale is None or (self.takes_scale and isinstance(scale, float) and 0 < scale < np.inf):
-            return scale or 1.0
-        y = checks.numbers(y, "y").reshape(-1)[0] * 1.0
-        return 1.0 if (scale := self._scales(scale, y)) is None else scale
-
     def _require_patience(self, samples: int) -> None:
         """Refuse a record that would take hours."""
 
     def _live(self) -> live.Stepper:
         """The step in the two halves that live use needs."""
         return live.Replay(self.model, self)
+
+
+def _scales(estimator: Estimator, scale: Numbers | None, y: Numbers) -> Array | None:
+    scale = series.scales(scale, y)
+    if scale is not None and not estimator.takes_scale:
+        raise ValueError(
+            f"{type(estimator).__name__} takes no scale. If its take uses sample.scale, set takes_scale = True."
+        )
+    return None if scale is None else checks.floats(scale, y.dtype)
+
+
+def _one_scale(estimator: Estimator, scale: Numbers | None, y: Numbers) -> Numbers:
+    if scale is None or (estimator.takes_scale and isinstance(scale, float) and 0 < scale < np.inf):
+        return scale or 1.0
+    y = checks.numbers(y, "y").reshape(-1)[0] * 1.0
+    return 1.0 if (scale := _scales(estimator, scale, y)) is None else scale
 
 
 def checked_prior(prior: Numbers | None, model: ARMAX) -> Float[Array, "..."] | None:
