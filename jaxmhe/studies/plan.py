@@ -152,7 +152,7 @@ def _tried(name: str, part: Part, source: Source, run: Any) -> tuple[str, Estima
     if isinstance(method, Estimator):
         sample = Sample(run.y.update(shape=()), run.y.update(shape=(method.model.inputs,)))
         with checks.tracing(f"The estimator {name!r}"):
-            if not type(method).take.__module__.startswith("jaxmhe."):
+            if not str(type(method).take.__module__).startswith("jaxmhe."):
                 digest = part.digest(_first_step, sample)
             one = jax.eval_shape(lambda part, sample: _first_step(part.value, sample)[1], part, sample)
         return digest, jax.tree.map(lambda like: jax.ShapeDtypeStruct((steps, *like.shape), like.dtype), one)
