@@ -124,8 +124,17 @@ def _run_traced(part: str, stepper: Stepper, shortcut: Stepper, given: Array) ->
     def run(which: int, both: tuple[Stepper, Stepper], given: Array, _scaled: Array) -> Any:
         return job(partial(_run, part), (both[which],), (given,), Scratch(64 * len(given) * stepper.model.order))
 
-    scaled = jnp.where(given[_scales(stepper, len(given) - 2 - stepper.model.inputs)] == 1, 0.0, jnp.nan)
+    scaled = _nan_unless_one(given[_scales(stepper, len(given) - 2 - stepper.model.inputs)])
     return by_gaps(shortcut is None or None, partial(run, 0), partial(run, 1), (stepper, shortcut), given, scaled)
+
+
+@jax.custom_jvp
+def _nan_unless_one(scales: Array) -> Array:
+    """Under differentiation always NaN, since the shortcut has no derivative in the scales."""
+    return jnp.where(scales == 1, 0, jnp.full_like(scales, jnp.nan))
+
+
+_nan_unless_one.defjvp(lambda scales, _: (jnp.full_like(scales[0], jnp.nan), jnp.zeros_like(scales[0])))
 
 
 def _scales(stepper: Stepper, size: int) -> slice:

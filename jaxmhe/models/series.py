@@ -100,7 +100,9 @@ def scales(scale: Numbers | None, y: Numbers) -> Numbers | None:
             f"scale has shape {factors.shape}; give one number, or one for each of the {y.size} sample(s)."
         )
     xp = host.namespace(factors)
-    factors = xp.broadcast_to(xp.asarray(factors, y.dtype).reshape(-1), (y.size,)).reshape(y.shape)
+    factors = xp.broadcast_to(
+        xp.asarray(factors, jax.dtypes.canonicalize_dtype(y.dtype)).reshape(-1), (y.size,)
+    ).reshape(y.shape)
     if xp is jnp:
         return factors
     unknown = np.isnan(factors)

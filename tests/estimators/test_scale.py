@@ -157,6 +157,16 @@ def test_scales_reach_a_scanned_step_a_long_delay_and_a_forecast():
     assert_allclose(ahead.upper, stats.norm.ppf(0.95) * np.hypot(1, 0.99 * 5), 0.03)
 
 
+def test_a_live_step_has_its_gradient_at_scales_of_one():
+    estimator = jaxmhe.InfluenceMHE(MODEL, 4)
+
+    def live(scale):
+        return estimator.step(estimator.catch_up(Y[:7], U[:7], scale=scale[:7]), Y[7], U[7], scale=scale[7])[1].y
+
+    way = np.arange(8.0)
+    assert_allclose(jax.grad(live)(np.ones(8)) @ way, (live(1 + 1e-6 * way) - live(1 - 1e-6 * way)) / 2e-6, 1e-5)
+
+
 def test_a_traced_bad_scale_is_a_flagged_gap_in_its_own_run():
     estimator, bad, gap = jaxmhe.KalmanFilter(MODEL, 2.0), np.where(np.arange(40) == 7, -1, SCALE), np.arange(40) == 7
     found = jax.vmap(lambda scale: estimator.filter(Y, U, scale=scale))(np.array([SCALE, bad]))
