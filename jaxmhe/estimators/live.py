@@ -75,7 +75,7 @@ def first_state(stepper: Stepper, x0: Array) -> State:
 
 
 def state_of(memory: Any, dtype: Any) -> State:
-    return State(packing.pack((_mark(memory), memory), dtype))
+    return State(jnp.pad(packing.pack(memory, dtype), (1, 0), constant_values=_mark(memory)))
 
 
 def _mark(memory: Any) -> float:
@@ -159,7 +159,10 @@ class _Driver:
             raise ValueError(_FOREIGN)
         packed = state.packed
         if self.traced or isinstance(packed, Tracer) or isinstance(sample, Tracer) or isinstance(scale, Tracer):
-            given = jnp.concatenate([packed, jnp.full(1, scale, packed.dtype), jnp.asarray(sample, packed.dtype)])
+            # JAX cannot concatenate a constant and a sharded batch outside a mesh, but it can select between them.
+            sample = jnp.pad(jnp.asarray(sample, packed.dtype), (1, 0))
+            sample = jnp.where(np.arange(len(sample)) == 0, jnp.asarray(scale, packed.dtype), sample)
+            given = jnp.concatenate([packed, sample])
             packed, estimate = _run_traced(part, self.stepper, self.shortcut, given)
         else:
             given = np.empty(len(packed) + 1 + len(sample), packed.dtype)
