@@ -11,6 +11,11 @@ from typing import BinaryIO
 PathLike = str | os.PathLike[str]
 
 
+def require_folder(path: PathLike) -> None:
+    if not os.path.isdir(os.path.dirname(os.path.realpath(path))):
+        raise ValueError(f"Cannot write {path}: the folder {Path(path).parent} does not exist. Create it first.")
+
+
 @contextmanager
 def replacing(path: PathLike) -> Iterator[BinaryIO]:
     """A binary stream whose content becomes `path` once the block ends without an error."""
@@ -21,9 +26,8 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
         with given.open("wb") as stream:
             yield stream
         return
+    require_folder(given)
     target = given.resolve()
-    if not target.parent.is_dir():
-        raise ValueError(f"Cannot write {given}: the folder {given.parent} does not exist. Create it first.")
     draft = target.with_name(f".jaxmhe-{secrets.token_hex(6)}.tmp")
     try:
         with draft.open("xb") as stream:

@@ -25,6 +25,13 @@ def bands(ax: Axes, x: Any, curves: Mapping[str, tuple[Any, Any]], colours: Sequ
     legend(ax, lines, list(curves))
 
 
+def label_figure(ax: Axes, label: str, baseline: str | None) -> None:
+    """The axis of a study's figure, or of its difference from a baseline's, which gets a line at 0."""
+    if baseline is not None:
+        ax.axhline(0, color=DATA, linewidth=0.8)
+    ax.set_ylabel(label if baseline is None else f"{label} minus {baseline}'s", parse_math=False)
+
+
 def legend(ax: Axes, lines: list[Any], names: Sequence[str]) -> None:
     """The names are set afterwards, since Matplotlib drops a label that starts with an underscore."""
     if lines:

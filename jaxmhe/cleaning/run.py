@@ -63,7 +63,7 @@ def clean_with(y: Numbers, u: Numbers | None, model: ARMAX | Recipe, level: floa
         raise ValueError("clean cannot run under jit, vmap or grad, since it chooses a model. Call it on each log.")
     if np.ndim(level) or not 0 < level < 1:
         raise ValueError(f"level is a probability between 0 and 1, such as 0.9, not {level}.")
-    index, y = getattr(y, "index", None) if hasattr(y, "iloc") else None, np.array(series.output(y)[0], float)
+    index, y = series.labels(y), np.array(series.output(y)[0], float)
     u = np.asarray(series.inputs(u, model.inputs if isinstance(model, ARMAX) else None, len(y)), float)
     absurd = screening.absurd(y)
     stuck = screening.stuck(hiding(y, absurd))

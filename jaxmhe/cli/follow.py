@@ -35,9 +35,8 @@ def follow_stream(
     _, example = estimator.step(estimator.init(), 0.0, estimator.model.u_offset)
     names = [field.name for field in dataclasses.fields(example) if field.name not in ("x", "y", "log_density", "std")]
     names = [name for name in names if name != "converged" or isinstance(example, jaxmhe.ExactEstimate)]
-    header = ["measured", "estimate", *names, *(f"x{i + 1}" for i in range(estimator.model.order) if states)] + [
-        "std"
-    ] * std
+    header = ["measured", "estimate", *names, *(f"x{i + 1}" for i in range(estimator.model.order) if states)]
+    header += ["std"] * std
     print(logs.format_row(([shared.time_heading(data.time, header)] if data.time else []) + header), flush=True)
 
     with nullcontext(sys.stdin.buffer) if data.file == "-" else Path(data.file).open("rb") as stream:

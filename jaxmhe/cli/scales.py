@@ -10,6 +10,7 @@ import jaxmhe
 from jaxmhe.cli import shared
 from jaxmhe.cli.options import Method, Tuning
 from jaxmhe.cli.runtime import say
+from jaxmhe.learning.optimise import MAX_NU, MIN_NU
 from jaxmhe.logs import Log
 from jaxmhe.models.noise import rescaled
 
@@ -26,7 +27,7 @@ def refitted(model: jaxmhe.ARMAX, log: Log) -> jaxmhe.ARMAX:
     def cost(point: np.ndarray) -> float:
         return -float(jaxmhe.log_likelihood(at(point), log.y, log.u, scale=log.scale)) / len(log.y)
 
-    bounds = [(-5, 5), (np.log(0.5), np.log(1000))][: 1 + heavy]
+    bounds = [(-5, 5), (np.log(MIN_NU), np.log(MAX_NU))][: 1 + heavy]
     found = at(minimize(cost, [0, np.log(5)][: 1 + heavy], bounds=bounds).x)
     say(f"With --scale, the noise has ν = {float(found.noise.nu):.3g}, and σ = {float(found.noise.sigma):.4g} × scale.")
     return found

@@ -16,6 +16,7 @@ from jaxmhe.cli.options import Method, Tuning
 from jaxmhe.cli.runtime import print_table
 
 _SETTINGS, _MOST = ("sigma", "nu", "horizon", "prior"), 1000
+_INDEPENDENT_OF = {"horizon": (Method.KALMAN, Method.FAULT_TOLERANT), "nu": (Method.KALMAN, Method.LEAST_SQUARES)}
 
 
 def parsed(text: str, tuning: Tuning) -> tuple[str, list[Any]]:
@@ -47,9 +48,7 @@ def swept(
     name: str, values: list[Any], process: jaxmhe.ARMAX, methods: list[Method], tuning: Tuning, **options: Any
 ) -> jaxmhe.Sweep:
     """The data stay the model's; it is the estimators' setting that varies."""
-    deaf = {"horizon": (Method.KALMAN, Method.FAULT_TOLERANT), "nu": (Method.KALMAN, Method.LEAST_SQUARES)}.get(
-        name, ()
-    )
+    deaf = _INDEPENDENT_OF.get(name, ())
     if set(methods) <= set(deaf):
         raise ValueError(f"None of these methods depends on {name}. Choose another --method, or another --sweep.")
 
@@ -70,19 +69,7 @@ def report(found: jaxmhe.Sweep, title: str, baseline: str, out: Path | None, plo
     table = found.to_frame(baseline)
     if str(out) != "-":
         rows = [
-            [
-                f"{row['estimator']}",
-                f"{row[found.name]:g}",
-                f"{row['mse']:.4g}",
-                f"{row['mse_se']:.2g}",
-                f"{row['error_99']:.3g}",
-            ]
-            + (
-                ["", ""]
-                if row["estimator"] == baseline
-                else [f"{row['difference']:+.3g}", f"{row['difference_se']:.2g}"]
-            )
-            for row in table.sort_values("estimator", kind="stable").to_dict("records")
+            _cells(row, found.name, baseline) for _, row in table.sort_values("estimator", kind="stable").iterrows()
         ]
         print_table(title, ["method", found.name, "mean MSE", "± s.e.", "99% error", f"− {baseline}", "± s.e."], rows)
     if out is not None:
@@ -91,3 +78,9 @@ def report(found: jaxmhe.Sweep, title: str, baseline: str, out: Path | None, plo
         with shared.picture(plot, 10, 3.8) as figure:
             for ax, quantity in zip(figure.subplots(1, 2), ("mse", "error_99"), strict=True):
                 found.plot(quantity, ax)
+
+
+def _cells(row: Any, setting: str, baseline: str) -> list[str]:
+    own = [f"{row[setting]:g}", f"{row['mse']:.4g}", f"{row['mse_se']:.2g}", f"{row['error_99']:.3g}"]
+    paired = [f"{row['difference']:+.3g}", f"{row['difference_se']:.2g}"]
+    return [row["estimator"], *own, *(["", ""] if row["estimator"] == baseline else paired)]

@@ -14,6 +14,7 @@ from jaxmhe.engine.lengths import Length
 from jaxmhe.engine.recursion import scan
 from jaxmhe.estimators.estimate import AnySample, Estimate, Sample, sample_of
 from jaxmhe.models.armax import ARMAX
+from jaxmhe.models.series import is_scale
 
 _VALUES = ("x", "y", "prediction", "residual", "std")
 
@@ -51,12 +52,12 @@ def start(estimator: Any, x0: Array) -> Any:
 def usable(model: ARMAX, y: Array, u: Array, scale: Array | None = None) -> AnySample:
     """Traced values cannot be refused. Bad ones stay out of the arithmetic, and so of gradients."""
     y, u = jnp.where(unusable(y, scale), jnp.nan, y), jnp.where(jnp.isfinite(u), u, model.u_offset)
-    return sample_of(y, u, None if scale is None else jnp.where((scale > 0) & (scale < jnp.inf), scale, 1))
+    return sample_of(y, u, None if scale is None else jnp.where(is_scale(scale), scale, 1))
 
 
 def unusable(y: Array, scale: Array | None) -> Array:
     """Measurements that have to be taken as gaps."""
-    return jnp.isinf(y) if scale is None else jnp.isinf(y) | ~(jnp.isnan(y) | ((scale > 0) & (scale < jnp.inf)))
+    return jnp.isinf(y) if scale is None else jnp.isinf(y) | ~(jnp.isnan(y) | is_scale(scale))
 
 
 def guarded(form: Callable[..., Any], estimator: Any, y: Array, u: Array, x0: Array, scale: Array | None = None) -> Any:

@@ -50,7 +50,7 @@ def _traced(model: ARMAX, y: Array, u: Array, scale: Array | None, gaps: bool | 
 
 def _summed(model: ARMAX, y: Array, u: Array, scale: Array | None, gaps: bool | None) -> Array:
     xp = host.namespace(model, y, u, scale)
-    usable, positive = xp.isfinite(u), True if scale is None else (scale > 0) & (scale < np.inf)
+    usable, positive = xp.isfinite(u), True if scale is None else series.is_scale(scale)
     records = Records(y[None], xp.where(usable, u, model.u_offset)[None], xp.ones((1, len(y)), bool))
     likelihood, parameters = of_model(model, records, gaps)
     if scale is not None:

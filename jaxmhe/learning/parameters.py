@@ -23,7 +23,7 @@ class _Parameter(NamedTuple):
     constrain: Callable[[Array], Array]
 
 
-class Parameters:
+class Trainable:
     """A point maps each name to its unconstrained value, or to a list of them if there are several, as of "weights"."""
 
     def __init__(self, module: Any, learn: Collection[str] | None) -> None:

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxmhe import limits
 from jaxmhe.engine import platform
-from jaxmhe.learning.parameters import Parameters
+from jaxmhe.learning.parameters import Trainable
 from jaxmhe.models.armax import ARMAX
 from jaxmhe.progress import counting
 
@@ -69,7 +69,7 @@ def train(
     steps, optimiser = limits.count(steps, "steps"), optax.with_extra_args_support(optimiser or optax.adam(0.03))
     every = _AHEAD if validation is None else limits.count(validate_every, "validate_every")
     patience = steps if patience is None else limits.count(patience, "patience")
-    parameters, (data, validation) = Parameters(estimator, learn), jax.tree.map(jnp.asarray, (data, validation))
+    parameters, (data, validation) = Trainable(estimator, learn), jax.tree.map(jnp.asarray, (data, validation))
 
     @jax.jit
     def objective(point: Any, batch: Any) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxmhe.atomic import replacing
+from jaxmhe.atomic import replacing, require_folder
 from jaxmhe.logs.limits import CHUNK_ROWS
 
 _NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
@@ -48,9 +48,8 @@ def check_output(path: str | Path | None, *inputs: str | Path | None) -> None:
         return
     if os.path.isdir(path):
         raise ValueError(f"{path} is a folder; give the name of a file to write.")
+    require_folder(path)
     target = os.path.realpath(path)
-    if not os.path.isdir(os.path.dirname(target)):
-        raise ValueError(f"Cannot write {path}: the folder {Path(path).parent} does not exist. Create it first.")
     for source in inputs:
         if source is None or str(source) == "-":
             continue

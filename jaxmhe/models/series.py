@@ -116,6 +116,11 @@ def scales(scale: Numbers | None, y: Numbers) -> Numbers | None:
     return None if (factors == 1).all() else factors if checks.is_traced(y) else np.where(unknown, 1, factors)
 
 
+def is_scale(factors: Any) -> Any:
+    """Where traced factors on σ can be used."""
+    return (factors > 0) & (factors < np.inf)
+
+
 def labels(y: Numbers) -> Any:
     """The index of a pandas object, and otherwise None."""
     return y.index if hasattr(y, "iloc") else None

@@ -83,7 +83,7 @@ class Plan(NamedTuple):
     @property
     def programs(self) -> list[str]:
         """The digests of the user's own code."""
-        own = [self.noise] * (self.noise is not None) + [*self.groups, *self.metrics]
+        own = self.noise, *self.groups, *self.metrics
         return [part.program.digest for part in own if part is not None and part.program.digest]
 
 

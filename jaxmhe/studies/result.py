@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-LABELS = {
+_LABELS = {
     "mean": "mean of the estimate",
     "variance": "variance of the estimate",
     "mse": "mean squared error",
@@ -76,28 +76,31 @@ class Study(Mapping[str, Statistics]):
         """A row for each estimator and step."""
         import pandas as pd
 
-        steps = np.arange(len(next(iter(self.values())).mse))
-        tables = [pd.DataFrame({"estimator": name, "step": steps} | found._columns()) for name, found in self.items()]
+        tables = [
+            pd.DataFrame({"estimator": name, "step": self._steps} | found._columns()) for name, found in self.items()
+        ]
         return pd.concat(tables, ignore_index=True)
 
     def plot(self, quantity: str | float = "mse", ax: "Axes | None" = None, *, baseline: str | None = None) -> "Axes":
         """The same as `jaxmhe.plot.study`."""
-        from jaxmhe.drawing import axes_or_new, bands
+        from jaxmhe.drawing import axes_or_new, bands, label_figure
 
         curves = {name: self._curve(name, quantity, baseline) for name in self if name != baseline}
         label = (
-            LABELS.get(quantity, quantity)
+            _LABELS.get(quantity, quantity)
             if isinstance(quantity, str)
             else f"{100 * quantity:g}% quantile of the error"
         )
         ax = axes_or_new(ax)
-        if baseline is not None:
-            ax.axhline(0, color="0.6", linewidth=0.8)
+        label_figure(ax, label, baseline)
         colours = [f"C{list(self).index(name)}" for name in curves]  # an estimator has one colour in all plots
-        bands(ax, np.arange(len(next(iter(self.values())).mse)), curves, colours)
+        bands(ax, self._steps, curves, colours)
         ax.set_xlabel("step")
-        ax.set_ylabel(label if baseline is None else f"{label} minus {baseline}'s", parse_math=False)
         return ax
+
+    @property
+    def _steps(self) -> np.ndarray:
+        return np.arange(len(next(iter(self.values())).mse))
 
     def _curve(self, name: str, quantity: str | float, baseline: str | None) -> tuple[np.ndarray, np.ndarray]:
         found = self[name]
@@ -108,11 +111,11 @@ class Study(Mapping[str, Statistics]):
             return self.difference(name, baseline, None if quantity == "mse" else str(quantity))
         if not isinstance(quantity, str):
             return found.error_quantile(quantity), np.zeros_like(found.mse)
-        if quantity in LABELS and getattr(found, quantity) is not None:
+        if quantity in _LABELS and getattr(found, quantity) is not None:
             return getattr(found, quantity), getattr(found, f"{quantity}_se")
         if quantity in own:
             return found.metrics[quantity], found.metrics_se[quantity]
         raise ValueError(
-            f"Cannot plot {quantity!r}. Choose from {', '.join([*LABELS, *own])}, or a quantile's level; "
+            f"Cannot plot {quantity!r}. Choose from {', '.join([*_LABELS, *own])}, or a quantile's level; "
             "distance needs a reference."
         )

@@ -46,7 +46,7 @@ class Sweep:
 
     def plot(self, quantity: str = "mse", ax: "Axes | None" = None, *, baseline: str | None = None) -> "Axes":
         """A column of `to_frame` against the value, with ±2 standard errors; or the difference from a `baseline`."""
-        from jaxmhe.drawing import axes_or_new, bands
+        from jaxmhe.drawing import axes_or_new, bands, label_figure
 
         table, label = self.to_frame(baseline), _LABELS.get(quantity, quantity)
         known = [column for column in table.columns[2:] if not column.endswith("_se")]
@@ -58,13 +58,11 @@ class Sweep:
         for name in (name for name in names if name != baseline):
             rows = table[table["estimator"] == name].iloc[order]
             curves[name] = np.asarray(rows[column]), np.asarray(rows.get(f"{column}_se", 0))
-        if baseline is not None:
-            ax.axhline(0, color="0.6", linewidth=0.8)
+        label_figure(ax, label, baseline)
         bands(ax, values[order], curves, [f"C{names.index(name)}" for name in curves], "." if len(values) < 30 else "")
         if values.dtype.kind in "fiu" and values.min() > 0 and values.max() >= 20 * values.min():
             ax.set_xscale("log")
         ax.set_xlabel(self.name, parse_math=False)
-        ax.set_ylabel(label if baseline is None else f"{label} minus {baseline}'s", parse_math=False)
         return ax
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxmhe.atomic import PathLike
+from jaxmhe.atomic import PathLike, require_folder
 from jaxmhe.storage import archives
 from jaxmhe.studies import processes
 from jaxmhe.studies.moments import Moments
@@ -54,8 +54,7 @@ class Tally:
 
     def _read(self, path: Path) -> None:
         if not path.exists():
-            if not path.resolve().parent.is_dir():
-                raise ValueError(f"Cannot write {path}: the folder {path.parent} does not exist. Create it first.")
+            require_folder(path)
             return
         first = {"done": (), "moments": self.tables.moments.shape}
         more = {"scores": self.tables.scores.shape, "pairs": self.tables.pairs.shape, "cells": None, "counts": None}
