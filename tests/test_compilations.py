@@ -59,6 +59,7 @@ def data(length, gaps):
 
 
 @pytest.mark.parametrize(("name", "gaps"), CASES)
+@pytest.mark.slow
 def test_filters_and_forecasts(name, gaps):
     estimator = ESTIMATORS[name]
 
@@ -89,6 +90,7 @@ def test_a_record_shorter_than_the_horizon_is_caught_up_with():
 
 
 @pytest.mark.parametrize("gaps", [False, True])
+@pytest.mark.slow
 def test_fits_and_likelihoods(gaps):
     def use(length, **orders):
         y, u = data(length, gaps)

@@ -31,6 +31,7 @@ def test_python_examples_run_and_print(page, tmp_path, monkeypatch, capsys):
     assert "nan" not in printed.lower()
 
 
+@pytest.mark.slow
 def test_command_examples_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     page, (y, u) = ROOT / "docs" / "command-line.md", reference.record(reference.example2(), 120)

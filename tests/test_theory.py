@@ -45,6 +45,7 @@ def test_the_corrected_figures():
     ],
     ids=["moving", "growing", "kalman"],
 )
+@pytest.mark.slow
 def test_covariances_and_outlier_means_agree_with_simulation(estimator):
     actual, u, outliers = jaxmhe.StudentT(9, 0.5), reference.record(reference.plant(), 10)[1], {5: -1.5}
     keys, batch = jax.random.split(jax.random.key(0), 100_000), jax.vmap(estimator.filter, (0, None))

@@ -56,6 +56,7 @@ for mistake in {mistakes}:
     assert python(code).splitlines() == [f"{mistake} False" for mistake in mistakes]
 
 
+@pytest.mark.slow
 def test_a_cut_off_entry_is_replaced_without_a_word(tmp_path):
     command = [sys.executable, "-m", "jaxmhe", "filter", "log.csv", "--y", "y", "--model", "m.json"]
     first = subprocess.run(command, capture_output=True, check=True)

@@ -80,6 +80,7 @@ def test_small_pieces_change_nothing(name, monkeypatch):
         assert_allclose(found, whole, 1e-7)
 
 
+@pytest.mark.slow
 def test_the_device_decides_the_forms_and_not_the_default(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     y, u = reference.record(MODEL, 2049)

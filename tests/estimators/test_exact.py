@@ -13,6 +13,7 @@ from tests import reference
     ("example", "horizon"),
     [(reference.example1, 6), (reference.example1, 9), (reference.example1, 12), (reference.example2, 3)],
 )
+@pytest.mark.slow
 def test_restarts_find_the_global_minimum_among_gross_outliers(example, horizon):
     model, random = example(), np.random.default_rng(horizon)
     sigma, size = float(model.noise.sigma), 4000
@@ -52,6 +53,7 @@ def test_estimate_and_cost_are_scipys_minimum(horizon, prior):
         (jaxmhe.InfluenceMHE, slice(2040, 2060)),  # across the join
     ],
 )
+@pytest.mark.slow
 def test_stretches_solved_in_threads_join_up(kind, gap):
     model, (y, u) = reference.example2(), reference.record(reference.example2(), 8300)
     y[gap] = np.nan

@@ -82,6 +82,7 @@ def test_without_faults_or_tails_it_is_the_kalman_filter():
     assert_allclose(jaxmhe.FaultTolerantFilter(model, 0, 0, 1, 2.0).filter(y, u).x, expected, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_million_float32_steps_near_a_unit_root_stay_finite(optimised):
     model = jaxmhe.ARMAX([1, -0.999], None, [1, -0.5], jaxmhe.StudentT(3, 1))
     run = jaxmhe.simulate(model, steps=10**6, key=jax.random.key(0), spike_rate=0.02, jump_rate=0.002, gap_rate=0.01)

@@ -74,6 +74,7 @@ def test_noise_alone():
     assert abs(found.model.noise.sigma - 0.5) < 3 * found.standard_errors.sigma < 0.1
 
 
+@pytest.mark.slow
 def test_spikes_do_not_bias_a_fit_that_looks_for_them():
     y, u = reference.record(TRUE, 1000, spike_rate=0.05, fault_scale=10)
     assert abs(jaxmhe.fit(y, u, **ORDERS).model.c[1] - 0.4) > 0.2

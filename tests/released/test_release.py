@@ -60,6 +60,7 @@ def test_a_float32_state_opens():
     assert_allclose(found.x, ESTIMATORS["influence-moving"].filter(y, u, X0).x[STOP], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_half_finished_checkpoint_resumes(tmp_path):
     path = shutil.copy(FOLDER / "half-finished.checkpoint", tmp_path)
     with np.load(path) as stored:

@@ -195,6 +195,7 @@ def test_contaminated_noise_has_its_distribution_and_its_theory():
     assert_allclose(jaxmhe.theory.error_covariance(jaxmhe.LeastSquaresMHE(MODEL, 1), 1, noise), 0.9 + 6.4)
 
 
+@pytest.mark.slow
 def test_theory_takes_skewed_residuals():
     noise = jaxmhe.Resampled(np.r_[np.random.default_rng(0).exponential(2, 500), np.nan])
     found = jaxmhe.monte_carlo(MODEL, {"IF": IF}, runs=20_000, steps=6, noise=noise)["IF"]

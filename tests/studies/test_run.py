@@ -79,6 +79,7 @@ def test_two_processes_give_the_same(python, tmp_path):
         assert_allclose(list(pool.map(process, (0, 1))), [figures(study())] * 2, 1e-9, 1e-12)
 
 
+@pytest.mark.slow
 def test_a_killed_study_resumes(tmp_path):
     path, runs = tmp_path / "c", 200_003
     code = STUDY + f"study(runs={runs}, checkpoint={str(path)!r})"
