@@ -25,8 +25,10 @@ ESTIMATORS = {
 
 def assert_same(left, right):
     for field in dataclasses.fields(left):
-        if field.name != "steps" and getattr(right, field.name) is not None:
-            assert_allclose(getattr(left, field.name), getattr(right, field.name), atol=1e-8, err_msg=field.name)
+        found, expected = getattr(left, field.name), getattr(right, field.name)
+        assert (found is None) == (expected is None), field.name
+        if field.name != "steps" and expected is not None:
+            assert_allclose(found, expected, atol=1e-8, err_msg=field.name)
 
 
 def stacked(estimates):

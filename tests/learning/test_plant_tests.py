@@ -90,7 +90,7 @@ def test_a_closed_loop_is_fitted_and_its_feedback_named():
     assert "feedback" not in jaxmhe.fit(*step_test(3, 600)).summary()
 
 
-@pytest.mark.parametrize("loops", [30, pytest.param(300, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("loops", [30, 300])
 @pytest.mark.slow
 def test_a_right_model_raises_false_alarms_at_the_stated_rate(loops, optimised):
     found = [jaxmhe.fit(*pi_loop(seed), na=1, nb=1, nc=1, delay=3).diagnostics() for seed in range(loops)]
