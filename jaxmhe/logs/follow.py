@@ -13,14 +13,14 @@ from numpy.typing import NDArray
 
 from jaxmhe.logs.columns import Request, usable_scales
 from jaxmhe.logs.dialect import AUTOMATIC, Dialect
-from jaxmhe.logs.layout import Layout
 from jaxmhe.logs.limits import HEAD_ROWS, MAX_LINE
 from jaxmhe.logs.numbers import NumberReader
-from jaxmhe.logs.pace import Pace
-from jaxmhe.logs.records import find_delimiter, is_value, split
-from jaxmhe.logs.rows import RowRules
-from jaxmhe.logs.source import LEGACY_ENCODING, encoding_of, format_of, is_utf8
-from jaxmhe.logs.text import cleaned, lay_out
+from jaxmhe.logs.tables.layout import Layout
+from jaxmhe.logs.tables.records import find_delimiter, is_value, split
+from jaxmhe.logs.tables.rows import RowRules
+from jaxmhe.logs.tables.source import LEGACY_ENCODING, encoding_of, format_of, is_utf8
+from jaxmhe.logs.tables.text import cleaned, lay_out
+from jaxmhe.logs.timing.pace import Pace
 from jaxmhe.logs.wording import counted, quoted
 
 

@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 
 from jaxmhe.logs.columns import Request, Table, usable_scales
 from jaxmhe.logs.dialect import AUTOMATIC, Dialect
-from jaxmhe.logs.grid import Grid, advanced, on_grid
-from jaxmhe.logs.matlab import read_matlab
-from jaxmhe.logs.source import format_of, opened
-from jaxmhe.logs.text import read_text
+from jaxmhe.logs.tables.matlab import read_matlab
+from jaxmhe.logs.tables.source import format_of, opened
+from jaxmhe.logs.tables.text import read_text
+from jaxmhe.logs.tables.workbook import read_workbook
+from jaxmhe.logs.timing.grid import Grid, advanced, on_grid
 from jaxmhe.logs.wording import counted, quoted
-from jaxmhe.logs.workbook import read_workbook
 
 _READERS = {"text": read_text, "workbook": read_workbook, "matlab": read_matlab}
 

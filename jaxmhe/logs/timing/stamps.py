@@ -10,10 +10,10 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from jaxmhe.logs.dates import as_iso, looks_like_date, nanoseconds_of_day, order_of
 from jaxmhe.logs.dialect import DATE_ORDERS, Dialect
 from jaxmhe.logs.limits import CHUNK_ROWS
 from jaxmhe.logs.numbers import NumberReader, marks_of, plain
+from jaxmhe.logs.timing.dates import as_iso, looks_like_date, nanoseconds_of_day, order_of
 from jaxmhe.logs.wording import bad_cell, quoted
 
 _DAY = 86_400 * 10**9

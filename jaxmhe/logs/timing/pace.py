@@ -6,11 +6,11 @@ from typing import Literal
 
 import numpy as np
 
-from jaxmhe.logs.dates import looks_like_date
 from jaxmhe.logs.dialect import Dialect
-from jaxmhe.logs.grid import advanced, filled
 from jaxmhe.logs.limits import MAX_GAP
-from jaxmhe.logs.stamps import StampReader
+from jaxmhe.logs.timing.dates import looks_like_date
+from jaxmhe.logs.timing.grid import advanced, filled
+from jaxmhe.logs.timing.stamps import StampReader
 from jaxmhe.logs.wording import quoted
 
 

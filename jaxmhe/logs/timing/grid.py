@@ -7,7 +7,7 @@ import numpy as np
 from jaxmhe.logs.columns import Table
 from jaxmhe.logs.dialect import Dialect
 from jaxmhe.logs.limits import MAX_GAP, MAX_ROWS
-from jaxmhe.logs.stamps import Scale, StampReader
+from jaxmhe.logs.timing.stamps import Scale, StampReader
 from jaxmhe.logs.wording import counted, quoted
 
 _JITTER = 0.35  # of the sample time: an interval further than this from a whole number of samples is uneven

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from jaxmhe.logs.columns import Request, fold
 from jaxmhe.logs.dialect import Dialect
 from jaxmhe.logs.numbers import missing_spellings, shown_mark
-from jaxmhe.logs.records import Kind, Record, is_comment, is_value, kind_of
+from jaxmhe.logs.tables.records import Kind, Record, is_comment, is_value, kind_of
 from jaxmhe.logs.wording import counted, quoted
 
 _COMMENT_MARK = re.compile(r"^\s*(?:[#%]+|//)\s+")

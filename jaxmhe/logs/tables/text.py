@@ -8,11 +8,11 @@ from typing import IO
 
 from jaxmhe.logs.columns import Request, Table
 from jaxmhe.logs.dialect import Dialect
-from jaxmhe.logs.layout import Layout, find_layout
 from jaxmhe.logs.limits import HEAD_ROWS, MAX_LINE, MAX_ROWS, check_rows
-from jaxmhe.logs.records import find_delimiter, is_comment, is_value, split
-from jaxmhe.logs.rows import collect
-from jaxmhe.logs.source import BLOCK, LEGACY_ENCODING, encoding_of
+from jaxmhe.logs.tables.layout import Layout, find_layout
+from jaxmhe.logs.tables.records import find_delimiter, is_comment, is_value, split
+from jaxmhe.logs.tables.rows import collect
+from jaxmhe.logs.tables.source import BLOCK, LEGACY_ENCODING, encoding_of
 from jaxmhe.logs.wording import counted, quoted
 
 

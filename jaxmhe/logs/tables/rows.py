@@ -10,10 +10,10 @@ from numpy.dtypes import StringDType
 
 from jaxmhe.logs.columns import Request, Table
 from jaxmhe.logs.dialect import Dialect
-from jaxmhe.logs.layout import Layout
 from jaxmhe.logs.limits import CHUNK_ROWS, MAX_GAP, check_rows
 from jaxmhe.logs.numbers import NumberReader, missing_spellings
-from jaxmhe.logs.records import Record, is_comment, is_value
+from jaxmhe.logs.tables.layout import Layout
+from jaxmhe.logs.tables.records import Record, is_comment, is_value
 from jaxmhe.logs.wording import counted, quoted
 
 _SUMMARY = re.compile(r"\s*(?:(?:grand )?totals?|sum|mean|average|count|min|max|end of .*):?\s*", re.IGNORECASE)

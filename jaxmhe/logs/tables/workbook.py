@@ -10,10 +10,10 @@ from typing import IO, Any
 
 from jaxmhe.logs.columns import Request, Table, fold
 from jaxmhe.logs.dialect import Dialect
-from jaxmhe.logs.layout import Layout, find_layout
 from jaxmhe.logs.limits import HEAD_ROWS, MAX_BYTES, MAX_ROWS, check_rows
-from jaxmhe.logs.records import Record
-from jaxmhe.logs.rows import collect
+from jaxmhe.logs.tables.layout import Layout, find_layout
+from jaxmhe.logs.tables.records import Record
+from jaxmhe.logs.tables.rows import collect
 from jaxmhe.logs.wording import listed, quoted
 
 

@@ -5,9 +5,9 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Literal
 
-from jaxmhe.logs.dates import looks_like_date
 from jaxmhe.logs.dialect import Dialect
 from jaxmhe.logs.numbers import marks_of
+from jaxmhe.logs.timing.dates import looks_like_date
 
 Record = tuple[int, list[str]]  # a row's number in the file, and its cells
 Kind = Literal["empty", "number", "date", "text"]

@@ -1,0 +1,1 @@
+"""From a column of stamps to samples on an even grid."""
