@@ -1,8 +1,11 @@
 import control
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import signal
+from statsmodels.tsa.ar_model import AutoReg
+from statsmodels.tsa.ardl import ARDL, UECM
 from statsmodels.tsa.arima.model import ARIMA
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
@@ -57,9 +60,63 @@ def test_systems_without_an_armax_form_are_refused():
         (ARIMA, {"order": (1, 1, 0), "seasonal_order": (0, 1, 1, 4)}, [0.5, -1, 0.4, -0.3, 2]),
     ],
 )
-def test_statsmodels_predicts_as_the_converted_model(kind, options, parameters):
+@pytest.mark.parametrize("names", [["a", "b"], ["a", "a"], ["sigma2", "intercept"], ["const", "ar.L1"]])
+def test_statsmodels_predicts_as_the_converted_model(kind, options, parameters, names):
     y, u = reference.record(reference.plant(), 150)
-    result = kind(y, u, **options).filter(parameters)
+    result = kind(y, pd.DataFrame(u, columns=names), **options).filter(parameters)
     model = convert.from_statsmodels(result)
     assert_allclose(reference.observe(model, y, u)[1][100:], result.resid[100:], atol=1e-6)
     assert_allclose(model.noise.sigma, 2**0.5)
+
+
+Y, X = reference.record(reference.plant(), 150)
+FRAME = pd.DataFrame(X, columns=["const", "y.L1"])
+
+
+@pytest.mark.parametrize(
+    ("source", "u"),
+    [
+        (AutoReg(Y, 2), X[:, :0]),
+        (AutoReg(Y, [1, 4], "n", exog=X), X),
+        (AutoReg(Y, 0, exog=FRAME.set_axis(["a", "a"], axis=1)), X),
+        (ARDL(Y, 2, X, 1), X),
+        (ARDL(Y, [2], FRAME, {"y.L1": [1, 3], "const": 2}, causal=True), X),
+        (ARDL(Y, 1, X[:, :1], 2, "n", fixed=X[:, 1:]), X),
+    ],
+)
+def test_a_regression_on_lags_has_the_same_residuals(source, u):
+    result = source.fit()
+    model = convert.from_statsmodels(result)
+    assert_allclose(reference.observe(model, Y, u)[1][10:], np.asarray(result.resid)[-140:], atol=1e-8)
+    assert_allclose(model.noise.sigma**2, result.sigma2)
+
+
+@pytest.mark.parametrize(
+    ("thing", "cause"),
+    [
+        (AutoReg(Y, 1, "ct").fit(), "trend"),
+        (AutoReg(Y, 1, "t").fit(), "trend"),
+        (AutoReg(Y, 1, seasonal=True, period=4).fit(), "seasonal"),
+        (UECM(Y, 1, X, 1).fit(), "UECM"),
+        (ARIMA(Y, order=(1, 0, 0)), r"what fit\(\) returns"),
+        (None, "NoneType"),
+    ],
+)
+def test_other_objects_are_refused(thing, cause):
+    with pytest.raises(ValueError, match=cause):
+        convert.from_statsmodels(thing)
+
+
+@pytest.mark.parametrize("function", [convert.to_control, convert.to_scipy])
+@pytest.mark.parametrize("dt", [0, None, False, -1, np.nan])
+def test_no_sample_time_gives_a_continuous_system(function, dt):
+    with pytest.raises(ValueError, match="dt must be"):
+        function(reference.plant(), dt)
+
+
+def test_tiny_coefficients_come_back():
+    b = [0, 3e-15, 2e-15]
+    system = convert.to_scipy(jaxmhe.ARMAX([1, -0.5], b, [1], NOISE))
+    assert_allclose(signal.dlsim(system, U[:, 0])[1][:, 0], signal.lfilter(b, [1, -0.5], U[:, 0]), 1e-10)
+    assert_allclose(convert.from_scipy(system, NOISE).b, b)
+    assert_allclose(convert.from_scipy(signal.dlti([-2 / 3], [0, 0.5], 3e-15), NOISE).b, b)
