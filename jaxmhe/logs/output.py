@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxmhe.atomic import replacing, require_folder
+from jaxmhe.atomic import FileBusyError, replacing, require_folder
 from jaxmhe.logs.limits import CHUNK_ROWS
 
 _NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
@@ -26,15 +26,22 @@ def write_table(columns: Mapping[str, ArrayLike | pd.Series], path: Path | None)
         raise ValueError(f"A table needs columns of one length, not {[len(column) for column in series]}.")
     chunks = _chunks(columns, series)
     if path is None or str(path) == "-":
-        sys.stdout.flush()
-        sys.stdout.buffer.writelines(chunks)
-        sys.stdout.buffer.flush()
+        write_output(chunks)
         return
     try:
-        with replacing(path) as stream:
+        with replacing(path, rescue=True) as stream:
             stream.writelines(chunks)
+    except (BrokenPipeError, FileBusyError):
+        raise
     except OSError as error:
         raise ValueError(f"Cannot write {path}: {error.strerror or error}. Choose another place for it.") from None
+
+
+def write_output(chunks: Iterable[bytes]) -> None:
+    """Bytes to standard output, which would otherwise choose their encoding and line ends."""
+    sys.stdout.flush()
+    sys.stdout.buffer.writelines(chunks)
+    sys.stdout.buffer.flush()
 
 
 def format_row(values: Iterable[object]) -> str:

@@ -6,11 +6,12 @@ and `programs`, a digest of the user's own code.
 
 import hashlib
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
 
-from jaxmhe.atomic import PathLike, require_folder
+from jaxmhe.atomic import FileBusyError, PathLike, require_folder
 from jaxmhe.storage import archives
 from jaxmhe.studies import processes
 from jaxmhe.studies.moments import Moments
@@ -50,7 +51,10 @@ class Tally:
         cells = np.flatnonzero(self.tables.counts)
         sparse = {"cells": cells.astype(np.int32), "counts": self.tables.counts.flat[cells]}
         arrays = self.tables._asdict() | sparse | {"done": self.done, "programs": self._programs}
-        archives.write(path, _KIND, 2, self._owner, arrays)
+        try:
+            archives.write(path, _KIND, 2, self._owner, arrays)
+        except FileBusyError as error:
+            warnings.warn(f"{error} The study carries on, with an older checkpoint.", RuntimeWarning, stacklevel=2)
 
     def _read(self, path: Path) -> None:
         if not path.exists():
