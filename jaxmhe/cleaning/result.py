@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxmhe.learning.screening import Marks, Series, runs
 from jaxmhe.models.armax import ARMAX
+from jaxmhe.printing import printable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -86,7 +87,7 @@ class Cleaned:
             *([lasting("stuck run", self.stuck)] if self.stuck.any() else []),
             f"{(measured & ~self.spike).sum():,} of {measured.sum():,} measurements are unchanged.",
         ]
-        return "\n".join([*lines, *self.notes])
+        return printable("\n".join([*lines, *self.notes]))
 
 
 def _counted(count: Any, noun: str) -> str:

@@ -14,10 +14,12 @@ from typing import Any
 import typer
 
 from jaxmhe.cli import cache
+from jaxmhe.printing import printable
 
 
 def say(text: str) -> None:
     """A message on standard error. It may quote a user's file, so it gets no markup and no control characters."""
+    text = printable(text, sys.stderr)
     print("".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text), file=sys.stderr, flush=True)
 
 
@@ -45,7 +47,7 @@ def print_table(title: str, header: Sequence[str], rows: Sequence[Sequence[str]]
 
     columns = [
         Column(header[0], no_wrap=True),
-        *(Column(name, justify="right") for name in header[1:]),
+        *(Column(printable(name), justify="right") for name in header[1:]),
     ]
     table = Table(*columns, box=box.SIMPLE_HEAD, show_edge=False)
     for row in rows:

@@ -13,6 +13,7 @@ from jaxmhe.learning.records import Records
 from jaxmhe.learning.structure import Orders
 from jaxmhe.models.armax import ARMAX
 from jaxmhe.models.noise import StudentT
+from jaxmhe.printing import printable
 
 _LEVEL = 0.01  # the rate of false alarms of each test
 
@@ -94,7 +95,7 @@ class Fit(eqx.Module):
             for j, p in enumerate(checked.feedback_p)
             if p < _LEVEL
         ]
-        return "\n".join([*lines, *self.remarks, *self.problems()])
+        return printable("\n".join([*lines, *self.remarks, *self.problems()]))
 
     def _rows(self) -> list[tuple[str, float, float]]:
         model, errors = jax.tree.map(np.asarray, (self.model, self.standard_errors))

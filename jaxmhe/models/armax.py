@@ -10,6 +10,7 @@ from jaxmhe.checks import Numbers
 from jaxmhe.models import polynomials
 from jaxmhe.models.noise import Gaussian, StudentT
 from jaxmhe.models.polynomials import companion_times, padded
+from jaxmhe.printing import printable
 
 
 class ARMAX(eqx.Module):
@@ -103,7 +104,7 @@ class ARMAX(eqx.Module):
         right = [*map(term, rows, names, self.u_offset.tolist()), term(self.c, "e")]
         sigma = f"σ = {float(self.noise.sigma):.4g}"
         noise = f"t(ν = {float(self.noise.nu):.4g}, {sigma})" if isinstance(self.noise, StudentT) else f"N({sigma})"
-        return f"{term(self.a, 'y', float(self.y_offset))} = {' + '.join(right)},  e ~ {noise}"
+        return printable(f"{term(self.a, 'y', float(self.y_offset))} = {' + '.join(right)},  e ~ {noise}")
 
 
 def a_tail(model: ARMAX) -> Float[Array, " state"]:
