@@ -1,11 +1,14 @@
 """The flags that settle what a file leaves ambiguous."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|"}
 _DECIMAL_NAMES = {"point": ".", "dot": ".", "comma": ","}
 DATE_ORDERS = ("dmy", "mdy", "ymd")
+NUMBER_FORMATS = ("serial", "number")
+TIME_FLAGS = ("sort", "duplicates", "date_format", "sample_time", "timezone", "resample")
 
 
 @dataclass(frozen=True)
@@ -17,11 +20,14 @@ class Dialect:
     encoding: str | None = None
     header_row: int | None = None  # from 1; 0 for no header
     sheet: str | int | None = None
-    date_format: str | None = None  # a strptime pattern, or one of DATE_ORDERS
+    date_format: str | None = None  # a strptime pattern, or one of DATE_ORDERS or NUMBER_FORMATS
     missing: tuple[str, ...] = ()
     sample_time: float | None = None
     duplicates: str | None = None
     sort: bool = False
+    timezone: str | None = None
+    resample: bool = False
+    wrap: float | None = None  # the period of an output that is an angle, which is then averaged as one
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "delimiter", _DELIMITER_NAMES.get(self.delimiter or "", self.delimiter))
@@ -32,12 +38,15 @@ class Dialect:
             raise ValueError(f"--decimal takes '.' or ',', not {self.decimal!r}.")
         if self.header_row is not None and self.header_row < 0:
             raise ValueError(f"--header-row takes a row number from 1, or 0 for no header, not {self.header_row}.")
-        if self.date_format not in (None, *DATE_ORDERS) and "%" not in str(self.date_format):
+        if self.date_format not in (None, *DATE_ORDERS, *NUMBER_FORMATS) and "%" not in str(self.date_format):
             raise ValueError(
-                f"--date-format takes dmy, mdy, ymd or a pattern such as '%d/%m/%Y %H:%M', not {self.date_format!r}."
+                "--date-format takes dmy, mdy, ymd, serial, number, or a pattern such as '%d/%m/%Y %H:%M', "
+                f"not {self.date_format!r}."
             )
         if self.sample_time is not None and not 0 < self.sample_time < math.inf:
             raise ValueError(f"--sample-time takes a positive number of seconds, not {self.sample_time}.")
+        if self.wrap is not None and not 0 < self.wrap < math.inf:
+            raise ValueError(f"--wrap takes a positive period, such as 360, not {self.wrap}.")
         if self.duplicates not in (None, "first", "last", "mean"):
             raise ValueError(f"--duplicates takes first, last or mean, not {self.duplicates!r}.")
         if self.encoding is not None:
@@ -47,6 +56,14 @@ class Dialect:
                 raise ValueError(
                     f"--encoding {self.encoding!r} is not a text encoding. Try utf-8, utf-16, cp1252 or shift_jis."
                 ) from None
+
+    def idle(self, fields: Iterable[str], where: str, strict: bool) -> list[str]:
+        """A note for each of these fields that is set, where it can do nothing; with `strict`, an error."""
+        given = [name for name in fields if getattr(self, name) is not None and getattr(self, name) is not False]
+        notes = [f"--{name.replace('_', '-')} has no effect {where}." for name in given]
+        if notes and strict:
+            raise ValueError(f"{notes[0]} Leave it out{', or name the stamps with --time' * ('--time' in where)}.")
+        return notes
 
 
 AUTOMATIC = Dialect()

@@ -3,7 +3,11 @@
 MAX_ROWS = 10_000_000
 MAX_GAP = 100_000  # dropped samples in a row
 MAX_LINE = 1_000_000  # characters
-MAX_BYTES = 4 * 2**30  # of standard input, or of an unpacked workbook
+MAX_BYTES = 4 * 2**30  # of standard input, or of any file once it is unpacked
+MAX_PACKING = 200  # unpacked over packed size of gzip; real logs stay under 50
+FREE_BYTES = 2**26  # may be packed at any ratio
+MAX_TAGS = 10_000
+WATCHED_ROWS = 200_000  # whose stamps are looked at when --time is not given
 HEAD_ROWS = 500  # searched for the header
 CHUNK_ROWS = 4_000  # held as Python objects at one time
 
@@ -12,3 +16,9 @@ def check_rows(count: int) -> None:
     """Refuse a log of more than `MAX_ROWS` rows."""
     if count > MAX_ROWS:
         raise ValueError(f"The log has more than {MAX_ROWS:,} rows, the limit. Split it, or use filter --follow.")
+
+
+def check_size(size: float, what: str, remedy: str) -> None:
+    """Refuse more than `MAX_BYTES` bytes."""
+    if size > MAX_BYTES:
+        raise ValueError(f"{what} unpacks to over {MAX_BYTES >> 30} GB, the limit. {remedy}")

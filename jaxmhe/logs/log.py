@@ -1,23 +1,22 @@
 """A file as evenly spaced samples of an output and its inputs."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxmhe.logs.columns import Request, Table, usable_scales
-from jaxmhe.logs.dialect import AUTOMATIC, Dialect
-from jaxmhe.logs.tables.matlab import read_matlab
-from jaxmhe.logs.tables.source import format_of, opened
-from jaxmhe.logs.tables.text import read_text
-from jaxmhe.logs.tables.workbook import read_workbook
-from jaxmhe.logs.timing.grid import Grid, advanced, on_grid
+from jaxmhe.logs import doubts, tags
+from jaxmhe.logs.columns import Request, Table, as_columns, usable_scales
+from jaxmhe.logs.dialect import AUTOMATIC, TIME_FLAGS, Dialect
+from jaxmhe.logs.tables.formats import read_table
+from jaxmhe.logs.timing.grid import Grid
+from jaxmhe.logs.timing.joining import joined_name
+from jaxmhe.logs.timing.readings import read_times
+from jaxmhe.logs.timing.sampling import on_grid
 from jaxmhe.logs.wording import counted, quoted
-
-_READERS = {"text": read_text, "workbook": read_workbook, "matlab": read_matlab}
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,65 +33,101 @@ class Log:
     notes: tuple[str, ...] = ()
     _grid: Grid | None = field(default=None, repr=False)
     scale: NDArray[np.float64] | None = None  # (time,), positive, if a column was named for it
+    _columns: Request | None = field(default=None, repr=False)  # the time, tag and value, as the file names them
 
     def future_time(self, steps: int) -> pd.Series | None:
         """The stamps of the `steps` samples after the last, if the log has a sample time."""
         grid = self._grid
-        if grid is None or grid.step is None:
-            return None
-        last, offsets = grid.ticks[-1:], grid.step * np.arange(1, steps + 1)
-        if last.dtype.kind == "i" and last[0] + grid.step * steps >= 2.0**63:
-            raise ValueError(f"{steps:,} steps run past the last time that can be written. Forecast fewer steps.")
-        return grid.scale.column(advanced(last, offsets), self.time_name)
+        return None if grid is None or grid.step is None else grid.scale.column(grid.following(steps), self.time_name)
 
-    def plot_time(self) -> np.ndarray:
-        """An axis for plots: dates, numbers, or the sample index if there is no time column."""
-        return np.arange(len(self.y)) if self._grid is None else self._grid.scale.axis(self._grid.ticks)
+    def plot_time(self, steps: int = 0) -> np.ndarray:
+        """An axis for plots, with `steps` more samples: dates, numbers, or the index if there is no time column."""
+        grid = self._grid
+        if grid is None or (steps and grid.step is None):
+            return np.arange(len(self.y) + steps)
+        return grid.scale.axis(np.r_[grid.ticks, grid.following(steps)] if steps else grid.ticks)
 
 
 def read_log(
     source: str | Path,
     y: str | None,
     u: Sequence[str] = (),
-    time: str | None = None,
+    time: str | Sequence[str] | None = None,
     dialect: Dialect = AUTOMATIC,
     *,
     scale: str | None = None,
+    tag: str | None = None,
+    value: str | None = None,
 ) -> Log:
-    """Read a text, xlsx or .mat file, or standard input for '-'. Columns are names, or numbers from 1.
+    """Read a text, xlsx, .mat or Parquet file, or standard input for '-'. Columns are names, or numbers from 1.
 
+    Several `time` columns are joined. In a long table, `tag` and `value` are columns, and the series are tags.
     Whatever is wrong with the file or the choices raises a ValueError that gives the cause and the remedy.
     """
-    table = _read_table(source, Request(y, tuple(u), time, scale=scale), dialect)
-    if scale is not None:
-        table.values[:, -1] = usable_scales(table.values[:, 0], table.values[:, -1], table.names[-1], table.rows)
-    values, grid, time_notes = (table.values, None, []) if time is None else on_grid(table, dialect)
-    y_name, u_names = table.names[0], table.names[1:]
-    _check_filled(values, table.names)
-    notes = table.notes + time_notes
+    return read_request(source, Request(y, tuple(u), as_columns(time), scale=scale, tag=tag, value=value), dialect)
+
+
+def read_request(source: str | Path, request: Request, dialect: Dialect, strict: bool = False) -> Log:
+    """With `strict`, a flag that has no effect is an error and not a note."""
+    idle = [] if request.time else dialect.idle(TIME_FLAGS, "without --time", strict)
+    table = read_table(source, request, dialect, strict)
+    notes, parts = idle + table.notes, [table] if request.tag is None else tags.by_tag(table, request)
+    for part in parts:
+        _check_filled(part.values, part.names)
+    parts = [tags.side_by_side(parts)] if len(parts) > 1 and not request.time else parts
+    names = tuple(name for part in parts for name in part.names)
+    if request.scale is not None:
+        last = parts[-1]
+        measured = last.values[:, 0] if len(parts) == 1 else np.zeros(len(last.rows))
+        last.values[:, -1] = usable_scales(measured, last.values[:, -1], names[-1], last.rows)
+    if request.time:
+        values, grid = _sampled(parts, dialect, notes)
+    else:
+        values, grid = parts[0].values, None
+        notes += doubts.about_unused_columns(parts[0], dialect)
+    _check_filled(values, names)
     if gaps := int(np.isnan(values[:, 0]).sum()):
-        notes.append(f"{quoted(y_name)} has {counted(gaps, 'gap')} in {len(values):,} samples.")
-    output, inputs = values[:, 0].copy(), _held(values[:, 1:], u_names, notes)
-    inputs, u_names, scales = inputs[:, : len(u)], u_names[: len(u)], None if scale is None else inputs[:, -1]
+        notes.append(f"{quoted(names[0])} has {counted(gaps, 'gap')} in {len(values):,} samples.")
+    held, count = _held(values[:, 1:], names[1:], notes), len(request.u)
+    tag, value = (None, None) if request.tag is None else (table.labels[0].column, table.names[0])
+    columns = Request(None, (), table.time_names if request.time else (), tag=tag, value=value)
+    log = Log(
+        values[:, 0].copy(), held[:, :count], names[0], names[1 : 1 + count], notes=tuple(notes), _columns=columns
+    )
+    log = log if request.scale is None else replace(log, scale=held[:, -1])
     if grid is None:
-        return Log(output, inputs, y_name, u_names, notes=tuple(notes), scale=scales)
-    sample_time = None if grid.step is None else float(f"{grid.step / grid.scale.per_second:.12g}")
-    stamps = grid.scale.column(grid.ticks, table.time_name)
-    return Log(output, inputs, y_name, u_names, table.time_name, stamps, sample_time, tuple(notes), grid, scales)
+        return log
+    name, seconds = joined_name(columns.time), grid.step and float(f"{grid.step / grid.scale.per_second:.12g}")
+    return replace(log, time_name=name, time=grid.scale.column(grid.ticks, name), sample_time=seconds, _grid=grid)
 
 
 def read_inputs(source: str | Path, u: Sequence[str], dialect: Dialect = AUTOMATIC) -> NDArray[np.float64]:
     """A file of future inputs as (rows, inputs). An empty cell holds the value above it."""
-    table = _read_table(source, Request(None, tuple(u), None, wants_output=False), dialect)
+    table = read_table(source, Request(None, tuple(u), wants_output=False), dialect)
     _check_filled(table.values, table.names)
     return _held(table.values, table.names, [])
 
 
-def _read_table(source: str | Path, request: Request, dialect: Dialect) -> Table:
-    with opened(source) as stream:
-        read = _READERS[format_of(stream.read(128))]
-        stream.seek(0)
-        return read(stream, request, dialect)
+def has_pace(log: Log, sample_time: float | None) -> bool:
+    """Whether a log's sample time is within 5% of this one, which for serial dates may be in days."""
+    if not log.sample_time or not sample_time:
+        return True
+    units = (1, 86_400) if log._grid is not None and log._grid.scale.kind == "serial" else (1,)
+    return any(abs(log.sample_time / (sample_time * unit) - 1) <= 0.05 for unit in units)
+
+
+def _sampled(parts: list[Table], dialect: Dialect, notes: list[str]) -> tuple[np.ndarray, Grid]:
+    """The first part's stamps make the grid. Any others are tags with stamps of their own."""
+    reading = read_times(parts[0], dialect, notes)
+    warnings = doubts.about_tags(parts[0], reading.stamped)
+    try:
+        values, grid = on_grid(reading, dialect, notes)
+    except ValueError as error:
+        raise ValueError(f"{warnings[0].removeprefix('Warning: ')} Otherwise: {error}" if warnings else error) from None
+    notes += warnings
+    return np.column_stack(
+        [values, *(tags.at_samples(part, reading, grid, dialect, notes) for part in parts[1:])]
+    ), grid
 
 
 def _check_filled(values: NDArray[np.float64], names: Sequence[str]) -> None:

@@ -15,7 +15,7 @@ _MISSING_WORDS = (
     r"na n/a n.a. #n/a #na <na> nan +nan -nan nat null (null) \N none nil missing 1.#qnan -1.#ind -nan(ind)"
 )
 _MISSING = frozenset(["", "?", ".", "-", "--", "---", "–", "—", *_MISSING_WORDS.lower().split()])
-_SWITCHES = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0}
+SWITCHES = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0}
 _TYPOGRAPHY = str.maketrans("−－．，’'\u00a0\u202f０１２３４５６７８９", "--.,    0123456789", "\u200b")
 _NUMBER = {
     mark: re.compile(
@@ -48,9 +48,9 @@ def missing_spellings(dialect: Dialect) -> frozenset[str]:
     return _MISSING | {spelling.strip().lower() for spelling in dialect.missing}
 
 
-def missing_codes(dialect: Dialect) -> list[float]:
-    """The numbers given to --missing, so that -9999 also stands for -9999.0."""
-    return [float(plain(code, marks[0])) for code in dialect.missing if (marks := marks_of(code))]
+def as_number(cell: str) -> float | None:
+    """A lone cell's value, with a point as its decimal mark if it could be either."""
+    return float(plain(cell, marks[0])) if (marks := marks_of(cell)) else None
 
 
 class NumberReader:
@@ -61,21 +61,25 @@ class NumberReader:
         self._mark = dialect.decimal
         self._file_mark = file_mark
         self._missing = missing_spellings(dialect)
-        self._codes = missing_codes(dialect)
+        self._codes = [code for code in map(as_number, dialect.missing) if code is not None]  # -9999 is -9999.0
 
-    def read(self, cells: Sequence[str], rows: Sequence[int]) -> NDArray[np.float64]:
-        """The values of `cells`, NaN where missing."""
+    def read(self, cells: Sequence[str] | np.ndarray, rows: Sequence[int]) -> NDArray[np.float64]:
+        """The values of `cells`, NaN where missing. An array holds numbers already."""
+        values = cells.astype(np.float64) if isinstance(cells, np.ndarray) else self._read_texts(cells, rows)
+        values[np.isin(values, self._codes)] = np.nan
+        for index in np.flatnonzero(np.isinf(values)).tolist():
+            if str(cells[index]).strip().lower() not in self._missing:
+                raise self._refusal(str(cells[index]), rows[index], "is infinite")
+            values[index] = np.nan
+        return values
+
+    def _read_texts(self, cells: Sequence[str], rows: Sequence[int]) -> NDArray[np.float64]:
         joined = "".join(cells)
         if self._mark is None and ("." in joined or "," in joined):
             self._mark = shown_mark(cells) or self._file_mark or (None if "," in joined else ".")
         values = self._read_plain(cells, joined)
         if values is None:
             values = np.array([self._read_cell(cell, row) for cell, row in zip(cells, rows, strict=True)])
-        values[np.isin(values, self._codes)] = np.nan
-        for index in np.flatnonzero(np.isinf(values)).tolist():
-            if cells[index].strip().lower() not in self._missing:
-                raise self._refusal(cells[index], rows[index], "is infinite")
-            values[index] = np.nan
         return values
 
     def _read_plain(self, cells: Sequence[str], joined: str) -> NDArray[np.float64] | None:
@@ -93,8 +97,8 @@ class NumberReader:
         text = cell.strip().lower()
         if text in self._missing:
             return math.nan
-        if text in _SWITCHES:
-            return _SWITCHES[text]
+        if text in SWITCHES:
+            return SWITCHES[text]
         if text.lstrip("+-") in ("inf", "infinity"):
             return math.inf
         marks = marks_of(text)

@@ -14,10 +14,15 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def listed(names: Sequence[str], most: int = 30) -> str:
-    """Names with the numbers that choose them."""
-    shown = ", ".join(f"{number} {quoted(name)}" for number, name in enumerate(names[:most], 1))
+def listed(names: Sequence[str], numbered: bool = True, most: int = 30) -> str:
+    """Names, with the numbers that choose them."""
+    shown = ", ".join(f"{number} " * numbered + quoted(name) for number, name in enumerate(names[:most], 1))
     return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
+
+
+def needs_extra(what: str, package: str, extra: str) -> ValueError:
+    """The error for a format whose library is not installed."""
+    return ValueError(f'Reading {what} needs {package}. Install it with: pip install "jaxmhe[{extra}]"')
 
 
 def bad_cell(row: int, column: str, cell: str, problem: str) -> ValueError:

@@ -1,10 +1,13 @@
 import io
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
 from jaxmhe.logs import Dialect, follow_rows
+from jaxmhe.logs.columns import Request
+from jaxmhe.logs.follow import follow_request
 
 nan = np.nan
 
@@ -76,3 +79,38 @@ def test_a_wrong_column_is_reported_without_waiting_for_the_end():
 def test_a_stream_that_cannot_start(text, message):
     with pytest.raises(ValueError, match=message):
         follow(text, time="t")
+
+
+@pytest.mark.parametrize(
+    ("dates", "sample_time", "zone"),
+    [
+        (pd.date_range("2020-01", periods=30, freq="ME"), 2629800, None),
+        (pd.bdate_range("2023-01-02", periods=30), 86400, None),
+        (pd.date_range("2023-01-02", periods=30), 86400, None),
+        (pd.date_range("2024-10-27", periods=30, freq="15min", tz="Europe/Berlin"), 900, "Europe/Berlin"),
+        (pd.date_range("2024-10-27", periods=30, freq="h", tz="Europe/Berlin"), 3600, "Europe/Berlin"),
+    ],
+)
+def test_a_stream_keeps_its_models_calendar(dates, sample_time, zone):
+    text = "day,clock,y\n" + "".join(dates.delete([19, 20]).strftime("%Y-%m-%d,%H:%M,1\n"))
+    request = Request("y", (), ("day", "clock"))
+    rows = list(follow_request(io.BytesIO(text.encode()), request, Dialect(timezone=zone), sample_time))
+    assert [row.time for row in rows] == list(map(str, dates))
+    assert np.flatnonzero(np.isnan([row.y for row in rows])).tolist() == [19, 20]
+
+
+@pytest.mark.parametrize("sample_time", [60, 1 / 1440])
+def test_serial_dates_in_a_stream(sample_time):
+    rows = follow("t,y\n" + "".join(f"{45000 + k / 1440},1\n" for k in (0, 1, 2, 4)), time="t", sample_time=sample_time)
+    assert_array_equal([row.y for row in rows], [1, 1, 1, nan, 1])
+
+
+def test_events_in_a_stream_are_skipped():
+    rows = follow("t,u,y\n0,5,1\n10,,2\n13,6,\n20,,\n30,,4\n", u=["u"], time="t")
+    assert_array_equal([(row.y, *row.u) for row in rows if not row.skipped], [(1, 5), (2, 5), (nan, 6), (4, 6)])
+
+
+def test_a_long_stream_holds_its_inputs():
+    text = b"t,tag,value\n0,u,5\n0,y,1\n0,other,open\n1,y,2\n1.5,u,6\n1.7,u,oops\n2,y,3\n"
+    rows = follow_rows(io.BytesIO(text), "y", ["u"], "t", tag="tag", value="value")
+    assert [(row.time, row.y, *row.u) for row in rows if not row.skipped] == [("0", 1, 5), ("1", 2, 5), ("2", 3, 6)]

@@ -1,13 +1,18 @@
 import datetime
 import io
+import struct
+import sys
+import zlib
 
+import h5py
 import numpy as np
 import openpyxl
+import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 from scipy.io import savemat
 
-from jaxmhe.logs import read_log
+from jaxmhe.logs import limits, read_log
 
 
 def workbook(**sheets):
@@ -24,6 +29,129 @@ def workbook(**sheets):
 def matlab(**variables):
     savemat(stream := io.BytesIO(), variables)
     return stream.getvalue()
+
+
+def timed_workbook(days, shown):
+    book = openpyxl.Workbook()
+    book.active.append(["t", "y"])
+    for row, day in enumerate(days, 2):
+        book.active.append([float(day), row])
+        book.active.cell(row, 1).number_format = shown
+    book.save(stream := io.BytesIO())
+    return stream.getvalue()
+
+
+def with_object(content, name, compressed=False):
+    """A .mat file with a string or table in front: an opaque element, which has no dimensions."""
+
+    def element(kind, data):
+        return struct.pack("<II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+    fields = element(6, struct.pack("<II", 17, 0)) + b"".join(
+        element(1, t) for t in (name.encode(), b"MCOS", b"string")
+    )
+    opaque = element(14, fields + matlab(ids=np.ones(6, np.uint32))[128:])
+    packed = zlib.compress(opaque)
+    return content[:128] + (struct.pack("<II", 15, len(packed)) + packed if compressed else opaque) + content[128:]
+
+
+def matlab_7_3(fill):
+    with h5py.File(stream := io.BytesIO(), "w", userblock_size=512) as file:
+
+        def put(name, value, kind="double", **options):
+            data = None if value is None else np.atleast_2d(value).T  # MATLAB stores its arrays transposed
+            file.create_dataset(name, data=data, **options).attrs["MATLAB_class"] = np.bytes_(kind)
+
+        fill(put, file)
+    return b"MATLAB 7.3 MAT-file".ljust(512) + stream.getvalue()[512:]
+
+
+def parquet(**columns):
+    return pd.DataFrame(columns).to_parquet()
+
+
+@pytest.mark.parametrize(
+    ("days", "shown", "sample_time", "last"),
+    [
+        (45000 + np.arange(400) / 400 / 86400, "yyyy-mm-dd hh:mm:ss.000", 0.0025, "2023-03-15 00:00:00.997500"),
+        (0.5 + np.arange(11) / 1e4 / 86400, "hh:mm:ss.000", 1e-4, "12:00:00.001"),
+        (45000 + np.arange(3) * (0.5 + 2e-6) / 86400, "m/d/yy h:mm:ss", 0.5, "2023-03-15 00:00:01"),
+        ((132 + np.arange(40)) / 144, "h:mm:ss", 600, "28:30:00"),
+        ((132 + np.arange(40)) / 144 % 1, "h:mm AM/PM", 600, "28:30:00"),
+        ((132 + np.arange(40)) / 144, "[h]:mm:ss", 600, "102600.0"),
+        (np.arange(5) / 400 / 86400, "[s].0000", 0.0025, "0.01"),
+        (45000 + np.arange(97) / 96, "General", 900, "45001.0"),
+        (44927 + np.array([0, 31, 59]), "mmm-yy", 2629800, "2023-03-01 00:00:00"),
+    ],
+)
+def test_a_workbooks_times(read, days, shown, sample_time, last):
+    log = read(timed_workbook(days, shown), time="t")
+    assert (len(log.y), log.sample_time, str(log.time.iloc[-1])) == (len(days), sample_time, last)
+
+
+def test_a_workbooks_date_and_time_join(read):
+    rows = [[None, datetime.date(2024, 1, 2 + hour // 24), datetime.time(hour % 24), 1] for hour in (22, 23, 24)]
+    log = read(workbook(Data=[[], [None, "day", "clock", "y"], *rows]), "4", time=["day", "clock"])
+    assert log.time.tolist() == pd.date_range("2024-01-02 22:00", periods=3, freq="h").tolist()
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+def test_matlab_objects_and_texts_are_passed_over(read, compressed):
+    stamps = np.array(["2024-01-01 10:00", "2024-01-01 10:01", "2024-01-01 10:03"], object)
+    content = with_object(matlab(stamps=stamps, label="text", y=[1, 2, 3]), "description", compressed)
+    assert_array_equal(read(content, y=None).y, [1, 2, 3])
+    assert_array_equal(read(content, time="stamps").y, [1, 2, np.nan, 3])
+
+
+def test_matlab_7_3_reads_as_the_older_format(read, tmp_path):
+    (tmp_path / "other").write_bytes(np.ones(3).tobytes())
+
+    def fill(put, file):
+        put("t", [0, 0.5, 1.5])
+        put("X", np.array([[1, 2], [3, 4], [5, 6]], np.int16), "int16")
+        put("run/y", [[7], [8], [9.5]], compression="gzip")
+        put("label", [104, 105, 33], "char")
+        put("outside", None, shape=(3, 1), dtype="f8", external=[(tmp_path / "other", 0, 24)])
+        file["run"].attrs["MATLAB_class"] = np.bytes_("struct")
+        file["link"], file["run/again"] = h5py.ExternalLink("elsewhere.mat", "/y"), file["run"]
+
+    content = matlab_7_3(fill)
+    log = read(content, y="run.y", u=["X:2"], time="t")
+    assert_array_equal(np.c_[log.y, log.u], [[7, 2], [8, 4], [np.nan, 4], [9.5, 6]])
+    with pytest.raises(ValueError, match=r"are 1 'X:1', 2 'X:2', 3 'run\.y', 4 't'\."):
+        read(content, y=None)
+
+
+def test_a_huge_variable_is_refused_unread(read):
+    with pytest.raises(ValueError, match="10,000,000 rows"):
+        read(matlab_7_3(lambda put, _: put("y", None, shape=(1, 10**12), dtype="f8", chunks=(1, 100))))
+
+
+def test_parquet_reads_as_its_csv_does(read):
+    frame = pd.DataFrame(
+        {"y": [0.1, None, 3, 4], "on": [True, False, None, True], "n": pd.array([1, None, 3, 4], "Int64")},
+        pd.date_range("2024-03-31 00:00", periods=5, freq="h", tz="Europe/Berlin", name="t").delete(3),
+    )
+    ours, text = (read(content, u=["on", "n"], time="t") for content in (frame.to_parquet(), frame.to_csv()))
+    assert_array_equal(np.c_[ours.y, ours.u], np.c_[text.y, text.u])
+    assert ours.time.tolist() == text.time.tolist()
+    assert_array_equal(ours.y, [0.1, np.nan, 3, np.nan, 4])
+
+
+@pytest.mark.parametrize("content", [parquet(y=np.arange(99.0)), matlab(run={"y": np.arange(99.0)})], ids=len)
+def test_the_unpacked_size_is_limited(read, monkeypatch, content):
+    monkeypatch.setattr(limits, "MAX_BYTES", 500)
+    with pytest.raises(ValueError, match="unpacks to over"):
+        read(content, y=None)
+
+
+@pytest.mark.parametrize(
+    ("package", "extra", "content"), [("h5py", "matlab", b"MATLAB 7.3 MAT-file"), ("pyarrow", "parquet", b"PAR1\x15")]
+)
+def test_a_missing_extra_is_named(read, monkeypatch, package, extra, content):
+    monkeypatch.setitem(sys.modules, package, None)
+    with pytest.raises(ValueError, match=rf"jaxmhe\[{extra}\]"):
+        read(content)
 
 
 def test_workbook_with_a_title_units_and_dates(read):
@@ -57,7 +185,10 @@ def test_matlab_vectors_matrices_and_structs(read):
         (matlab(y=[1, np.inf]), {}, "Row 2, column 'y'.*infinite"),
         (matlab(y=[1j, 2]), {}, "no real numeric"),
         (matlab(y=np.arange(99.0))[:300], {}, "cut off"),
-        (b"MATLAB 7.3 MAT-file".ljust(600), {}, "-v7"),
+        (b"MATLAB 7.3 MAT-file".ljust(600), {}, "cut off"),
+        (with_object(matlab(u=[1, 2]), "y"), {}, "'y' is no real numeric.*plain arrays"),
+        (parquet(y=[1.0, 2.0])[:-20], {}, "Parquet file is cut off"),
+        (parquet(y=["1", "oops"]), {}, "Row 2, column 'y': 'oops'"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -81,7 +212,8 @@ def test_mistakes_name_their_cause(read, content, options, message):
 )
 def test_measured_files(data, name, y, u, time, rows, first, samples, sample_time):
     plain, timed = read_log(data / name, y, u), read_log(data / name, y, u, time)
-    assert (plain.u.shape, plain.y[0], plain.notes) == ((rows, len(u)), first, ())
+    assert (plain.u.shape, plain.y[0]) == ((rows, len(u)), first)
+    assert ["holes" in note for note in plain.notes] == [True] * (samples > rows)
     assert (len(timed.y), timed.time_name) == (samples, time)
     assert timed.sample_time == (sample_time and pytest.approx(sample_time, rel=0.01))
     assert_array_equal(timed.y[~np.isnan(timed.y)], plain.y)

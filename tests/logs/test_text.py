@@ -37,6 +37,8 @@ FORMS = {
     "typeset minus": CLEAN.replace("-", "−"),
     "text column": 'tag,u,y\n"a, b",1,2.5\n"two\nlines",-3,4.25\nc,5,6\n',
     "power cut": CLEAN + "\0" * 20,
+    "gzip": gzip.compress(CLEAN.encode("utf-16"), mtime=0),
+    "gzip in two members": gzip.compress(CLEAN[:9].encode(), mtime=0) + gzip.compress(CLEAN[9:].encode(), mtime=0),
     **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")},
 }
 
@@ -53,6 +55,42 @@ def test_columns_by_number(read, above):
     log = read(above + "1,2.5\n3,4.5\n", y="2", u=["1"])
     assert_array_equal(log.y, [2.5, 4.5])
     assert (log.y_name, log.u_names) == (("y", ("u",)) if "u,y" in above else ("2", ("1",)))
+
+
+BLOCKS = {
+    "settings beside an empty first column": (
+        "Logger\t\nSamples\t9\t9\nDelta\t0.1\t0.1\nX\tu\ty\tComment\n",
+        "\t{}\t{}\n",
+        3,
+    ),
+    "units with settings after them": ("u,y,Start,Step,\nVolt,Volt,-2e-4,1e-6\n", "{},{},\n", 2),
+    "a unit of 1": ("u,y\n1,m\n", "{},{}\n", 2),
+    "a labelled row of ranges": ("n,u,y\nRange,10,10\n", "7,{},{}\n", 3),
+    "ranges labelled in an empty column": (",u,y\nRange,10,10\n", ",{},{}\n", 3),
+    "a table of settings": ("lat,lon\n39.7,-105.1\nu,y\n", "{},{}\n", 2),
+    "an empty first column": (",Tank 4,\n,u,y\n", ",{},{}\n", 3),
+}
+
+
+@pytest.mark.parametrize("by_name", [True, False])
+@pytest.mark.parametrize("form", BLOCKS)
+def test_numbers_above_the_data_are_no_samples(read, form, by_name):
+    above, row, column = BLOCKS[form]
+    text = above + "".join(row.format(k, k + 0.5) for k in range(9))
+    log = read(text, u=["u"]) if by_name else read(text, str(column), [str(column - 1)])
+    assert_array_equal(np.c_[log.u, log.y], np.arange(9)[:, None] + [0, 0.5])
+    assert (log.y_name, log.u_names, len(log.notes)) == ("y", ("u",), 1)
+
+
+def test_totals_beside_an_empty_first_column(read):
+    assert_array_equal(read(",u,y\n,1,2\n,3,4\n,Total,6\n").y, [2, 4])
+
+
+@pytest.mark.parametrize(
+    "text", ["note,y\nstart,1\n,2\n,3\n,4\n", "u,y\n7,1\n,2\n,3\n,4\n", "u,y\nidle,1\n5,2\nidle,3\n6,4\n"]
+)
+def test_a_first_row_that_differs_in_another_column_is_a_sample(read, text):
+    assert_array_equal(read(text).y, [1, 2, 3, 4])
 
 
 def test_header_row_settles_numeric_names(read):
@@ -143,7 +181,7 @@ def test_a_cut_last_number_is_noted(read):
         ("u,y\n", {}, "no rows"),
         ("u,y\n1,\n2,\n", {}, "holds no numbers"),
         (np.random.default_rng(0).bytes(2000), {}, "binary"),
-        (gzip.compress(b"y\n1\n", mtime=0), {}, "gzip"),
+        (gzip.compress(b"y\n1\n", mtime=0)[:-9], {}, "gzip file is cut off"),
         ("1," * limits.MAX_LINE, {}, "characters long"),
         (b"1\n" * (limits.MAX_ROWS + 2), {}, "10,000,000 rows"),
         ("flow,level\n1,2\n", {"y": "levl"}, "1 'flow', 2 'level'. Did you mean 'level'"),
@@ -181,6 +219,17 @@ def test_damaged_files_raise_only_value_errors(read):
         except ValueError:
             refused += 1
     assert 0 < refused < 200
+
+
+def test_a_gzip_bomb_is_refused_early(read):
+    with pytest.raises(ValueError, match="200 times its size"):
+        read(gzip.compress(b"y" * 2**24, mtime=0) * 1000)
+
+
+def test_the_unpacked_size_is_limited(read, monkeypatch):
+    monkeypatch.setattr(limits, "MAX_BYTES", 10)
+    with pytest.raises(ValueError, match=r"unpacks to over.*the limit"):
+        read(gzip.compress(CLEAN.encode()))
 
 
 def test_standard_input(monkeypatch):

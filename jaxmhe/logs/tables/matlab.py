@@ -1,84 +1,108 @@
-"""Reading a MATLAB .mat file: each vector is a column, and so is each column of a matrix."""
+"""Reading a MATLAB .mat file. Variables that are no plain arrays, such as objects, are passed over."""
 
-import math
+import io
+import struct
 import warnings
+import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
-from numpy.dtypes import StringDType
 
-from jaxmhe.logs.columns import Request, Table
+from jaxmhe.logs.columns import Request, Table, fold
 from jaxmhe.logs.dialect import Dialect
-from jaxmhe.logs.limits import MAX_BYTES, check_rows
-from jaxmhe.logs.numbers import missing_codes
-from jaxmhe.logs.wording import bad_cell, quoted
+from jaxmhe.logs.limits import check_size
+from jaxmhe.logs.tables.arrays import Vector, read_arrays, series_of
+from jaxmhe.logs.wording import needs_extra, quoted
+
+_HEADER = 128  # bytes
+_COMPRESSED = 15  # the type of an element
+_OBJECTS = {3: 1, 16: 1, 17: 0}  # the classes of objects and functions, and how many fields precede their name
+_NUMERIC = {"double", "single", "logical", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))}
 
 
 def read_matlab(stream: IO[bytes], request: Request, dialect: Dialect) -> Table:
-    """The chosen variables, which must be equally long."""
-    columns = dict(_columns(_load(stream)))
-    if not columns:
-        raise ValueError(
-            "The .mat file has no real numeric vector or matrix. Save tables and timeseries as plain arrays."
-        )
-    names, vectors = list(columns), list(columns.values())
-    positions, time_position = request.locate(names)
-    chosen = positions if time_position is None else [*positions, time_position]
-    lengths = {len(vectors[position]) for position in chosen} or {len(vectors[0])}
-    if len(lengths) > 1:
-        sizes = ", ".join(f"{quoted(names[position])} has {len(vectors[position]):,}" for position in chosen)
-        raise ValueError(f"The variables differ in length: {sizes}. Choose variables from one experiment.")
-    rows = np.arange(1, lengths.pop() + 1)
-    values = np.array([vectors[position] for position in positions], np.float64).reshape(-1, len(rows)).T
-    values[np.isin(values, missing_codes(dialect))] = np.nan
-    for index, column in np.argwhere(np.isinf(values)):
-        cell = str(values[index, column])
-        if cell not in map(str.lower, dialect.missing):
-            problem = "is infinite. Correct it, or name it with --missing to make it a gap."
-            raise bad_cell(index + 1, names[positions[column]], cell, problem)
-        values[index, column] = np.nan
-    chosen_names = tuple(names[position] for position in positions)
-    if time_position is None:
-        return Table(chosen_names, values, rows, None, None, [])
-    stamps = vectors[time_position].astype(StringDType())
-    stamps[np.isnan(vectors[time_position])] = ""
-    return Table(chosen_names, values, rows, names[time_position], stamps, [])
+    """The chosen variables of a file up to -v7. A struct's fields are named as 'run.y'."""
+    from scipy.io import loadmat  # slow to import, and most logs are text
+
+    header, vectors, unread = stream.read(_HEADER), {}, []
+    with _readable():
+        elements = list(_elements(stream, "<" if header.endswith(b"IM") else ">"))
+    check_size(sum(size for *_, size, _ in elements), "The .mat file", "Save only the variables you need.")
+    for start, packed, _, object_name in elements:
+        if object_name is not None:
+            unread.append(object_name)
+            continue
+        stream.seek(start)
+        with _readable():
+            variables = loadmat(io.BytesIO(header + stream.read(packed)), simplify_cells=True)
+        vectors |= dict(_vectors({key: value for key, value in variables.items() if key[:2] != "__"}, request))
+    return read_arrays(vectors, unread, request, dialect)
 
 
-def _load(stream: IO[bytes]) -> dict[str, object]:
-    from scipy.io import loadmat, whosmat  # slow to import, and most logs are text
+def read_hdf5(stream: IO[bytes], request: Request, dialect: Dialect) -> Table:
+    """The chosen variables of a -v7.3 file. Links and data in other files are never followed."""
+    try:
+        import h5py  # pyright: ignore[reportMissingImports]
+    except ImportError:
+        raise needs_extra("MATLAB v7.3", "h5py", "matlab") from None
+    vectors, unread = {}, []
+
+    def visit(path: str, item: Any) -> None:
+        name, kind = path.replace("/", "."), np.asarray(item.attrs.get("MATLAB_class", ""), "S").item().decode()
+        if path[0] == "#" or kind == "struct":
+            return
+        is_here = isinstance(item, h5py.Dataset) and not item.external and not item.is_virtual
+        if is_here and kind in _NUMERIC and item.dtype.kind in "biuf" and not item.attrs.get("MATLAB_empty"):
+            vectors.update(series_of(name, item, transposed=True))
+        else:
+            unread.append(name)
 
     with _readable():
-        shapes = [shape for _, shape, _ in whosmat(stream)]
-    check_rows(max((max(shape, default=0) for shape in shapes), default=0))
-    if 8 * sum(map(math.prod, shapes)) > MAX_BYTES:
-        raise ValueError(f"The .mat file unpacks to over {MAX_BYTES >> 30} GB. Save only the variables you need.")
-    stream.seek(0)
-    with _readable():
-        return loadmat(stream, simplify_cells=True)
+        file = h5py.File(stream, "r")
+    with file:
+        with _readable():
+            file.visititems(visit)
+        with _readable(OSError):
+            return read_arrays(vectors, unread, request, dialect)
 
 
 @contextmanager
-def _readable() -> Iterator[None]:
+def _readable(errors: type[Exception] = Exception) -> Iterator[None]:
     try:
         with warnings.catch_warnings(action="ignore"):  # about variables of kinds that are not used here
             yield
-    except Exception as error:  # SciPy raises many kinds of error for a damaged file
+    except errors as error:  # the libraries raise many kinds of error for a damaged file
         raise ValueError(
             f"The .mat file is cut off or damaged ({quoted(str(error))}). Save it again with save('name.mat', '-v7')."
         ) from None
 
 
-def _columns(variables: Mapping[str, object], prefix: str = "") -> Iterator[tuple[str, np.ndarray]]:
-    """Vectors as 'y', a matrix's columns as 'X:1', and a struct's fields as 'run.y'."""
-    for name, value in variables.items():
+def _elements(stream: IO[bytes], order: str) -> Iterator[tuple[int, int, int, str | None]]:
+    """Each variable's start, its size in the file and unpacked, and its name if it is an object."""
+    while tag := stream.read(8):
+        start, (kind, size) = stream.tell() - 8, struct.unpack(f"{order}II", tag)
+        head = stream.read(min(size, 4096))
+        head = zlib.decompressobj().decompress(head, 512) if kind == _COMPRESSED else tag + head
+        unpacked, flags = struct.unpack_from(f"{order}4xI8xI", head)
+        name, at = None, 24
+        for _ in range(_OBJECTS.get(flags & 0xFF, -1) + 1):
+            short, length = struct.unpack_from(f"{order}II", head, at)
+            length, skip = (short >> 16, 4) if short >> 16 else (length, 8)  # up to four bytes share their tag
+            name, at = head[at + skip : at + skip + length].decode(errors="replace"), at + (skip + length + 7) // 8 * 8
+        yield start, size + 8, unpacked, name
+        stream.seek(start + size + 8)
+
+
+def _vectors(variables: Mapping[str, object], request: Request, prefix: str = "") -> Iterator[tuple[str, Vector]]:
+    """Texts, such as stamps or tags, count only when asked for by name, so that they shift no column's number."""
+    for key, value in variables.items():
         if isinstance(value, Mapping):
-            yield from _columns(value, f"{prefix}{name}.")
-        elif isinstance(value, np.ndarray) and value.dtype.kind in "biuf" and value.size and name[:2] != "__":
-            if value.ndim == 1:
-                yield prefix + name, value
-            elif value.ndim == 2:
-                series = value.T if len(value) >= value.shape[1] else value  # time runs along the longer side
-                yield from ((f"{prefix}{name}:{number}", column) for number, column in enumerate(series, 1))
+            yield from _vectors(value, request, f"{prefix}{key}.")
+        elif isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+            yield from series_of(prefix + key, value)
+        elif isinstance(value, np.ndarray) and value.ndim == 1 and fold(prefix + key) in request.names:
+            texts = [text for text in value.tolist() if isinstance(text, str)]
+            if len(texts) == len(value) > 0:
+                yield prefix + key, Vector(len(texts), texts.copy)

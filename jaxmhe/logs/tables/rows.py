@@ -6,12 +6,12 @@ from collections.abc import Iterable, Iterator
 from itertools import islice
 
 import numpy as np
-from numpy.dtypes import StringDType
 
 from jaxmhe.logs.columns import Request, Table
 from jaxmhe.logs.dialect import Dialect
-from jaxmhe.logs.limits import CHUNK_ROWS, MAX_GAP, check_rows
-from jaxmhe.logs.numbers import NumberReader, missing_spellings
+from jaxmhe.logs.limits import CHUNK_ROWS, MAX_GAP
+from jaxmhe.logs.numbers import missing_spellings
+from jaxmhe.logs.tables.gather import Chunk, gather
 from jaxmhe.logs.tables.layout import Layout
 from jaxmhe.logs.tables.records import Record, is_comment, is_value
 from jaxmhe.logs.wording import counted, quoted
@@ -33,7 +33,7 @@ class RowRules:
 
     def __init__(self, layout: Layout, dialect: Dialect, pads: bool) -> None:
         self._width = len(layout.names)
-        self._header = layout.header
+        self._header, self._margin, self._usual = layout.header, layout.margin, layout.usual_width
         self._missing = missing_spellings(dialect)
         self._pads = pads
         self._counts: Counter[str] = Counter()
@@ -50,8 +50,9 @@ class RowRules:
             return None
         if len(cells) >= self._width and not "".join(cells[self._width :]).strip():
             return cells
-        if len(cells) < self._width and self._pads and not self._is_remark(cells):
-            self._count("short", row)
+        if len(cells) < self._width and (self._pads or len(cells) >= self._usual) and not self._is_remark(cells):
+            if len(cells) < self._usual:
+                self._count("short", row)
             return cells + [""] * (self._width - len(cells))
         raise ValueError(
             f"Row {row} has {counted(len(cells), 'cell')} where the table has {counted(self._width, 'column')}: "
@@ -95,38 +96,31 @@ class RowRules:
         self._first.setdefault(kind, row)
 
     def _is_remark(self, cells: list[str]) -> bool:
-        return not any(is_value(cell) for cell in cells) and cells[0].strip().lower() not in self._missing
+        return not any(is_value(cell) for cell in cells) and self._within(cells)[0].strip().lower() not in self._missing
+
+    def _within(self, cells: list[str]) -> list[str]:
+        """A row without the empty columns left of the table."""
+        return cells if "".join(cells[: self._margin]).strip() else cells[self._margin :] or [""]
 
     def _may_end_file(self, cells: list[str]) -> bool:
-        if not "".join(cells).strip() or is_comment(cells[0]) or _SUMMARY.fullmatch(cells[0]):
+        first, *rest = self._within(cells)
+        if not "".join(cells).strip() or is_comment(first) or _SUMMARY.fullmatch(first):
             return True
-        return self._width > 1 and not "".join(cells[1:]).strip() and self._is_remark(cells)
+        return self._width > 1 + self._margin and not "".join(rest).strip() and self._is_remark(cells)
 
 
 def collect(records: Iterable[Record], layout: Layout, request: Request, dialect: Dialect, pads: bool) -> Table:
     """The chosen columns of the records that start at the layout's first row of data."""
-    positions, time_position = request.locate(layout.names)
-    names = tuple(layout.names[position] for position in positions)
-    readers = [NumberReader(name, dialect, layout.decimal) for name in names]
     rules = RowRules(layout, dialect, pads)
-    missing = missing_spellings(dialect)
-    chosen = positions if time_position is None else [*positions, time_position]
-    samples = ((row, *map(cells.__getitem__, chosen)) for row, cells in rules.samples(records))
-    row_parts, value_parts, time_parts = [], [], []
-    while chunk := list(islice(samples, CHUNK_ROWS)):
-        check_rows(len(row_parts) * CHUNK_ROWS + len(chunk))
-        numbers, *columns = zip(*chunk, strict=True)
-        values = [reader.read(cells, numbers) for reader, cells in zip(readers, columns, strict=False)]
-        row_parts.append(np.array(numbers, np.int64))
-        value_parts.append(np.reshape(values, (len(names), len(chunk))).T)
-        if time_position is not None:
-            stamps = map(str.strip, columns[-1])
-            time_parts.append(np.array(["" if cell.lower() in missing else cell for cell in stamps], StringDType()))
-    if not row_parts:
-        raise ValueError("The file has no rows of data. Check that the export finished, or set --header-row.")
-    rows, values = np.concatenate(row_parts), np.concatenate(value_parts)
-    if time_position is not None:
-        time_name, time_cells = layout.names[time_position], np.concatenate(time_parts)
-        return Table(names, values, rows, time_name, time_cells, layout.notes + rules.notes(), layout.decimal)
-    kept = ~rules.spacing(rows, values)
-    return Table(names, values[kept], rows[kept], None, None, layout.notes + rules.notes())
+
+    def chunks(positions: list[int]) -> Iterator[Chunk]:
+        samples = ((row, *map(cells.__getitem__, positions)) for row, cells in rules.samples(records))
+        while chunk := list(islice(samples, CHUNK_ROWS)):
+            rows, *columns = zip(*chunk, strict=True)
+            yield rows, [*columns]
+
+    table = gather(layout.names, layout.example, chunks, request, dialect, layout.decimal)
+    if len(layout.names) == 1:
+        table = table.part(~rules.spacing(table.rows, table.values))
+    table.notes.extend(layout.notes + rules.notes())
+    return table

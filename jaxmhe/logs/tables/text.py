@@ -1,6 +1,7 @@
 """Reading CSV, TSV and space-separated text."""
 
 import io
+import re
 from collections.abc import Iterator
 from functools import partial
 from itertools import chain, islice
@@ -14,6 +15,8 @@ from jaxmhe.logs.tables.records import find_delimiter, is_comment, is_value, spl
 from jaxmhe.logs.tables.rows import collect
 from jaxmhe.logs.tables.source import BLOCK, LEGACY_ENCODING, encoding_of
 from jaxmhe.logs.wording import counted, quoted
+
+_GROUPED = re.compile(r"(?<![\d.:])\d{1,3}\.\d{3}(?![\d.])")  # a point in a date or a time leaves no doubt
 
 
 def read_text(stream: IO[bytes], request: Request, dialect: Dialect) -> Table:
@@ -87,7 +90,7 @@ def _check_ending(last: str, before_last: str, row: int, delimiter: str) -> list
 def _decimal_doubts(lines: list[str], delimiter: str, layout: Layout) -> list[str]:
     """Say which way was taken where the numbers can be read in two."""
     text = "".join(lines)
-    if layout.decimal is None and delimiter == ";" and "." in text and len(layout.names) > 1:
+    if layout.decimal is None and delimiter == ";" and _GROUPED.search(text) and len(layout.names) > 1:
         return ["Took the points in numbers as decimal marks. If they separate thousands, pass --decimal ','."]
     if layout.decimal == "," and len(layout.names) == 1 and '"' not in text:
         return ["Took the commas as decimal marks in one column. If they separate two columns, pass --delimiter ','."]

@@ -1,19 +1,19 @@
 """Reading an xlsx workbook. Formulas give the values saved with them and are never evaluated."""
 
-import datetime
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
-from itertools import islice
+from itertools import chain, islice
 from typing import IO, Any
 
 from jaxmhe.logs.columns import Request, Table, fold
 from jaxmhe.logs.dialect import Dialect
-from jaxmhe.logs.limits import HEAD_ROWS, MAX_BYTES, MAX_ROWS, check_rows
+from jaxmhe.logs.limits import HEAD_ROWS, MAX_ROWS, check_rows, check_size
 from jaxmhe.logs.tables.layout import Layout, find_layout
 from jaxmhe.logs.tables.records import Record
 from jaxmhe.logs.tables.rows import collect
+from jaxmhe.logs.tables.sheets import CellTexts
 from jaxmhe.logs.wording import listed, quoted
 
 
@@ -25,10 +25,10 @@ def read_workbook(stream: IO[bytes], request: Request, dialect: Dialect) -> Tabl
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions that it drops
         with _readable(), zipfile.ZipFile(stream) as archive:
             size = sum(member.file_size for member in archive.infolist())
-        if size > MAX_BYTES:
-            raise ValueError(f"The workbook unpacks to over {MAX_BYTES >> 30} GB, the limit. Save the sheet as CSV.")
+        check_size(size, "The workbook", "Save the sheet as CSV.")
         with _readable():
             book = openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)
+        vars(book)["_date_formats"] = set()  # so that times come as the numbers that are stored
         with closing(book):
             sheet = _choose(book.worksheets, request, dialect)
             layout = _layout(sheet, request, dialect)
@@ -86,19 +86,15 @@ def _layout(sheet: Any, request: Request, dialect: Dialect) -> Layout:
 
 def _records(sheet: Any) -> Iterator[Record]:
     sheet.reset_dimensions()  # some programs record a wrong size, which would cut the table short
-    for row, values in enumerate(_values(sheet), 1):
-        check_rows(row - 1)
-        yield row, [_text(value) for value in values]
-
-
-def _values(sheet: Any) -> Iterator[tuple[object, ...]]:
+    rows = _rows(sheet)
+    head = list(islice(rows, HEAD_ROWS))
     with _readable():
-        yield from sheet.iter_rows(values_only=True)
+        texts = CellTexts(head, sheet.parent.epoch)
+    for row, cells in enumerate(chain(head, rows), 1):
+        check_rows(row - 1)
+        yield row, texts.of(cells)
 
 
-def _text(value: object) -> str:
-    if isinstance(value, datetime.timedelta):
-        return str(value.total_seconds())
-    if isinstance(value, float):
-        return f"{value:.17e}"  # 1.234 would look like a thousand next to text with decimal commas
-    return "" if value is None else str(value)
+def _rows(sheet: Any) -> Iterator[Sequence[Any]]:
+    with _readable():
+        yield from sheet.iter_rows()

@@ -1,9 +1,11 @@
 """Dates and times of day in their usual spellings, rewritten as ISO 8601."""
 
+import datetime
 import re
 from collections.abc import Iterable
 from functools import lru_cache
 
+DAY = 86_400 * 10**9  # nanoseconds
 _MONTH_NAMES = "january february march april may june july august september october november december"
 _MONTHS = {name[:size]: number for number, name in enumerate(_MONTH_NAMES.split(), 1) for size in (3, 4, 9)}
 _CLOCK = r"(\d{1,4}):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?(?:\s*([ap])\.?m\.?)?"
@@ -15,6 +17,16 @@ _DATE = re.compile(
     re.IGNORECASE,
 )
 _ISO = re.compile(r"\d{4}-\d\d(?:-\d\d(?:T\d\d)?)?|\d{8}T\d{4,6}(?:\.\d+)?(?:Z|[-+][\d:]+)?")
+_PERIODS = [
+    re.compile(pattern, re.IGNORECASE)
+    for pattern in (
+        r"(?P<year>\d{4})[-/ ]?(?P<part>Q[1-4]|M\d\d?|[a-z]{3,9})",
+        r"(?P<year>\d{4})[-/](?P<part>\d\d?)",
+        r"(?P<part>Q[1-4]|[a-z]{3,9})[-/.,]? ?(?P<year>\d{4})",
+        r"(?P<part>\d\d?)[-/](?P<year>\d{4})",
+        r"(?P<part>[a-z]{3})-(?P<year>\d\d)",  # as spreadsheets show a month
+    )
+]
 
 
 def looks_like_date(text: str) -> bool:
@@ -34,6 +46,31 @@ def nanoseconds_of_day(text: str) -> int | None:
         return None
     seconds = (_hour(clock[1], clock[5]) * 60 + int(clock[2])) * 60 + int(clock[3] or 0)
     return seconds * 10**9 + int((clock[4] or "")[:9].ljust(9, "0"))
+
+
+def clock_text(nanoseconds: int) -> str:
+    """Hours, minutes and seconds, with only the decimals that are needed. The hours may pass 24."""
+    seconds, fraction = divmod(nanoseconds, 10**9)
+    return f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}" + f".{fraction:09}".rstrip(".0")
+
+
+def period_start(text: str) -> str:
+    """The first day of a month or quarter such as 'Jan 2010', '2010M01' or '2010-Q1', or '' for other text."""
+    period = next(filter(None, (pattern.fullmatch(text) for pattern in _PERIODS)), None)
+    if period is None:
+        return ""
+    part = period["part"].lower()
+    month = str(3 * int(part[1]) - 2) if re.fullmatch(r"q\d", part) else re.sub(r"^m(?=\d)", "", part)
+    return _iso_day(period["year"], month, "1", "ymd")
+
+
+def possible_orders(cell: str) -> list[str]:
+    """The orders of day, month and year that a date's form allows. There are none if it is no such date."""
+    date = _DATE.fullmatch(cell)
+    if date is None or not date[1].isdigit() or len(date[1]) == 4:
+        return []
+    month_first = ["mdy"] if date[3].isdigit() and date[2] != "." else []
+    return ["dmy", *month_first, *(["ymd"] if len(date[4]) <= 2 and len(date[1]) == 2 else [])]
 
 
 def order_of(cells: Iterable[str]) -> str | None:
@@ -60,13 +97,21 @@ def as_iso(cell: str, order: str) -> str:
     """A date in ISO 8601, or '' if the cell is not one."""
     date = _DATE.fullmatch(cell)
     if date is None:
-        return cell if _ISO.fullmatch(cell) else ""
+        return cell if _ISO.fullmatch(cell) else period_start(cell)
     first, _, second, third, hour, minute, seconds, fraction, half, zone = date.groups()
     day = _iso_day(first, second, third, order)
     if hour is None or not day:
         return day
     offset = "" if zone is None else "Z" if zone.isalpha() else zone
-    return f"{day} {_hour(hour, half):02}:{minute}:{seconds or '00'}.{(fraction or '0')[:9]}{offset}"
+    hours = _hour(hour, half)
+    if hours == 24:  # meters stamp the end of a day so
+        day, hours = _next_day(day), 0
+    return f"{day} {hours:02}:{minute}:{seconds or '00'}.{(fraction or '0')[:9]}{offset}"
+
+
+def full_year(year: str) -> str:
+    """Two digits stand for 1969 to 2068."""
+    return year if len(year) > 2 else f"{20 if int(year) < 69 else 19}{year:0>2}"
 
 
 @lru_cache(maxsize=1024)
@@ -79,8 +124,14 @@ def _iso_day(first: str, second: str, third: str, order: str) -> str:
     year, month, day = fields["y"], str(_MONTHS.get(fields["m"].lower(), fields["m"])), fields["d"]
     if not (year + month + day).isdigit():
         return ""
-    century = "" if len(year) > 2 else "20" if int(year) < 69 else "19"
-    return f"{century}{year:0>2}-{month:0>2}-{day:0>2}"
+    return f"{full_year(year)}-{month:0>2}-{day:0>2}"
+
+
+def _next_day(day: str) -> str:
+    try:
+        return str(datetime.date.fromisoformat(day) + datetime.timedelta(1))
+    except (ValueError, OverflowError):
+        return day  # it is refused when it is read
 
 
 def _hour(hour: str, half: str | None) -> int:

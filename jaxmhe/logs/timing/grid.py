@@ -1,17 +1,28 @@
-"""Putting stamped rows on an even grid: order, repeats, jitter and dropped samples."""
+"""An even grid for stamps in order: jitter, dropped samples, and the stamps that follow."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxmhe.logs.columns import Table
-from jaxmhe.logs.dialect import Dialect
 from jaxmhe.logs.limits import MAX_GAP, MAX_ROWS
-from jaxmhe.logs.timing.stamps import Scale, StampReader
-from jaxmhe.logs.wording import counted, quoted
+from jaxmhe.logs.timing.calendars import Calendar
+from jaxmhe.logs.timing.scale import Scale
+from jaxmhe.logs.wording import counted
 
-_JITTER = 0.35  # of the sample time: an interval further than this from a whole number of samples is uneven
+JITTER = 0.35  # of the sample time: an interval further than this from a whole number of samples is uneven
 _UNEVEN_SHARE = 0.2
+
+
+class Stamped(NamedTuple):
+    """Rows of a table with their ticks."""
+
+    ticks: np.ndarray
+    rows: np.ndarray
+    values: np.ndarray
+
+    def part(self, kept: np.ndarray) -> "Stamped":
+        return Stamped(self.ticks[kept], self.rows[kept], self.values[kept])
 
 
 @dataclass(frozen=True)
@@ -19,27 +30,34 @@ class Grid:
     """One tick for each sample, dropped ones included."""
 
     ticks: np.ndarray
-    step: float | None  # in ticks; unknown for a single row
+    step: float | None  # in ticks; unknown for a single row, and nominal with a calendar
     scale: Scale
+    calendar: Calendar | None = None
+
+    def following(self, steps: int) -> np.ndarray:
+        """The ticks after the last."""
+        assert self.step is not None
+        last, ahead = self.ticks[-1:], np.arange(1, steps + 1)
+        if self.calendar is not None:
+            index = self.calendar.index(self.scale.wall(last)) + self.calendar.stride * ahead
+            return self.scale.ticks(self.calendar.wall(index), last.dtype)
+        if last.dtype.kind == "i" and last[0] + self.step * steps >= 2.0**63:
+            raise ValueError(f"{steps:,} steps run past the last time that can be written. Forecast fewer steps.")
+        return advanced(last, self.step * ahead)
 
 
-def on_grid(table: Table, dialect: Dialect) -> tuple[np.ndarray, Grid, list[str]]:
-    """The table's values with a row of NaN for each dropped sample, their grid, and notes on what was done."""
-    notes: list[str] = []
-    ticks, kept, scale = _ordered_ticks(table, dialect, notes)
-    rows, values = table.rows[kept], table.values[kept]
-    starts = np.flatnonzero(np.r_[True, ticks[1:] != ticks[:-1]])
-    if len(starts) < len(ticks):
-        values = _merged(values, starts, rows, dialect.duplicates, notes)
-        ticks, rows = ticks[starts], rows[starts]
-
-    step = None if dialect.sample_time is None else dialect.sample_time * scale.per_second
-    if len(ticks) == 1:
-        return values, Grid(ticks, step, scale), notes
-    slots, step = _slots(ticks, rows, step, scale, notes)
-    spread = np.full((slots[-1] + 1, values.shape[1]), np.nan)
-    spread[slots] = values
-    return spread, Grid(filled(ticks, slots), step, scale), notes
+def grid_of(
+    ticks: np.ndarray, rows: np.ndarray, scale: Scale, step: float | Calendar, notes: list[str]
+) -> tuple[np.ndarray, Grid]:
+    """Each row's place on a grid of equal steps or on a calendar, and that grid."""
+    if not isinstance(step, Calendar):
+        slots = _slots(ticks, rows, step, scale.pace(step), notes)
+        return slots, Grid(filled(ticks, slots), step, scale)
+    calendar, index = step, step.index(scale.wall(ticks))
+    slots = _slots(index, rows, calendar.stride, calendar.pace, notes)
+    due = scale.ticks(calendar.wall(index[0] + calendar.stride * np.arange(slots[-1] + 1)), ticks.dtype)
+    due[slots] = ticks
+    return slots, Grid(due, calendar.seconds * scale.per_second, scale, calendar)
 
 
 def filled(ticks: np.ndarray, slots: np.ndarray) -> np.ndarray:
@@ -48,7 +66,7 @@ def filled(ticks: np.ndarray, slots: np.ndarray) -> np.ndarray:
     empty[slots] = False
     wanted = np.flatnonzero(empty)
     before = np.searchsorted(slots, wanted) - 1
-    steps = _intervals(ticks)[before] / np.diff(slots)[before]
+    steps = intervals_of(ticks)[before] / np.diff(slots)[before]
     result = np.empty(len(empty), ticks.dtype)
     result[slots] = ticks
     result[wanted] = advanced(ticks[before], (wanted - slots[before]) * steps)
@@ -62,82 +80,43 @@ def advanced(ticks: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     return np.array([float(f"{tick:.15g}") for tick in ticks + offsets])
 
 
-def _intervals(ticks: np.ndarray) -> np.ndarray:
-    # Unsigned, because the distance between two stray 64-bit stamps can overflow.
-    return np.diff(ticks.view(np.uint64) if ticks.dtype.kind == "i" else ticks).astype(np.float64)
+def intervals_of(ticks: np.ndarray) -> np.ndarray:
+    """Unsigned on the way, because the distance between two stray 64-bit stamps can overflow."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.diff(ticks.view(np.uint64) if ticks.dtype.kind == "i" else ticks).astype(np.float64)
 
 
-def _ordered_ticks(table: Table, dialect: Dialect, notes: list[str]) -> tuple[np.ndarray, np.ndarray, Scale]:
-    """The ticks in rising order, the table's index of each, and their scale."""
-    name, cells, rows = table.time_name, table.time_cells, table.rows
-    assert name is not None
-    assert cells is not None
-    kept = np.flatnonzero(cells != "")
-    if not len(kept):
-        raise ValueError(f"Column {quoted(name)} holds no times. Choose another with --time.")
-    if len(kept) < len(cells):
-        notes.append(f"Skipped {counted(len(cells) - len(kept), 'row')} with no time, from row {rows[cells == ''][0]}.")
-        cells, rows = cells[kept], rows[kept]
-    reader = StampReader(name, cells, rows, dialect, table.decimal)
-    ticks = reader.read(cells, rows)
-    notes += reader.notes
-    order = _time_order(ticks, rows, cells, dialect.sort, notes)
-    return ticks[order], kept[order], reader.scale
-
-
-def _time_order(ticks: np.ndarray, rows: np.ndarray, cells: np.ndarray, sort: bool, notes: list[str]) -> np.ndarray:
-    backward = np.flatnonzero(ticks[1:] < ticks[:-1]) + 1
-    if len(backward) and not sort:
-        index = int(backward[0])
-        cause = "The file runs newest first." if (ticks[1:] <= ticks[:-1]).all() else "The clock may have been reset."
-        raise ValueError(
-            f"Time runs backward in row {rows[index]}: {quoted(cells[index])} follows {quoted(cells[index - 1])}. "
-            f"{cause} Pass --sort to order the rows by time, or leave out --time to take them as they come."
-        )
-    if len(backward):
-        notes.append(f"Sorted the rows by time, which ran backward in {counted(len(backward), 'place')}.")
-    return np.argsort(ticks, kind="stable")
-
-
-def _merged(values: np.ndarray, starts: np.ndarray, rows: np.ndarray, rule: str | None, notes: list[str]) -> np.ndarray:
-    """One row for each run of equal stamps."""
-    ends = np.r_[starts[1:], len(values)] - 1
-    if rule is None:
-        index = starts[np.argmax(ends > starts)]
-        raise ValueError(
-            f"Row {rows[index + 1]} repeats the time of row {rows[index]}. Pass --duplicates first, last or mean to "
-            "keep one sample for each time, or leave out --time if the stamps are coarser than the samples."
-        )
-    notes.append(f"Merged {counted(len(values) - len(starts), 'row')} with a repeated time, keeping the {rule}.")
-    if rule != "mean":
-        return values[starts if rule == "first" else ends]
-    counts = np.add.reduceat(~np.isnan(values), starts, dtype=np.float64)
-    return np.add.reduceat(np.nan_to_num(values), starts) / np.where(counts > 0, counts, np.nan)
-
-
-def _slots(
-    ticks: np.ndarray, rows: np.ndarray, step: float | None, scale: Scale, notes: list[str]
-) -> tuple[np.ndarray, float]:
-    """Each row's place on the grid, and the step. Intervals are rounded one by one, so the clock may drift."""
-    with np.errstate(over="ignore", invalid="ignore"):  # a stray stamp may be infinitely far, and is refused below
-        intervals = _intervals(ticks)
-        step = _usual(intervals) if step is None else step
-        ratios = intervals / step
-    pace = f"{step / scale.per_second:.6g}{'' if scale.kind == 'number' else ' s'}"
-    longest = int(np.argmax(ratios))
-    if not ratios[longest] < MAX_GAP + 1.5:
+def in_steps(ticks: np.ndarray, rows: np.ndarray, step: float, pace: str) -> np.ndarray:
+    """The intervals as numbers of samples. A gap or a log beyond the limits is refused."""
+    with np.errstate(over="ignore", invalid="ignore"):  # a stray stamp may be infinitely far
+        ratios = intervals_of(ticks) / step
+    if len(ratios) and not ratios[longest := int(np.argmax(ratios))] < MAX_GAP + 1.5:
         raise ValueError(
             f"The time jumps by {ratios[longest]:.3g} samples of {pace} from row {rows[longest]} to row "
             f"{rows[longest + 1]}, and the limit on a gap is {MAX_GAP:,}. Correct a stray stamp, split the file "
             "there, or check --sample-time."
         )
+    return ratios
+
+
+def check_length(samples: int, pace: str) -> None:
+    """Refuse a grid of more than `MAX_ROWS` samples."""
+    if samples > MAX_ROWS:
+        raise ValueError(
+            f"With its gaps the log has over {MAX_ROWS:,} samples of {pace}, the limit. Check --sample-time."
+        )
+
+
+def _slots(ticks: np.ndarray, rows: np.ndarray, step: float, pace: str, notes: list[str]) -> np.ndarray:
+    """Intervals are rounded one by one, so the clock may drift."""
+    ratios = in_steps(ticks, rows, step, pace)
     counts = np.maximum(np.rint(ratios), 1).astype(np.int64)
-    uneven = np.flatnonzero(np.abs(ratios - counts) > _JITTER)
+    uneven = np.flatnonzero(np.abs(ratios - counts) > JITTER)
     if len(uneven) > max(_UNEVEN_SHARE * len(ratios), 2):
         raise ValueError(
             f"The rows are not evenly spaced: {counted(len(uneven), 'interval')} of {len(ratios):,} are far from a "
-            f"multiple of {pace}, first at row {rows[uneven[0] + 1]}. Set --sample-time, resample the log, or leave "
-            "out --time to take the rows as evenly spaced."
+            f"multiple of {pace}, first at row {rows[uneven[0] + 1]}. Pass --resample to put them on a grid, set "
+            "--sample-time, or leave out --time to take the rows as evenly spaced."
         )
     for index in uneven[ratios[uneven] < 1]:  # a late or early stamp lengthens a neighbour, which is not a gap
         for other in (index - 1, index + 1):
@@ -150,19 +129,29 @@ def _slots(
             f"{rows[uneven[0] + 1]}."
         )
     slots = np.r_[0, np.cumsum(counts)]
-    if slots[-1] >= MAX_ROWS:
-        raise ValueError(f"With its gaps the log has over {MAX_ROWS:,} samples of {pace}. Check --sample-time.")
+    check_length(slots[-1] + 1, pace)
     if dropped := int(slots[-1]) - len(counts):
+        longest = int(np.argmax(ratios))
         notes.append(
             f"Filled in {counted(dropped, 'dropped sample')} as gaps, at a sample time of {pace}; the longest run is "
             f"{counts[longest] - 1:,}, after row {rows[longest]}."
         )
-    return slots, step
+    return slots
 
 
-def _usual(intervals: np.ndarray) -> float:
+def usual_step(ticks: np.ndarray, scale: Scale) -> float:
     """The mean of the intervals that span one sample, which jitter disturbs less than their median."""
-    median = float(np.quantile(intervals, 0.5, method="lower"))
-    single = intervals[np.abs(intervals - median) < median / 2]
-    is_exact = median.is_integer() and 2 * np.count_nonzero(intervals == median) > len(intervals)
-    return median if is_exact or not len(single) else float(f"{single.mean():.12g}")
+    intervals = intervals_of(ticks)
+    with np.errstate(over="ignore", invalid="ignore"):
+        median = float(np.quantile(intervals, 0.5, method="lower"))
+        single = intervals[np.abs(intervals - median) < median / 2]
+    if not len(single) or (median.is_integer() and 2 * np.count_nonzero(intervals == median) > len(intervals)):
+        return median
+    if scale.kind != "serial":
+        return float(f"{single.mean():.12g}")
+    # No decimal holds a minute in days, so take the shortest number of seconds that the stamps allow.
+    seconds = single / scale.per_second
+    mean = float(seconds.mean())
+    doubt = min(np.ptp(seconds) / len(seconds) ** 0.5 + 1e-6 * mean, 0.005 * mean)
+    spellings = (float(f"{mean:.{digits}g}") for digits in range(1, 9))
+    return next(value for value in spellings if abs(value - mean) <= doubt) * scale.per_second

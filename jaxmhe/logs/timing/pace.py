@@ -1,17 +1,20 @@
 """The time column of a stream, where each stamp is judged before the next is known."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
 from jaxmhe.logs.dialect import Dialect
 from jaxmhe.logs.limits import MAX_GAP
-from jaxmhe.logs.timing.dates import looks_like_date
-from jaxmhe.logs.timing.grid import advanced, filled
-from jaxmhe.logs.timing.stamps import StampReader
+from jaxmhe.logs.timing.calendars import Calendar, calendar_of
+from jaxmhe.logs.timing.grid import Grid, filled, grid_of
+from jaxmhe.logs.timing.scale import Scale
+from jaxmhe.logs.timing.stamps import StampReader, is_stamp
 from jaxmhe.logs.wording import quoted
+
+_ON_TIME = 0.1  # of a step
 
 
 @dataclass(frozen=True)
@@ -27,8 +30,12 @@ class Arrival:
 class Pace:
     """Places each row of a stream after the last one taken."""
 
-    def __init__(self, name: str, dialect: Dialect, file_mark: str | None) -> None:
-        self._name, self._dialect, self._file_mark = name, dialect, file_mark
+    def __init__(self, name: str, dialect: Dialect, file_mark: str | None, expected: float | None) -> None:
+        """`expected` is a model's sample time. Unlike the dialect's, a day of it may be a weekday."""
+        self._name, self._file_mark = name, file_mark
+        self._dialect = replace(dialect, sample_time=dialect.sample_time or expected)
+        self._may_skip_weekends = dialect.sample_time is None and expected == 86_400
+        self._first: str | None = None  # the first stamp, until a second has shown what it counts
         self._reader: StampReader | None = None
         self._last: float | None = None
         self._stray: float | None = None
@@ -42,14 +49,14 @@ class Pace:
             reader = self._reader or StampReader(self._name, cells, rows, self._dialect, self._file_mark)
             tick = reader.read(cells, rows).item()
         except ValueError as error:
-            if self._reader is None and looks_like_date(cell):
+            if self._reader is None and is_stamp(cell):
                 raise
             return Arrival("bad", self.assume(), str(error))
         if self._last is None:
-            self._reader = reader
-            if self._dialect.sample_time is not None:
-                self._step = self._dialect.sample_time * reader.scale.per_second
+            self._reader, self._first = reader, cell
+            self._step = self._dialect.sample_time and reader.scale.step(self._dialect.sample_time, 0)
             return self._take(tick, " ".join(reader.notes) or None)
+        note = self._look_again(cell, tick - self._last, row)
         reach = np.inf if self._step is None else (MAX_GAP + 1.5) * self._step
         if abs(tick - self._last) >= reach:
             stray, self._stray = self._stray, tick
@@ -61,24 +68,64 @@ class Pace:
             return Arrival("skip", cell, f"Skipped row {row}: {quoted(cell)} {problem} the last time.")
         self._step = self._step or tick - self._last
         if self._dialect.sample_time is None:
-            return self._take(tick)
-        count = round((tick - self._last) / self._step)
-        if count <= self._assumed + 1:
-            return self._take(tick)
-        ticks = filled(np.array([self._last, tick]), np.array([0, count]))
-        return self._take(tick, dropped=self._texts(ticks[self._assumed + 1 : -1]))
+            return self._take(tick, note)
+        ends, count = np.array([self._last, tick]), round((tick - self._last) / self._step)
+        if calendar := self._calendar(ends):
+            between = grid_of(ends, np.array([row, row]), self._scale, calendar, [])[1].ticks
+        else:
+            between = filled(ends, np.array([0, count])) if count > 1 else ends
+        return self._take(tick, note, self._texts(between[self._assumed + 1 : -1]))
+
+    def is_due(self, cell: str, row: int) -> bool:
+        """Whether a row with no measurement is a sample. Between samples it is an event."""
+        if self._reader is None or self._last is None or not self._step:
+            return True
+        try:
+            tick = self._reader.peek(cell, row)
+        except ValueError:
+            return True
+        steps = (tick - self._last) / self._step
+        return steps <= 0 or abs(steps - max(round(steps), 1)) <= _ON_TIME
 
     def assume(self) -> str | None:
         """Count a line with no readable stamp as the next sample, and give its time if that is known."""
         self._assumed += 1
         if self._last is None or self._step is None or self._dialect.sample_time is None:
             return None
-        return self._texts(advanced(np.array([self._last]), np.array([self._assumed * self._step])))[0]
+        last = np.array([self._last])
+        return self._texts(Grid(last, self._step, self._scale, self._calendar(last)).following(self._assumed)[-1:])[0]
+
+    @property
+    def _scale(self) -> Scale:
+        assert self._reader is not None
+        return self._reader.scale
+
+    def _look_again(self, cell: str, interval: float, row: int) -> str | None:
+        """Serial dates show by their first interval, and so does the unit of their sample time."""
+        first, self._first = self._first, None
+        if first is None or self._scale.kind not in ("number", "serial"):
+            return None
+        before = self._scale
+        self._reader = StampReader(
+            self._name, np.array([first, cell]), np.array([row, row]), self._dialect, self._file_mark
+        )
+        self._step = self._dialect.sample_time and self._scale.step(self._dialect.sample_time, interval)
+        return " ".join(self._reader.notes) if self._scale != before else None
+
+    def _calendar(self, ticks: np.ndarray) -> Calendar | None:
+        """A model of daily samples is taken to be of weekdays, until a stamp falls on a weekend."""
+        seconds = (self._step or 0) / self._scale.per_second
+        if seconds < 80_000:
+            return None
+        weekdays = (
+            calendar_of(ticks, self._scale, None, weekends=0) if self._may_skip_weekends and len(ticks) > 1 else None
+        )
+        self._may_skip_weekends &= len(ticks) < 2 or weekdays is not None
+        return weekdays or calendar_of(ticks, self._scale, seconds)
 
     def _take(self, tick: float, note: str | None = None, dropped: Sequence[str] = ()) -> Arrival:
         self._last, self._stray, self._assumed = tick, None, 0
         return Arrival("take", self._texts(np.array([tick]))[0], note, dropped)
 
     def _texts(self, ticks: np.ndarray) -> list[str]:
-        assert self._reader is not None
-        return [str(stamp) for stamp in self._reader.scale.column(ticks).tolist()]
+        return [str(stamp) for stamp in self._scale.column(ticks).tolist()] if len(ticks) else []

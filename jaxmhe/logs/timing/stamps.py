@@ -1,51 +1,31 @@
-"""A time column as ticks that can be subtracted, and ticks back as a time column."""
+"""A time column as ticks that can be subtracted."""
 
 import datetime
 import re
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import replace
 from decimal import Decimal
-from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from jaxmhe.logs.dialect import DATE_ORDERS, Dialect
 from jaxmhe.logs.limits import CHUNK_ROWS
-from jaxmhe.logs.numbers import NumberReader, marks_of, plain
-from jaxmhe.logs.timing.dates import as_iso, looks_like_date, nanoseconds_of_day, order_of
+from jaxmhe.logs.numbers import NumberReader, as_number, marks_of, plain
+from jaxmhe.logs.timing import counts, zones
+from jaxmhe.logs.timing.dates import DAY, as_iso, looks_like_date, nanoseconds_of_day, order_of, period_start
+from jaxmhe.logs.timing.scale import SERIAL, Scale
 from jaxmhe.logs.wording import bad_cell, quoted
 
-_DAY = 86_400 * 10**9
-_EPOCH_UNITS = {1: "seconds", 10**3: "milliseconds", 10**6: "microseconds", 10**9: "nanoseconds"}
-_EPOCH_RANGE = (6.3e8, 4.2e9)  # 1990 to 2103, in seconds
 _COMPACT_DATE = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])(?:\d{4}|\d{6})?")
-_PLAIN_ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d{1,9})?(?:Z|[-+]\d\d:\d\d)?")
-_ZONE = re.compile(r"(?:Z|[-+]\d\d(?::?\d\d)?)$")
+_COMPACT_MONTH = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])")
+_PLAIN_ISO = re.compile(r"\d{4}-\d\d-\d\d[T ](?!24)\d\d:\d\d:\d\d(?:\.\d{1,9})?(?:Z|[-+]\d\d:\d\d)?")
+_OFFSET = re.compile(r"(?:Z|[-+]\d\d(?::?\d\d)?)$")
 
 
-@dataclass(frozen=True)
-class Scale:
-    """What the ticks of a time column mean."""
-
-    kind: Literal["number", "epoch", "date", "clock"]
-    per_second: int = 1  # plain numbers keep their own unit
-    zone: datetime.tzinfo | None = None
-
-    def column(self, ticks: np.ndarray, name: str | None = None) -> pd.Series:
-        """Ticks as they appear in the output."""
-        if self.kind == "date":
-            dates = pd.DatetimeIndex(ticks.astype("datetime64[ns]"))
-            return pd.Series(dates if self.zone is None else dates.tz_localize("UTC").tz_convert(self.zone), name=name)
-        return pd.Series([_clock_text(int(tick)) for tick in ticks] if self.kind == "clock" else ticks, name=name)
-
-    def axis(self, ticks: np.ndarray) -> np.ndarray:
-        """Ticks for a plot: dates as on the wall clock, or numbers."""
-        if self.kind == "date":
-            return self.column(ticks).dt.tz_localize(None).to_numpy()
-        if self.kind == "epoch":
-            return (ticks * (10**9 // self.per_second)).astype(np.int64).astype("datetime64[ns]")
-        return ticks / self.per_second if self.kind == "clock" else ticks
+def is_stamp(text: str) -> bool:
+    """Whether text is a date, a time of day, a month or a quarter."""
+    return looks_like_date(zones.split_zone(text)[0]) or bool(period_start(text))
 
 
 class StampReader:
@@ -54,56 +34,104 @@ class StampReader:
     def __init__(self, name: str, cells: np.ndarray, rows: np.ndarray, dialect: Dialect, file_mark: str | None) -> None:
         self._name = name
         self._numbers = NumberReader(name, dialect, file_mark)
-        self._format = dialect.date_format
-        self._last_clock: int | None = None
+        self._format = _compact_format(cells[:CHUNK_ROWS].tolist(), dialect) or dialect.date_format
+        self._home = self._local = None if dialect.timezone is None else zones.chosen_zone(dialect.timezone)
+        self._names_zone, self._offset = False, None  # what the stamps themselves say of their zone
+        self._before = np.zeros(0, np.int64)  # the last ticks, which settle midnight and the hour that comes twice
         self.notes: list[str] = []
-        first = str(cells[0])
-        if self._format in (None, "ymd") and all(_COMPACT_DATE.fullmatch(cell) for cell in cells[:CHUNK_ROWS]):
-            self._format = "%Y%m%d%H%M%S"[: len(first) - 2]
-        if self._format in (None, *DATE_ORDERS) and marks_of(first):
-            self.scale = self._number_scale(float(plain(first, marks_of(first)[0])))
-        elif self._format in (None, *DATE_ORDERS) and nanoseconds_of_day(first) is not None:
-            self.scale = Scale("clock", 10**9)
+        first, has_pattern = str(cells[0]), "%" in str(self._format)
+        if not has_pattern and marks_of(first):
+            self._start_numbers(cells[:500].tolist())
+        elif not has_pattern and nanoseconds_of_day(first) is not None:
+            self._read, self.scale = self._read_clocks, Scale("clock", 10**9)
             if first.count(":") == 1 and self._format is None:
                 self.notes.append(f"Read {quoted(first)} as hours and minutes. If not, pass --date-format '%M:%S'.")
+        elif self._format in ("serial", "number"):
+            raise bad_cell(rows[0], name, first, f"is not a number, so --date-format {self._format} does not fit.")
         else:
-            self._format = self._format or self._date_order(cells, int(rows[0]))
-            self.scale = Scale("date", 10**9, self._zone(first))
+            self._start_dates(cells, int(rows[0]))
+        if self._home is not None and not self.scale.is_dated:
+            raise ValueError(
+                f"--timezone has no effect, as {quoted(name)} holds no dates. Add them with another --time."
+            )
 
     def read(self, cells: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """The ticks of `cells`: integers wherever the column allows, so that no digit is lost."""
-        read = {"date": self._read_dates, "clock": self._read_clocks}.get(self.scale.kind, self._read_numbers)
         chunks = (slice(start, start + CHUNK_ROWS) for start in range(0, len(cells), CHUNK_ROWS))
-        return np.concatenate([read(cells[chunk].tolist(), rows[chunk].tolist()) for chunk in chunks])
+        ticks = np.concatenate([self._read(cells[chunk].tolist(), rows[chunk].tolist()) for chunk in chunks])
+        if self.scale.kind != "date" or self._offset is not None or self._local is None:
+            return ticks
+        instants = zones.in_sequence(ticks, self._local, self._before)
+        for index in np.flatnonzero(zones.on_wall(instants, self._local) != ticks):
+            if ticks[index] % DAY:  # a bare date stands, even where the clocks skip midnight
+                problem = f"never came in {self._local}, whose clocks went forward. If the logger's did not, "
+                raise bad_cell(rows[index], self._name, cells[index], problem + "give --timezone its fixed offset.")
+        self._before = np.r_[self._before, instants][-2:]
+        return instants
 
-    def _number_scale(self, first: float) -> Scale:
-        for per_second, unit in _EPOCH_UNITS.items():
-            if _EPOCH_RANGE[0] <= first / per_second <= _EPOCH_RANGE[1]:
-                self.notes.append(f"Read {quoted(self._name)} as {unit} since 1970.")
-                return Scale("epoch", per_second)
-        return Scale("number")
+    def peek(self, cell: str, row: int) -> float:
+        """One cell's tick, which has no bearing on how the next is read."""
+        before = self._before
+        try:
+            return self.read(np.array([cell], object), np.array([row])).item()
+        finally:
+            self._before = before
+
+    def rewind(self, start: np.ndarray) -> None:
+        """Get ready for another series, which begins near the first of these ticks."""
+        self._before = start[: int(self.scale.kind == "clock")]
+
+    def _start_numbers(self, cells: list[str]) -> None:
+        numbers = [number for number in map(as_number, cells) if number is not None]
+        scale, self.notes = counts.scale_of(self._name, numbers, self._format)
+        self._read, self.scale = self._read_numbers, replace(scale, zone=self._home)
+        if scale.kind == "serial" and self._home is not None:
+            self._read, self.scale = self._read_local_serials, Scale("date", 10**9, self._home)
+
+    def _start_dates(self, cells: np.ndarray, row: int) -> None:
+        first, pattern = str(cells[0]), str(self._format)
+        stamp, suffix = zones.split_zone(first)
+        if "%" not in pattern:
+            self._names_zone = bool(suffix) and ":" in stamp
+        elif zones.zone_named(suffix, self._home) and not re.search(f"%z|%Z|{re.escape(suffix)}", pattern):
+            self._names_zone = True
+            self._format = pattern + " %z" * isinstance(zones.zone_named(suffix, self._home), datetime.timezone)
+        if self._names_zone:
+            zone = zones.zone_named(suffix, self._home)
+            if zone is None:
+                problem = "is in a zone that is unknown or ambiguous. Name its region with --timezone."
+                raise bad_cell(row, self._name, first, problem)
+            self._local = zone if not isinstance(zone, datetime.timezone) else self._local
+        self._format = self._format or self._date_order(cells, row)
+        texts, pattern = self._spelled([first])
+        with suppress(ValueError, re.error):  # reading the column reports the cell
+            self._offset = pd.to_datetime(texts, format=pattern).tz
+        self._read, self.scale = self._read_dates, Scale("date", 10**9, self._home or self._local or self._offset)
 
     def _date_order(self, cells: np.ndarray, row: int) -> str:
         first = str(cells[0])
-        if not looks_like_date(first):
+        if not is_stamp(first):
             raise self._not_a_time(first, row)
-        order = "ymd" if first[:4].isdigit() else order_of(cells)
+        order = "ymd" if first[:4].isdigit() or period_start(first) else order_of(map(self._with_offset, cells))
         if order is None:
             problem = "may have its day or its month first. Choose with --date-format dmy, mdy or ymd."
             raise bad_cell(row, self._name, first, problem)
         if order != "ymd":
-            self.notes.append(f"Read {quoted(first)} as {as_iso(first, order)[:10]}. If not, set --date-format.")
+            day = as_iso(self._with_offset(first), order)[:10]
+            self.notes.append(f"Read {quoted(first)} as {day}. If not, set --date-format.")
         return order
 
-    def _zone(self, first: str) -> datetime.tzinfo | None:
-        texts, pattern = self._spelled([first])
-        with suppress(ValueError, re.error):  # reading the column reports the cell
-            return pd.to_datetime(texts, format=pattern).tz
-        return None
+    def _with_offset(self, cell: str) -> str:
+        """A stamp whose zone is spelled as an offset, or left off if it is the region of the whole column."""
+        stamp, suffix = zones.split_zone(cell) if self._names_zone else (cell, "")
+        zone = zones.zone_named(suffix, self._home)
+        if isinstance(zone, datetime.timezone):
+            return f"{stamp} {zones.offset_text(zone)}"
+        return stamp if zone is not None and zone is self._local else cell
 
     def _spelled(self, cells: list[str]) -> tuple[list[str], str]:
         """The cells, and the pattern by which pandas reads them."""
-        order = str(self._format)
+        order, cells = str(self._format), list(map(self._with_offset, cells)) if self._names_zone else cells
         if order not in DATE_ORDERS:
             return cells, order
         return [cell if _PLAIN_ISO.fullmatch(cell) else as_iso(cell, order) for cell in cells], "ISO8601"
@@ -120,21 +148,27 @@ class StampReader:
             raise self._not_a_time(cells[index], rows[index])
         if pattern == "ISO8601":
             for text, cell, row in zip(texts, cells, rows, strict=True):
-                if (_ZONE.search(text, 12) is None) != (self.scale.zone is None):
+                if (_OFFSET.search(text, 12) is None) != (self._offset is None):
                     raise bad_cell(row, self._name, cell, "breaks the pattern: give a UTC offset in all rows or none.")
         return dates.to_numpy().astype("datetime64[ns]").astype(np.int64)
 
     def _read_clocks(self, cells: list[str], rows: list[int]) -> np.ndarray:
-        ticks = []
+        ticks = self._before[-1:].tolist()
         for cell, row in zip(cells, rows, strict=True):
             tick = nanoseconds_of_day(cell)
             if tick is None:
                 raise self._not_a_time(cell, row)
-            if self._last_clock is not None and tick < _DAY:  # take the nearest day, to pass midnight
-                tick += max(round((self._last_clock - tick) / _DAY), 0) * _DAY
-            self._last_clock = tick
+            if ticks and tick < DAY:  # take the nearest day, to pass midnight
+                tick += max(round((ticks[-1] - tick) / DAY), 0) * DAY
             ticks.append(tick)
-        return np.array(ticks, np.int64)
+        self._before = np.array(ticks[-1:], np.int64)
+        return np.array(ticks[-len(cells) :], np.int64)
+
+    def _read_local_serials(self, cells: list[str], rows: list[int]) -> np.ndarray:
+        days = self._read_numbers(cells, rows)
+        for index in np.flatnonzero(~((days > 0) & (days < counts.SERIAL_RANGE[1]))):
+            raise self._not_a_time(cells[index], rows[index])
+        return (SERIAL.wall(days) + 500_000) // 10**6 * 10**6
 
     def _read_numbers(self, cells: list[str], rows: list[int]) -> np.ndarray:
         with suppress(ValueError, OverflowError):
@@ -151,6 +185,11 @@ class StampReader:
         return bad_cell(row, self._name, cell, problem)
 
 
-def _clock_text(tick: int) -> str:
-    seconds, fraction = divmod(tick, 10**9)
-    return f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}" + f".{fraction:09}".rstrip(".0")
+def _compact_format(cells: list[str], dialect: Dialect) -> str | None:
+    """The pattern of dates that are only digits. 202401 is a month only where a counter would not pass so."""
+    if dialect.date_format not in (None, "ymd"):
+        return None
+    if all(map(_COMPACT_DATE.fullmatch, cells)):
+        return "%Y%m%d%H%M%S"[: len(cells[0]) - 2]
+    turns_year = len({cell[:4] for cell in cells}) > 1 or (dialect.sample_time or 0) > 2e6
+    return "%Y%m" if turns_year and all(map(_COMPACT_MONTH.fullmatch, cells)) else None

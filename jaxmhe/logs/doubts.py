@@ -1,0 +1,93 @@
+"""Warnings that a log is not what the flags take it for: it is a long table, or its rows are not even in time."""
+
+import re
+from contextlib import suppress
+
+import numpy as np
+
+from jaxmhe.logs.columns import TAG_NAME, Labels, Table, fold
+from jaxmhe.logs.dialect import Dialect
+from jaxmhe.logs.timing.calendars import calendar_of
+from jaxmhe.logs.timing.events import without_events
+from jaxmhe.logs.timing.grid import Stamped, grid_of, usual_step
+from jaxmhe.logs.timing.readings import Reading, read_times
+from jaxmhe.logs.wording import counted, listed, quoted
+
+_VALUE_NAME = re.compile(r"(?:tag|sensor|raw|num)?(?:value|val|reading|measurement|result|state|wert)")
+
+
+def about_unused_columns(table: Table, dialect: Dialect) -> list[str]:
+    """For a log that is read without --time."""
+    reading = None
+    with suppress(ValueError):  # the column was only a guess
+        watched = table.part(np.arange(len(table.rows)) < len(table.time_cells))
+        reading = read_times(watched, Dialect(decimal=dialect.decimal, missing=dialect.missing), [])
+    if warnings := about_tags(table, reading and reading.stamped):
+        return warnings
+    if reading is None or not (problem := _unevenness(reading)):
+        return []
+    names, flags = listed(table.time_names, False), " ".join(f"--time {quoted(name)}" for name in table.time_names)
+    finding, more = problem
+    return [f"Warning: the rows were taken as evenly spaced, but the time in {names} {finding}. Pass {flags}{more}."]
+
+
+def about_tags(table: Table, stamped: Stamped | None) -> list[str]:
+    """A warning if a column seems to divide the rows among several series."""
+    for labels in table.labels:
+        if 2 <= len(texts := [text for text in labels.texts if text]) <= len(table.rows) / 2 and _divides(
+            labels, table, stamped
+        ):
+            column, value = quoted(labels.column), quoted(table.names[0])
+            return [
+                f"Warning: {value} seems to mix the {len(texts):,} series that {column} names "
+                f"({listed(texts, False, 3)}). To read one, pass --tag {column} --value {value} --y {quoted(texts[0])}."
+            ]
+    return []
+
+
+def _divides(labels: Labels, table: Table, stamped: Stamped | None) -> bool:
+    is_named = bool(TAG_NAME.fullmatch(fold(labels.column)))
+    if is_named and _VALUE_NAME.fullmatch(fold(table.names[0])):
+        return True
+    across, within = _differences(labels.codes, table.values[:, 0])
+    if len(across) > len(table.rows) / 4 and (is_named or _typical(across) > 3 * _typical(within)):
+        return True  # the series take turns
+    if stamped is None:
+        return False
+    across, within = _differences(labels.codes[np.searchsorted(table.rows, stamped.rows)], stamped.ticks)
+    direction = np.sign(np.median(within)) if len(within) and len(across) else 0
+    # Each series keeps to the order of time, and together they do not.
+    return bool(direction and np.mean(direction * within > 0) > 0.95 and np.mean(direction * across <= 0) >= 0.4)
+
+
+def _differences(codes: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Between neighbouring rows with different labels, and between successive rows with the same label."""
+    order = np.argsort(codes, kind="stable")
+    with np.errstate(over="ignore"):
+        return np.diff(values)[np.diff(codes) != 0], np.diff(values[order])[np.diff(codes[order]) == 0]
+
+
+def _typical(differences: np.ndarray) -> float:
+    sizes = np.abs(differences[~np.isnan(differences)])
+    return float(np.quantile(sizes, 0.75)) if len(sizes) else np.nan
+
+
+def _unevenness(reading: Reading) -> tuple[str, str] | None:
+    """What is plainly wrong with the measurements' stamps, and the flag that it needs beyond --time."""
+    (ticks, rows, _), scale = reading.stamped, reading.reader.scale
+    backward, forward = ticks[1:] < ticks[:-1], ticks[1:] > ticks[:-1]
+    if len(ticks) < 3 or min(backward.mean(), forward.mean()) > 0.2:
+        return None  # this is no clock
+    if backward.any():
+        return f"runs backward from row {rows[1:][backward][0]}", " and --sort"
+    if forward.mean() < 0.9:
+        return None  # the stamps are coarser than the samples
+    ticks, rows, _ = without_events(reading.stamped.part(np.r_[True, forward]), scale, None, [])
+    try:
+        calendar = calendar_of(ticks, scale, None)
+        slots, _ = grid_of(ticks, rows, scale, calendar or usual_step(ticks, scale), [])
+    except ValueError:
+        return "is uneven", " and --resample"
+    if len(holes := np.flatnonzero(np.diff(slots) > 1)):
+        return f"has {counted(len(holes), 'hole')}, the first after row {rows[holes[0]]}", " to make them gaps"
+    return ("has events between the samples", "") if len(ticks) <= forward.sum() else None

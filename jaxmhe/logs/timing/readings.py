@@ -1,0 +1,91 @@
+"""Reading a whole time column. Where its dates can be read in several ways, their spacing decides."""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmhe.logs.columns import Table
+from jaxmhe.logs.dialect import Dialect
+from jaxmhe.logs.timing.calendars import calendar_of
+from jaxmhe.logs.timing.dates import as_iso, possible_orders
+from jaxmhe.logs.timing.grid import Stamped, intervals_of
+from jaxmhe.logs.timing.stamps import StampReader
+from jaxmhe.logs.timing.zones import split_zone
+from jaxmhe.logs.wording import bad_cell, counted, quoted
+
+_PLAINLY_EVEN, _HARDLY_EVEN = 0.5, 0.1  # shares of the grid that rows fill
+
+
+class Reading(NamedTuple):
+    """The rows that have a time, in the file's order."""
+
+    stamped: Stamped
+    cells: np.ndarray
+    reader: StampReader
+
+
+def read_times(table: Table, dialect: Dialect, notes: list[str], reader: StampReader | None = None) -> Reading:
+    """With the `reader` of another series from the same column, or else with the one that suits these cells."""
+    name, kept = " ".join(table.time_names), np.flatnonzero(table.time_cells != "")
+    if not len(kept):
+        raise ValueError(f"Column {quoted(name)} holds no times. Choose another with --time.")
+    if lost := len(table.time_cells) - len(kept):
+        notes.append(
+            f"Skipped {counted(lost, 'row')} with no time, from row {table.rows[np.argmax(table.time_cells == '')]}."
+        )
+    cells, rows = table.time_cells[kept] if lost else table.time_cells, table.rows[kept]
+    if reader is None:
+        reader, ticks = _best(name, cells, rows, dialect, table.decimal)
+        notes += reader.notes
+    else:
+        ticks = reader.read(cells, rows)
+    return Reading(Stamped(ticks, rows, table.values[kept]), cells, reader)
+
+
+def _best(
+    name: str, cells: np.ndarray, rows: np.ndarray, dialect: Dialect, mark: str | None
+) -> tuple[StampReader, np.ndarray]:
+    def read(order: str | None) -> tuple[StampReader, np.ndarray]:
+        reader = StampReader(name, cells, rows, replace(dialect, date_format=order), mark)
+        return reader, reader.read(cells, rows)
+
+    first = split_zone(str(cells[0]))[0]
+    orders = possible_orders(first) if dialect.date_format is None else []
+    if len(orders) < 2:
+        return read(dialect.date_format)
+    usual = None
+    with suppress(ValueError):
+        if _fullness(*(usual := read(None))) >= _PLAINLY_EVEN:
+            return usual
+    readings = {}
+    for order in orders:
+        with suppress(ValueError):
+            readings[order] = read(order)
+    shares = {order: _fullness(*reading) for order, reading in readings.items()}
+    even = [order for order, share in shares.items() if share >= max(_HARDLY_EVEN, 0.9 * max(shares.values()))]
+    distinct = {readings[order][1].tobytes() for order in even}  # 01/01/2024 reads the same both ways
+    if usual is not None and (not distinct or usual[1].tobytes() in distinct):
+        return usual
+    if len(distinct) > 1:
+        problem = f"can be read in several ways that are evenly spaced. Choose with --date-format {', '.join(even)}."
+        raise bad_cell(rows[0], name, cells[0], problem)
+    if not distinct:
+        return read(None)  # which asks, or names the bad cell
+    reader, ticks = readings[even[0]]
+    reader.notes.append(
+        f"Read {quoted(cells[0])} as {as_iso(first, even[0])[:10]}, the only reading that is evenly spaced. "
+        "If not, set --date-format."
+    )
+    return reader, ticks
+
+
+def _fullness(reader: StampReader, ticks: np.ndarray) -> float:
+    """The share of its grid that a reading fills."""
+    ticks = np.unique(ticks)
+    if len(ticks) < 2:
+        return 1.0
+    calendar = calendar_of(ticks, reader.scale, None)
+    intervals = intervals_of(ticks if calendar is None else calendar.index(reader.scale.wall(ticks)))
+    return min(len(intervals) * np.quantile(intervals, 0.5, method="lower") / intervals.sum(), 1.0)

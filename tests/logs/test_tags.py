@@ -1,0 +1,91 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+
+from jaxmhe.logs import limits
+
+LONG = {"tag": "tag", "value": "value"}
+WIDE = pd.DataFrame({"time": pd.date_range("2023-05-10", periods=30, freq="10s"), "TI1": np.arange(30) / 4})
+WIDE = WIDE.assign(PI2=100 - WIDE["TI1"], pump="running")
+MELTED = WIDE.melt("time", var_name="tag")
+FORMS = {
+    "tag by tag": MELTED,
+    "time by time": MELTED.sort_values("time", kind="stable"),
+    "polled in turn": MELTED.assign(time=MELTED["time"] + pd.to_timedelta(MELTED.index // 30, "s")).sort_values("time"),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("time", ["time", None])
+def test_a_long_table_reads_as_the_wide_one(read, form, time):
+    log = read(FORMS[form].to_csv(index=False), "ti1", ["PI2"], time, **LONG)
+    assert_array_equal(np.c_[log.y, log.u], WIDE[["TI1", "PI2"]])
+    assert (log.y_name, log.u_names, log.sample_time, log.notes) == ("TI1", ("PI2",), time and 10, ())
+
+
+def test_an_input_with_stamps_of_its_own_holds_its_latest_value(read):
+    rng = np.random.default_rng(0)
+    y = pd.DataFrame({"t": np.arange(200.0), "tag": "y", "value": rng.normal(size=200)})
+    u = pd.DataFrame({"t": np.sort(rng.uniform(-20, 210, 80)), "tag": "u", "value": rng.normal(size=80)})
+    log = read(pd.concat([u, y.drop(50)]).to_csv(index=False), "y", ["u"], "t", **LONG)
+    assert_array_equal(log.u[:, 0], pd.merge_asof(y[["t"]], u, on="t")["value"])
+    assert np.flatnonzero(np.isnan(log.y)).tolist() == [50]
+
+
+def test_resampling_averages_a_faster_input(read):
+    text = "t,tag,value\n" + "".join(f"{t},7,{t}\n" for t in range(-1, 8)) + "0,1,5\n3,1,6\n6,1,7\n"
+    assert_array_equal(read(text, "1", ["7"], "t", resample=True, **LONG).u[:, 0], [0, 3, 6])
+
+
+def test_a_scale_may_be_a_tag(read):
+    assert_array_equal(read(MELTED.to_csv(), "TI1", time="time", scale="PI2", **LONG).scale, WIDE["PI2"])
+
+
+def test_a_long_parquet_file(read):
+    content = MELTED[:60].astype({"tag": "category", "value": float}).to_parquet()
+    assert_array_equal(read(content, "PI2", time="time", **LONG).y, WIDE["PI2"])
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("names", [("tag", "value"), ("what", "x")])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"time": "time"},
+        {"time": "time", "sort": True, "duplicates": "mean"},
+        {"time": "time", "sort": True, "resample": True},
+    ],
+)
+def test_a_long_table_is_never_mixed_silently(read, form, names, options):
+    text = FORMS[form].query("tag != 'pump'").to_csv(index=False, header=["time", *names])
+    try:
+        said = " ".join(read(text, names[1], **options).notes)
+    except ValueError as error:
+        said = str(error)
+    assert "--tag {!r} --value {!r} --y 'TI1'".format(*names) in said
+
+
+@pytest.mark.parametrize("labels", [["P"] * 15 + ["A"] * 15, np.random.default_rng(0).choice(["ok", "late"], 30)])
+def test_a_column_of_flags_is_no_column_of_tags(read, labels):
+    assert read(WIDE.assign(pump=labels).to_csv(index=False), "TI1").notes == ()
+
+
+@pytest.mark.parametrize(
+    ("text", "y", "options", "message"),
+    [
+        (MELTED.to_csv(), "TI2", LONG, "not a tag. The tags are 'TI1', 'PI2', 'pump'. Did you mean 'TI1'"),
+        (MELTED.to_csv(), None, LONG, "--y. The tags are"),
+        (MELTED.to_csv(), "TI1", {}, "not a column.*--tag"),
+        (MELTED.to_csv(), "TI1", {"tag": "tag"}, "--tag and --value"),
+        (MELTED.to_csv(), "pump", LONG, "Row 62.*'running' is not a number"),
+        (MELTED[1:].to_csv(), "TI1", LONG | {"u": ["PI2"]}, "'TI1' has 29.*--time"),
+        ("t,tag,value\n0,y,1\n1,y,2\n9,u,3\n", "y", LONG | {"u": ["u"], "time": "t"}, "starts after"),
+        ("tag,value\n" + "".join(f"s{k},1\n" for k in range(limits.MAX_TAGS + 1)), "s1", LONG, "10,000 different"),
+    ],
+    ids=lambda value: value[:12] if isinstance(value, str) else "",
+)
+def test_mistakes_name_their_cause(read, text, y, options, message):
+    with pytest.raises(ValueError, match=message):
+        read(text, y, **options)
