@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import re
 from collections.abc import Callable
 from importlib import import_module
 from pathlib import Path
@@ -9,10 +10,23 @@ from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
+from typer.core import TyperCommand
 
 from jaxmhe import __version__
 from jaxmhe.cli import runtime
 from jaxmhe.cli.options import Data, Method, MethodChoice, ModelFile, Picture, Structure, Table, Tuning
+
+
+class _Command(TyperCommand):
+    """`--resample 60` stands for `--resample --sample-time 60`, since Typer has no option whose value is optional."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        words = [part for word in args for part in (word.split("=", 1) if word.startswith("--resample=") else [word])]
+        for index, word in reversed(list(enumerate(words[1:], 1))):
+            if words[index - 1] == "--resample" and re.fullmatch(r"[\d.]+(e-?\d+)?", word) and not Path(word).exists():
+                words.insert(index, "--sample-time")
+        return super().parse_args(ctx, words)
+
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode="rich")
 
@@ -46,7 +60,7 @@ def _command(*examples: str) -> Callable[[Callable[..., None]], None]:
 
         signature = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in flat])
         vars(command)["__signature__"], command.__annotations__ = signature, {p.name: p.annotation for p in flat}
-        app.command(name, help=declaration.__doc__, epilog="\n\n".join(["Examples:", *examples]))(command)
+        app.command(name, cls=_Command, help=declaration.__doc__, epilog="\n\n".join(["Examples:", *examples]))(command)
 
     return register
 
@@ -77,6 +91,7 @@ def _fit(
 @_command(
     "jaxmhe clean log.csv --y level --u valve --time stamp --out clean.csv --plot clean.png",
     "jaxmhe clean log.csv --model model.json --level 0.99",
+    "jaxmhe clean export.csv --tag name --value value --y TI1 --time date --time clock --timezone Europe/Berlin",
 )
 def _clean(
     *,
@@ -119,6 +134,7 @@ def _filter(
 
 @_command(
     "jaxmhe forecast log.csv --y level --steps 24 --plot ahead.png",
+    "jaxmhe forecast counts.csv --y cases --time month --log",
     "jaxmhe forecast log.csv --model model.json --future planned-inputs.csv",
 )
 def _forecast(

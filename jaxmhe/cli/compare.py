@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import jaxmhe
-from jaxmhe.cli import shared
+from jaxmhe.cli import reading, shared
 from jaxmhe.cli.options import Data, Method, Structure, Tuning
 from jaxmhe.cli.runtime import print_table, say, side_by_side, working
 
@@ -26,7 +26,7 @@ def run(
     shared.check_outputs({"--out": out, "--plot": plot}, data.file, model)
     if not 0 < held_out < 1:
         raise ValueError(f"--held-out is a share between 0 and 1, such as 0.3, not {held_out}.")
-    log, stored, _ = shared.read_with_model(data, model, structure)
+    (log, _, units), stored, _ = reading.read_with_model(data, model, structure)
     split = round(len(log.y) * (1 - held_out))
     scored = np.isfinite(log.y) & (np.arange(len(log.y)) >= split)
     if min(scored.sum(), np.isfinite(log.y[:split]).sum()) < 5:
@@ -47,12 +47,14 @@ def run(
 
     def errors_of(method: Method) -> np.ndarray:
         with host.working():  # as `fit_faults` does, whose program is then traced once
-            return np.abs(np.asarray(build(method).filter(log.y, log.u).residual))[scored]
+            estimate = build(method).filter(log.y, log.u)
+        return np.abs(units.error(estimate.residual, estimate.prediction))[scored]
 
     with working("Running the methods"):
         found = side_by_side(partial(errors_of, method) for method in _SLOWEST_FIRST)
     errors = {str(method): found[_SLOWEST_FIRST.index(method)] for method in Method}
-    errors["last value"] = np.abs(np.diff(log.y[np.isfinite(log.y)]))[-scored.sum() :]
+    seen = log.y[np.isfinite(log.y)]
+    errors["last value"] = np.abs(units.error(np.diff(seen), seen[:-1]))[-scored.sum() :]
     groups = _ranked(errors)
     names = [name for group in groups for name in group]
     table = np.array([errors[name] for name in names])

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 import jaxmhe
-from jaxmhe.cli import shared
-from jaxmhe.cli.follow import follow_stream
+from jaxmhe.cli import reading, shared
+from jaxmhe.cli.follow import check_flags, follow_stream
 from jaxmhe.cli.options import Data, Method, Structure, Tuning
 from jaxmhe.cli.runtime import say, working
 from jaxmhe.learning import screening
@@ -42,14 +42,16 @@ def run(
     if follow:
         if model is None or out is not None or plot is not None:
             raise ValueError("--follow needs --model, and writes to standard output: it takes no --out or --plot.")
-        stored, data = shared.stored_model(model, data, structure)
+        stored, data = reading.stored_model(model, data, structure)
+        check_flags(data)
         estimator = shared.estimator(method or Method.INFLUENCE, shared.built(stored), tuning)
         follow_stream(estimator, data, stored.source.sample_time, states, settled, state, scale, std)
         return
     if state is not None:
         raise ValueError("--state keeps a live filter's state, so it needs --follow.")
 
-    log, stored, _ = shared.read_with_model(data, model, structure, scale)
+    record, stored, data = reading.read_with_model(data, model, structure, scale)
+    log, measured, units = record
     spikes, free = _spikes(log.y), model is None and method is None
     method = _suitable(spikes, tuning) if free else method or Method.INFLUENCE
     tolerant = method == Method.FAULT_TOLERANT
@@ -94,18 +96,23 @@ def run(
 
     extra = _FAULT_COLUMNS if tolerant else ("converged", "steps", "cost") if method == Method.EXACT else ()
     columns = {
-        "measured": log.y,
-        "estimate": estimate.y,
-        "prediction": estimate.prediction,
-        "residual": estimate.residual,
+        "measured": measured,
+        "estimate": units.outward(estimate.y),
+        "prediction": units.outward(estimate.prediction),
+        "residual": units.error(estimate.residual, estimate.prediction),
     }
     further = {name: getattr(estimate, name) for name in extra}
+    if isinstance(estimate, jaxmhe.FaultEstimate) and (data.log or data.wrap):
+        replaced = (np.asarray(estimate.revised_spike_probability) > 0.5) | np.isnan(measured)
+        further["cleaned"] = np.where(replaced, columns["prediction"], measured)
     x = {f"x{i + 1}": x for i, x in enumerate(np.asarray(estimate.x).T) if states}
-    last = {"std": estimate.std} if std else {}
+    last = {"std": units.spread(estimate.std, estimate.y)} if std else {}
     # A method that the log chose must not move the columns that a script counts on.
     shared.write_table(columns | (x | further if free else further | x) | last, out, log.time_name, log.time)
     if plot is not None:
-        shared.record_picture(plot, jaxmhe.plot.estimate, estimate, log)
+        y, prediction = units.continuous(estimate.y), units.continuous(estimate.prediction)
+        shown = dataclasses.replace(estimate, y=y, prediction=prediction, residual=units.continuous(log.y) - prediction)
+        shared.record_picture(plot, jaxmhe.plot.estimate, shown, record)
 
 
 def _spikes(y: np.ndarray) -> screening.Marks:

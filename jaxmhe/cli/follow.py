@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 import sys
+from collections.abc import Sequence
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -12,9 +13,28 @@ import numpy as np
 
 import jaxmhe
 from jaxmhe import logs
-from jaxmhe.cli import shared
+from jaxmhe.atomic import FileBusyError
+from jaxmhe.cli import reading, shared
 from jaxmhe.cli.options import Data
 from jaxmhe.cli.runtime import say
+from jaxmhe.cli.units import Units, units_of
+from jaxmhe.logs.dialect import TIME_FLAGS
+from jaxmhe.logs.follow import follow_request
+from jaxmhe.logs.output import write_output
+from jaxmhe.logs.timing.joining import joined_name
+
+_APART = ("x", "y", "prediction", "residual", "log_density", "std")
+
+
+def check_flags(data: Data) -> None:
+    """A stream cannot be reordered or merged. Of a repeated stamp it keeps the first."""
+    dialect = reading.dialect(data)
+    dialect.idle(() if data.time else TIME_FLAGS, "without --time", strict=True)
+    if dialect.resample:
+        raise ValueError(
+            "--follow cannot resample, which --resample or the model asks for. Name an even stream's --time."
+        )
+    dialect.idle(["sort", "sheet"] + ["duplicates"] * (data.duplicates != "first"), "with --follow", strict=True)
 
 
 def follow_stream(
@@ -27,32 +47,52 @@ def follow_stream(
     scale: str | None,
     std: bool,
 ) -> None:
-    dialect = dataclasses.replace(
-        shared.dialect(data), sample_time=data.sample_time or (sample_time if data.time else None)
-    )
     state = jaxmhe.load_state(saved, estimator) if saved is not None and saved.exists() else None
     # A first step, thrown away, compiles the code before data arrives and shows which columns there will be.
-    _, example = estimator.step(estimator.init(), 0.0, estimator.model.u_offset)
-    names = [field.name for field in dataclasses.fields(example) if field.name not in ("x", "y", "log_density", "std")]
+    _, example = estimator.step(estimator.init() if state is None else state, math.nan, estimator.model.u_offset)
+    names = [field.name for field in dataclasses.fields(example) if field.name not in _APART]
     names = [name for name in names if name != "converged" or isinstance(example, jaxmhe.ExactEstimate)]
-    header = ["measured", "estimate", *names, *(f"x{i + 1}" for i in range(estimator.model.order) if states)]
-    header += ["std"] * std
-    print(logs.format_row(([shared.time_heading(data.time, header)] if data.time else []) + header), flush=True)
+    header = ["measured", "estimate", "prediction", "residual", *names]
+    header += [f"x{i + 1}" for i in range(estimator.model.order) if states] + ["std"] * std
+    _write(([shared.time_heading(joined_name(data.time), header)] if data.time else []) + header)
+    units, near, is_saved = units_of(reading.output(data)), float(example.prediction), True
 
     with nullcontext(sys.stdin.buffer) if data.file == "-" else Path(data.file).open("rb") as stream:
-        for row in logs.follow_rows(stream, data.y, data.u or (), data.time, dialect, scale=scale):
+        for row in follow_request(stream, reading.columns(data, scale), reading.dialect(data), sample_time):
             if row.note:
                 say(row.note)
             if row.skipped:
                 continue
+            y = _inward(row.y, units, near)
             if state is None:
-                start = settled and not math.isnan(row.y)
-                state = estimator.init(estimator.model.settled_state(row.y, row.u) if start else None)
-            state, estimate = estimator.step(state, row.y, row.u, scale=row.scale)
-            if saved is not None:
-                jaxmhe.save_state(saved, estimator, state)
-            values = [row.y, estimate.y, *(getattr(estimate, name) for name in names), *(estimate.x if states else ())]
-            values += [estimate.std] * std
-            print(
-                logs.format_row(([row.time] if data.time else []) + [np.asarray(v).item() for v in values]), flush=True
-            )
+                start = settled and not math.isnan(y)
+                state = estimator.init(estimator.model.settled_state(y, row.u) if start else None)
+            state, found = estimator.step(state, y, row.u, scale=row.scale)
+            is_saved = saved is None or _kept(saved, estimator, state, is_saved)
+            values = [row.y, units.outward(found.y), units.outward(found.prediction)]
+            values += [units.error(found.residual, found.prediction), *(getattr(found, name) for name in names)]
+            values += [*(found.x if states else ()), *([units.spread(found.std, found.y)] if std else ())]
+            _write(([row.time] if data.time else []) + [np.asarray(value).item() for value in values])
+
+
+def _write(values: Sequence[object]) -> None:
+    write_output([f"{logs.format_row(values)}\n".encode(errors="replace")])
+
+
+def _inward(y: float, units: Units, near: float) -> float:
+    try:
+        return float(units.inward(np.array([y]), near)[0])
+    except ValueError as error:
+        say(f"{error} It was taken as a gap.")
+        return math.nan
+
+
+def _kept(path: Path, estimator: jaxmhe.Estimator, state: jaxmhe.State, was_saved: bool) -> bool:
+    """A program that holds the file open must not stop a live filter."""
+    try:
+        jaxmhe.save_state(path, estimator, state)
+    except FileBusyError as error:
+        if was_saved:
+            say(f"Warning: {error} The filter carries on, and tries again at each row.")
+        return False
+    return True

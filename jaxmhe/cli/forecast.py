@@ -1,14 +1,19 @@
 """`jaxmhe forecast`."""
 
+from __future__ import annotations
+
+import dataclasses
 from pathlib import Path
 
 import numpy as np
 
 import jaxmhe
 from jaxmhe import limits, logs
-from jaxmhe.cli import shared
+from jaxmhe.cli import reading, shared
 from jaxmhe.cli.options import Data, Method, Structure, Tuning
-from jaxmhe.cli.runtime import working
+from jaxmhe.cli.runtime import say, working
+from jaxmhe.cli.units import Units
+from jaxmhe.learning import screening
 
 
 def run(
@@ -28,21 +33,52 @@ def run(
     steps = None if steps is None else limits.count(steps, "--steps", 1, limits.MAX_FORECAST)
     if not 0 < level < 1:
         raise ValueError(f"--level must be between 0 and 1, such as 0.9, not {level}.")
-    log, stored, data = shared.read_with_model(data, model, structure)
+    (log, _, units), stored, data = reading.read_with_model(data, model, structure)
     inputs = _future_inputs(log, data, steps, future, hold)
     estimator = shared.estimator(method, shared.model(stored, log, structure), tuning, log)
     with working("Forecasting"):
         found = jaxmhe.forecast(estimator, estimator.catch_up(log.y, log.u), inputs, level=level)
-    ahead = np.arange(1, len(inputs) + 1)
-    columns = {"ahead": ahead, "forecast": found.y, "lower": found.lower, "upper": found.upper}
+    lower, upper = units.bound(found.lower, found.y), units.bound(found.upper, found.y)
+    columns = {
+        "ahead": np.arange(1, len(inputs) + 1),
+        "forecast": units.outward(found.y),
+        "lower": lower,
+        "upper": upper,
+    }
     shared.write_table(columns, out, log.time_name, log.future_time(len(inputs)))
+    _check_interval(estimator, log, found, units, data)
     if plot is not None:
-        shown, past = max(100, 4 * len(inputs)), log.plot_time()
-        interval = (past[-1] - past[0]) / (len(past) - 1) if len(past) > 1 else 1
-        time = np.concatenate([past[-shown:], past[-1] + interval * ahead])
+        shown = max(100, 4 * len(inputs))
+        past, time = units.continuous(log.y[-shown:]), log.plot_time(len(inputs))[-shown - len(inputs) :]
+        values = {name: units.continuous(getattr(found, name)) for name in ("y", "lower", "upper")}
         with shared.picture(plot) as figure:
-            ax = jaxmhe.plot.forecast(found, log.y[-shown:], time, label=log.y_name, ax=figure.subplots())
+            ax = figure.subplots()
+            jaxmhe.plot.forecast(dataclasses.replace(found, **values), past, time, label=log.y_name, ax=ax)
             ax.set_xlabel("sample" if log.time is None else "time")
+            units.label(ax)
+
+
+def _check_interval(
+    estimator: jaxmhe.Estimator, log: logs.Log, found: jaxmhe.Forecast, units: Units, data: Data
+) -> None:
+    from jaxmhe.hindsight import doubtful_width
+
+    centre, upper, level = float(found.y[-1]), float(found.upper[-1]), float(found.level)
+    y = screening.hiding(log.y, screening.plain_spikes(log.y) & isinstance(estimator, jaxmhe.FaultTolerantFilter))
+    if doubt := doubtful_width(estimator.model, y, log.u, len(found.y), level, upper - centre):
+        size = (
+            (lambda half: f"a factor of {float(units.continuous(half)):.3g}")
+            if data.log
+            else (lambda half: f"±{half:.3g}")
+        )
+        own = "changes" if doubt.is_change else "errors"
+        say(
+            f"Warning: the interval is far too {'wide' if upper - centre > doubt.width else 'narrow'} for this log. "
+            f"{len(found.y):,} step(s) ahead it is {size(upper - centre)}, but {100 * level:g}% of the log's own {own} "
+            f"over that distance are within {size(doubt.width)}. Try other orders, --noise, or fewer --steps."
+        )
+    if not (data.log or data.wrap) and 0 < 10 * np.nanmin(log.y) < np.nanmax(log.y) and float(found.lower[-1]) < 0:
+        say("The log is positive, and the interval reaches below 0. If the output cannot, pass --log.")
 
 
 def _future_inputs(log: logs.Log, data: Data, steps: int | None, future: str | None, hold: bool) -> np.ndarray:
@@ -55,7 +91,7 @@ def _future_inputs(log: logs.Log, data: Data, steps: int | None, future: str | N
         return np.repeat(log.u[-1:], steps or 20, 0)
     if hold or not log.u_names:
         raise ValueError("--future gives the model's inputs, so it needs a model with inputs, and no --hold.")
-    given = shared.dialect(data)
+    given = reading.dialect(data)
     inputs = logs.read_inputs(
         future, log.u_names, logs.Dialect(decimal=given.decimal, encoding=given.encoding, missing=given.missing)
     )

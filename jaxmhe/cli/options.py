@@ -26,6 +26,7 @@ class Family(StrEnum):
 
 
 _format = partial(Option, rich_help_panel="Reading the file (only where it is ambiguous)")
+_long = partial(Option, rich_help_panel="Long tables, with a row for each value")
 _fitting = partial(Option, rich_help_panel="Fitting a model (orders left out are chosen by BIC)")
 _tuning = partial(Option, rich_help_panel="Tuning the estimator")
 
@@ -41,20 +42,32 @@ Picture = Annotated[Path | None, Option("--plot", metavar="FILE", help="Save a p
 class Data:
     """Which file and columns to read, and how."""
 
-    file: Annotated[str, Argument(metavar="FILE", help="A CSV, text, xlsx or .mat file, or - for standard input.")]
+    file: Annotated[str, Argument(metavar="FILE", help="A text, xlsx, .mat or Parquet file, or - for standard input.")]
     y: Annotated[str | None, Option("--y", metavar="COLUMN", help="The output: a name, or a number from 1.")] = None
     u: Annotated[list[str] | None, Option("--u", metavar="COLUMN", help="An input. Repeat it for several.")] = None
-    time: Annotated[str | None, Option(metavar="COLUMN", help="Time stamps. Dropped samples become gaps.")] = None
+    time: Annotated[list[str] | None, Option(metavar="COLUMN", help="Time stamps. Repeat it to join columns.")] = None
+    log: Annotated[bool, Option("--log", help="The output is positive: model its logarithm.")] = False
+    wrap: Annotated[float | None, Option(metavar="PERIOD", help="The output is an angle that wraps, as at 360.")] = None
+    tag: Annotated[str | None, _long(metavar="COLUMN", help="The series' names, which --y and --u then choose.")] = None
+    value: Annotated[str | None, _long(metavar="COLUMN", help="The values of all series.")] = None
     delimiter: Annotated[str | None, _format(help="One character, tab or space.")] = None
     decimal: Annotated[str | None, _format(help="The decimal mark, . or ,")] = None
     encoding: Annotated[str | None, _format(help="Such as cp1252.")] = None
     header_row: Annotated[int | None, _format(help="The row of column names, from 1; 0 for none.")] = None
     sheet: Annotated[str | None, _format(help="A workbook's sheet.")] = None
-    date_format: Annotated[str | None, _format(help="dmy, mdy, ymd, or a pattern such as %d/%m/%Y.")] = None
+    date_format: Annotated[
+        str | None, _format(help="dmy, mdy, ymd, serial, number, or a pattern such as %d/%m/%Y.")
+    ] = None
     missing: Annotated[list[str] | None, _format(help="A further mark of a missing value, such as -9999.")] = None
     sample_time: Annotated[float | None, _format(help="The interval between samples, in seconds.")] = None
     duplicates: Annotated[str | None, _format(help="For repeated stamps, keep the first, last or mean.")] = None
     sort: Annotated[bool, _format("--sort", help="Sort the rows by time.")] = False
+    timezone: Annotated[str | None, _format(metavar="ZONE", help="Of local stamps, such as Europe/Berlin.")] = None
+    resample: Annotated[bool, _format("--resample", help="Put uneven rows on a grid. Its step may follow.")] = False
+
+    def __post_init__(self) -> None:
+        if self.log and self.wrap is not None:
+            raise ValueError("--log is for a positive output and --wrap for an angle. Give one of them.")
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,7 @@
-"""The steps that commands share: reading, getting a model, building an estimator, and saving a picture."""
+"""The steps that commands share: getting a model, building an estimator, and saving a picture."""
 
 from __future__ import annotations
 
-import dataclasses
 import sys
 import warnings
 from collections.abc import Callable, Container, Iterator
@@ -15,9 +14,10 @@ import numpy as np
 import jaxmhe
 from jaxmhe import limits, logs
 from jaxmhe.atomic import replacing
-from jaxmhe.cli.options import Data, Method, Structure, Tuning
+from jaxmhe.cli.options import Method, Structure, Tuning
+from jaxmhe.cli.reading import Record
 from jaxmhe.cli.runtime import say, working
-from jaxmhe.files.description import Description, read_description
+from jaxmhe.files.description import Description
 from jaxmhe.learning import screening, structure
 
 if TYPE_CHECKING:
@@ -55,70 +55,19 @@ def picture(path: Path, width: float = 10, height: float = 4.5) -> Iterator["Fig
 
     figure = Figure(figsize=(width, height), layout="constrained")
     yield figure
-    with replacing(path) as stream:
+    with replacing(path, rescue=True) as stream:
         figure.savefig(stream, format=path.suffix[1:].lower(), dpi=130)
     say(f"Saved the plot to {path}.")
 
 
-def record_picture(path: Path, draw: Callable[..., Any], result: Any, log: logs.Log) -> None:
+def record_picture(path: Path, draw: Callable[..., Any], result: Any, record: Record) -> None:
     """`draw` is a function of `jaxmhe.plot` that shows a result and its residuals."""
     from jaxmhe import traces
 
     with picture(path, 10, 5.5) as figure:
-        (top, bottom), time = traces.panels(figure), None if log.time is None else log.plot_time()
-        draw(result, time, label=log.y_name, ax=top, residual_ax=bottom)
-
-
-def dialect(data: Data) -> logs.Dialect:
-    values = {field.name: getattr(data, field.name) for field in dataclasses.fields(logs.Dialect)}
-    values["missing"] = tuple(data.missing or ())
-    return logs.Dialect(**values)
-
-
-def read(data: Data, prefix: str = "", scale: str | None = None) -> logs.Log:
-    with working("Reading"):
-        log = logs.read_log(data.file, data.y, data.u or (), data.time, dialect(data), scale=scale)
-    for note in log.notes:
-        say(prefix + note)
-    return log
-
-
-def stored_model(path: Path, data: Data, given: Structure) -> tuple[Description, Data]:
-    """The model file, and `data` with the columns that the model remembers in place of those not given."""
-    if given != Structure():
-        raise ValueError("--na, --nb, --nc, --delay, --noise and --spikes describe a fit. Leave out them or --model.")
-    stored = read_description(path)
-    source = stored.source
-    time = data.time or (source.time if data.y is None else None)
-    data = dataclasses.replace(data, y=data.y or source.y, u=data.u or list(source.u), time=time)
-    if len(data.u or ()) != stored.inputs:
-        raise ValueError(
-            f"The model has {stored.inputs} input(s), but {len(data.u or ())} are named. Give one --u for each."
-        )
-    if source.time and not time:
-        say(f"The model was fitted with --time {source.time}. Without it, the rows are taken as evenly spaced.")
-    return stored, data
-
-
-def read_with_model(
-    data: Data, path: Path | None, given: Structure, scale: str | None = None
-) -> tuple[logs.Log, Description | None, Data]:
-    if path is None:
-        return read(data, scale=scale), None, data
-    stored, data = stored_model(path, data, given)
-    log, source = read(data, scale=scale), stored.source
-    if log.u_names != source.u and sorted(log.u_names) == sorted(source.u):
-        raise ValueError(f"The model takes its inputs in the order {', '.join(source.u)}. Give --u in that order.")
-    if not same_pace(source.sample_time, log.sample_time):
-        raise ValueError(
-            f"The model is for a sample time of {source.sample_time:g}, but this log's is {log.sample_time:g}. "
-            "Fit a model to this log, or resample it."
-        )
-    return log, stored, data
-
-
-def same_pace(first: float | None, second: float | None) -> bool:
-    return not first or not second or abs(second / first - 1) <= 0.05
+        (top, bottom), log = traces.panels(figure), record.log
+        draw(result, None if log.time is None else log.plot_time(), label=log.y_name, ax=top, residual_ax=bottom)
+        record.units.label(top)
 
 
 def request(records: list[logs.Log], given: Structure, rows: int | None = None) -> structure.Request:

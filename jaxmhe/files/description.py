@@ -9,24 +9,48 @@ from typing import Any, NamedTuple
 
 from jaxmhe.atomic import PathLike
 
-FORMAT = 1
+FORMAT = 2  # the newest; a model is written in the oldest that can hold it
 _MAX_BYTES = 10**7
 _KEYS = {"format", "a", "b", "c", "noise", "y_offset", "u_offset", "source"}
+_LATER_KEYS = {"log", "wrap"}
 
 
 class Source(NamedTuple):
-    """The columns and sample time of the log that a model was fitted to."""
+    """How the log that a model was fitted to was read. Format 1 has the first four, with one column of time."""
 
     y: str | None = None
     u: tuple[str, ...] = ()
-    time: str | None = None
+    time: tuple[str, ...] = ()
     sample_time: float | None = None
+    timezone: str | None = None
+    resample: bool = False
+    tag: str | None = None
+    value: str | None = None
+
+
+class Output(NamedTuple):
+    """What a model describes, if it is not the measured output itself: its logarithm, or an angle unwrapped."""
+
+    log: bool = False
+    wrap: float | None = None
+
+
+def entries(source: Source | None, output: Output) -> dict[str, Any]:
+    """The format number, and what a file holds beside the model."""
+    found = {key: value for key, value in output._asdict().items() if value}
+    if source is None:
+        return {"format": 2 if found else 1} | found
+    later = {key: value for key, value in list(source._asdict().items())[4:] if value}
+    time = source.time if len(source.time) > 1 else next(iter(source.time), None)
+    first = {"y": source.y, "u": source.u, "time": time, "sample_time": source.sample_time}
+    return {"format": 2 if found or later or len(source.time) > 1 else 1} | found | {"source": first | later}
 
 
 class Description(NamedTuple):
     path: PathLike
     content: dict[str, Any]  #: with the right entries, whose values are still unchecked
     source: Source
+    output: Output
 
     @property
     def inputs(self) -> int:
@@ -50,13 +74,13 @@ def read_description(path: PathLike) -> Description:
             f"The model file {path} has format {version}, newer than this jaxmhe's {FORMAT}. Upgrade jaxmhe."
         )
     with blaming(path):
-        if unknown := sorted(content.keys() - _KEYS):
+        if unknown := sorted(content.keys() - _KEYS - (_LATER_KEYS if version >= 2 else set())):
             raise ValueError(f"it has the unknown entry {unknown[0]!r}.")
         if missing := [key for key in ("noise", "a", "b", "c") if key not in content]:
             raise KeyError(missing[0])
         if not isinstance(content["noise"], dict) or content["noise"]["family"] not in ("t", "gaussian"):
             raise ValueError('"noise" needs a "family" of "t" or "gaussian".')
-        return Description(path, content, _source(content.get("source", {})))
+        return Description(path, content, _source(content.get("source", {})), _output(content))
 
 
 @contextmanager
@@ -70,9 +94,22 @@ def blaming(path: PathLike) -> Iterator[None]:
 
 def _source(content: Any) -> Source:
     source = Source(**content)
-    names = [name for name in (source.y, source.time) if name is not None]
-    if not isinstance(source.u, list | tuple) or not all(isinstance(name, str) for name in (*names, *source.u)):
+    time = [source.time] if isinstance(source.time, str) else source.time or ()
+    names = [name for name in (source.y, source.timezone, source.tag, source.value) if name is not None]
+    are_lists = isinstance(source.u, list | tuple) and isinstance(time, list | tuple)
+    if not are_lists or not all(isinstance(name, str) for name in (*names, *source.u, *time)):
         raise ValueError('the columns in "source" must be text.')
-    if source.sample_time is not None and not 0 < source.sample_time < math.inf:
-        raise ValueError('"sample_time" must be a positive number.')
-    return source._replace(u=tuple(source.u))
+    if not _is_positive(source.sample_time) or not isinstance(source.resample, bool):
+        raise ValueError('"sample_time" must be a positive number, and "resample" true or false.')
+    return source._replace(u=tuple(source.u), time=tuple(time))
+
+
+def _output(content: dict[str, Any]) -> Output:
+    output = Output(content.get("log", False), content.get("wrap"))
+    if not isinstance(output.log, bool) or not _is_positive(output.wrap) or (output.log and output.wrap):
+        raise ValueError('it may have "log", as true or false, or else "wrap", as a positive period.')
+    return output
+
+
+def _is_positive(value: Any) -> bool:
+    return value is None or (type(value) in (int, float) and 0 < value < math.inf)

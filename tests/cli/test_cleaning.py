@@ -2,7 +2,6 @@
 
 import io
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,18 +9,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.signal import lfilter
 
 import jaxmhe
-from tests.cli.test_commands import run, table
+from tests.cli.commands import run, table
 
 SIGNAL = 20 + lfilter([1], [1, -0.95], np.random.default_rng(0).standard_t(5, 300))
 SPIKY = SIGNAL + 60 * np.isin(np.arange(300), [0, 100, 101, 200])
 FLAGS = "log.csv", "--y", "level", "--na", 1, "--nc", 0
 
 
-@pytest.fixture(autouse=True)
-def _folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    yield
-    jax.config.update("jax_compilation_cache_dir", None)
+pytestmark = pytest.mark.usefixtures("command_folder")
 
 
 def write(y):

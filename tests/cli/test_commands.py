@@ -3,16 +3,14 @@ import json
 import subprocess
 import sys
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from typer.testing import CliRunner
 
 import jaxmhe
-from jaxmhe.cli.app import app
 from tests import reference
+from tests.cli.commands import run, table
 
 MODEL = jaxmhe.ARMAX([1, -0.8], [0, 1], [1, -0.3], jaxmhe.StudentT(3, 0.5), 10.0)
 Y, U = reference.record(MODEL, 300)
@@ -20,23 +18,10 @@ GIVEN = ("log.csv", "--y", "level", "--u", "valve", "--model", "m.json")
 
 
 @pytest.fixture(autouse=True)
-def _files(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def _files(command_folder):
     time = pd.date_range("2024-03-01", periods=300, freq="min")
     pd.DataFrame({"stamp": time, "valve": U[:, 0], "level": Y}).to_csv("log.csv", index=False)
     jaxmhe.save("m.json", MODEL)
-    yield
-    jax.config.update("jax_compilation_cache_dir", None)
-
-
-def run(*arguments, code=0, **options):
-    result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False, **options)
-    assert result.exit_code == code, result.stderr
-    return result
-
-
-def table(*arguments, **options):
-    return pd.read_csv(io.StringIO(run(*arguments, **options).stdout))
 
 
 def test_the_gas_furnace_gives_theorem_1(data):
@@ -53,6 +38,7 @@ def test_a_fitted_model_remembers_its_columns_and_sample_time(tmp_path):
         "fit", "log.csv", "--y", 3, "--u", "VALVE", "--time", "stamp", *orders, "--out", "f.json", "--plot", "f.png"
     )
     assert "free-run fit" in report.stdout
+    assert json.loads((tmp_path / "f.json").read_text())["format"] == 1
     assert json.loads((tmp_path / "f.json").read_text())["source"] == {
         "y": "level",
         "u": ["valve"],

@@ -15,7 +15,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmhe
-from tests.cli.test_commands import MODEL, U, _files, run, table  # noqa: F401
+from tests.cli.commands import run, table
+from tests.cli.test_commands import MODEL, U, _files  # noqa: F401
 
 STUDY = "study", "m.json", "--runs", 200, "--steps", 8, "--horizon", 3, "--method", "influence", "--method", "kalman"
 SCALE = np.exp(np.random.default_rng(0).normal(size=300)) * 10

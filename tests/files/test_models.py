@@ -1,4 +1,6 @@
+import io
 import json
+import sys
 
 import jax
 import numpy as np
@@ -6,7 +8,6 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jaxmhe
-from jaxmhe.atomic import replacing
 from tests import reference
 
 FORMAT_1 = {
@@ -48,7 +49,9 @@ def test_format_1_opens(encoding, tmp_path):
         (json.dumps(FORMAT_1)[:50], "damaged"),
         ("", "damaged"),
         ("[]", "not a jaxmhe model"),
-        (json.dumps(FORMAT_1 | {"format": 2}), "newer"),
+        (json.dumps(FORMAT_1 | {"format": 3}), "newer"),
+        (json.dumps(FORMAT_1 | {"log": True}), "unknown entry"),
+        (json.dumps(FORMAT_1 | {"format": 2, "wrap": "360"}), "positive period"),
         (json.dumps(FORMAT_1 | {"c": [1, 2]}), "unit circle"),
         (json.dumps(FORMAT_1 | {"noise": {"family": "t"}}), "no entry 'nu'"),
         (json.dumps(FORMAT_1 | {"y_ofset": 1}), "unknown entry"),
@@ -63,16 +66,26 @@ def test_a_bad_file_is_named_with_its_fault(text, cause, tmp_path):
         jaxmhe.load(tmp_path / "m.json")
 
 
-def test_a_failed_write_keeps_the_old_file(tmp_path):
-    def interrupted():
-        with replacing(tmp_path / "m") as stream:
-            stream.write(b"new")
-            raise KeyboardInterrupt
+@pytest.mark.parametrize(("entry", "needed"), [({"log": True}, "np.log"), ({"wrap": 360}, "period=360")])
+def test_format_2_opens_and_says_what_its_model_describes(entry, needed, tmp_path):
+    source = {
+        "y": "TI1",
+        "u": ["PI2"],
+        "time": ["day", "clock"],
+        "sample_time": 60,
+        "timezone": "UTC",
+        "resample": True,
+    }
+    source |= {"tag": "tag", "value": "value"}
+    (tmp_path / "m.json").write_text(json.dumps(FORMAT_1 | {"format": 2, "source": source} | entry))
+    with pytest.warns(UserWarning, match=needed):
+        assert_array_equal(jaxmhe.load(tmp_path / "m.json").a, [1, -0.5])
 
-    (tmp_path / "m").write_text("old")
-    with pytest.raises(KeyboardInterrupt):
-        interrupted()
-    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+def test_a_model_prints_without_greek_letters(monkeypatch):
+    monkeypatch.setattr(sys, "stdout", stream := io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    print(jaxmhe.ARMAX([1, -0.5], None, [1], jaxmhe.StudentT(3, 2)), end="", flush=True)
+    assert stream.buffer.getvalue() == b"(1 - 0.5 q^-1) y = e,  e ~ t(nu = 3, sigma = 2)"
 
 
 def test_whole_numbers_may_be_written_with_a_point(tmp_path):

@@ -1,0 +1,116 @@
+"""From the flags and a model file's memory of them to a log, as the model sees it."""
+
+import dataclasses
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmhe import logs
+from jaxmhe.cli.options import Data, Structure
+from jaxmhe.cli.runtime import say, working
+from jaxmhe.cli.units import Units, units_of
+from jaxmhe.files.description import Description, Output, Source, read_description
+from jaxmhe.logs.columns import Request
+from jaxmhe.logs.log import has_pace, read_request
+
+
+class Record(NamedTuple):
+    log: logs.Log  #: its output is in the model's units
+    measured: np.ndarray  #: the output as the file has it
+    units: Units
+
+
+def dialect(data: Data) -> logs.Dialect:
+    values = {field.name: getattr(data, field.name) for field in dataclasses.fields(logs.Dialect)}
+    values["missing"] = tuple(data.missing or ())
+    return logs.Dialect(**values)
+
+
+def columns(data: Data, scale: str | None) -> Request:
+    return Request(data.y, tuple(data.u or ()), tuple(data.time or ()), scale=scale, tag=data.tag, value=data.value)
+
+
+def output(data: Data) -> Output:
+    return Output(data.log, data.wrap)
+
+
+def source(data: Data, log: logs.Log) -> Source:
+    """What a model that is fitted to this log remembers."""
+    found = log._columns
+    assert found is not None
+    return Source(
+        log.y_name, log.u_names, found.time, log.sample_time, data.timezone, data.resample, found.tag, found.value
+    )
+
+
+def read(data: Data, prefix: str = "", scale: str | None = None, near: float | None = None) -> Record:
+    """A `prefix` names one of several files, to which a flag need not apply. An angle is unwrapped to lie `near`."""
+    with working("Reading"):
+        log = read_request(data.file, columns(data, scale), dialect(data), strict=not prefix)
+    for note in log.notes:
+        say(prefix + note)
+    units = units_of(output(data))
+    return Record(dataclasses.replace(log, y=units.inward(log.y, near)), log.y, units)
+
+
+def stored_model(path: Path, data: Data, given: Structure) -> tuple[Description, Data]:
+    """The model file, and `data` with what the model remembers in place of the flags that are not given."""
+    if given != Structure():
+        raise ValueError("--na, --nb, --nc, --delay, --noise and --spikes describe a fit. Leave out them or --model.")
+    stored = read_description(path)
+    data = _with_output(_with_columns(data, stored.source), stored)
+    if len(data.u or ()) != stored.inputs:
+        raise ValueError(
+            f"The model has {stored.inputs} input(s), but {len(data.u or ())} are named. Give one --u for each."
+        )
+    if stored.source.time and not data.time:
+        flags = " ".join(f"--time {name}" for name in stored.source.time)
+        say(f"The model was fitted with {flags}. Without it, the rows are taken as evenly spaced.")
+    return stored, data
+
+
+def read_with_model(
+    data: Data, path: Path | None, given: Structure, scale: str | None = None
+) -> tuple[Record, Description | None, Data]:
+    if path is None:
+        return read(data, scale=scale), None, data
+    stored, data = stored_model(path, data, given)
+    offset, fitted = stored.content.get("y_offset", 0), stored.source
+    if data.resample and data.sample_time is None:
+        data = dataclasses.replace(data, sample_time=fitted.sample_time)
+    record = read(data, scale=scale, near=offset if isinstance(offset, int | float) and np.isfinite(offset) else None)
+    log = record.log
+    if log.u_names != fitted.u and sorted(log.u_names) == sorted(fitted.u):
+        raise ValueError(f"The model takes its inputs in the order {', '.join(fitted.u)}. Give --u in that order.")
+    if not has_pace(log, fitted.sample_time):
+        raise ValueError(
+            f"The model is for a sample time of {fitted.sample_time:g}, but this log's is {log.sample_time:g}. "
+            "Fit a model to this log, or pass --resample."
+        )
+    return record, stored, data
+
+
+def _with_columns(data: Data, fitted: Source) -> Data:
+    """With a --y of its own, the log may be of another form, and only the inputs' names carry over."""
+    data, is_alike = dataclasses.replace(data, y=data.y or fitted.y, u=data.u or list(fitted.u)), data.y is None
+    if not is_alike:
+        return data
+    data = dataclasses.replace(data, tag=data.tag or fitted.tag, value=data.value or fitted.value)
+    if data.time and tuple(data.time) != fitted.time:
+        return data
+    timing = {"timezone": data.timezone or fitted.timezone, "resample": data.resample or fitted.resample}
+    return dataclasses.replace(data, time=list(fitted.time), **timing)
+
+
+def _with_output(data: Data, stored: Description) -> Data:
+    """A model that was saved from Python does not say what it describes, so there the flags do."""
+    given, fitted = output(data), stored.output
+    is_plain = fitted == Output() and (not given.log or "source" not in stored.content)
+    if given in (Output(), fitted) or is_plain:
+        return data if is_plain else dataclasses.replace(data, **fitted._asdict())
+    was, now = (
+        ("with --log" if it.log else f"with --wrap {it.wrap:g}" if it.wrap else "without --log")
+        for it in (fitted, given)
+    )
+    raise ValueError(f"The model was fitted {was}, so it cannot be used {now}. Leave that out, or fit it again.")
