@@ -145,6 +145,7 @@ def test_bad_stamps_name_the_row_and_a_way_forward(stamped, stamps, options, mes
         ("%y-%b-%d %H:%M", "2023-05-10", "h"),
         ("%d/%m/%Y %H:%M", "2024-02-01", "h"),
         ("%m/%d/%y %H:%M", "2024-02-01", "h"),
+        ("%y/%m/%d", "2023-05-10", "D"),
         ("%d/%m/%Y", "2010-01-01", "MS"),
         ("%m/%d/%Y", "2010-01-01", "QS"),
     ],
@@ -158,6 +159,7 @@ def test_the_only_even_reading_of_a_date_is_taken(stamped, pattern, start, step)
 
 def test_the_usual_reading_stands_where_others_are_no_more_even(stamped):
     assert str(stamped(["23/05/10 10:00", "23/05/10 10:01"]).time[0]) == "2010-05-23 10:00:00"
+    assert "from 2023-05-10 too, as ymd" in stamped(["23/05/10", "23/05/11", "23/05/12"]).notes[1]
 
 
 @pytest.mark.parametrize(("name", "step", "digits"), [("t", 60, 6), ("time", 900, 5), ("t", 1, 10), ("Date", 86400, 0)])

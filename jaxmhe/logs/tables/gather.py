@@ -70,8 +70,8 @@ def as_texts(cells: Cells) -> Sequence[str]:
 
 
 def tag_text(cell: str) -> str:
-    """Arrays write the tag 7 as 7.0."""
-    text = cell.strip()
+    """Arrays write the tag 7 as 7.0, and exports of a fixed width pad it with zero bytes."""
+    text = cell.rstrip("\0").strip()
     return text[:-2] if text.endswith(".0") and text[:-2].isdecimal() else text
 
 

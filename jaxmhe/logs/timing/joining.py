@@ -4,10 +4,14 @@ import re
 from collections.abc import Sequence
 from functools import lru_cache
 
+import numpy as np
+
 from jaxmhe.logs.columns import fold
 from jaxmhe.logs.dialect import Dialect
 from jaxmhe.logs.numbers import as_number, missing_spellings
-from jaxmhe.logs.timing.dates import full_year, nanoseconds_of_day
+from jaxmhe.logs.timing.counts import SERIAL_RANGE
+from jaxmhe.logs.timing.dates import clock_text, full_year, nanoseconds_of_day
+from jaxmhe.logs.timing.scale import SERIAL
 from jaxmhe.logs.timing.zones import zone_named
 
 _ZONE_NAME = re.compile(".*(?:zone|tz|offset).*")
@@ -51,6 +55,10 @@ class Joiner:
         first, second = parts[:2]
         if compact := _COMPACT_DAY.fullmatch(first):
             return "-".join(compact.groups()), parts[1:]
+        if len(first) == 5 and first.isdecimal() and SERIAL_RANGE[0] <= int(first) < SERIAL_RANGE[1]:
+            fraction = as_number(second) if len(parts) == 2 and not _HOUR_NAME.fullmatch(self._names[1]) else None
+            clock = [clock_text(round(fraction * 86_400_000) * 10**6)] if fraction and 0 < fraction < 1 else parts[1:]
+            return _serial_day(first), clock
         if _is_clock(first) or (first.isdecimal() and _HOUR_NAME.fullmatch(self._names[0])):
             return "", parts
         if not first.isalnum():
@@ -80,6 +88,11 @@ def _zone(cell: str, name: str) -> str:
         return ""
     minutes = round(abs(hours) * 60)
     return f"{'-' if hours < 0 else '+'}{minutes // 60:02}:{minutes % 60:02}"
+
+
+@lru_cache(maxsize=4096)
+def _serial_day(cell: str) -> str:
+    return str(SERIAL.axis(np.array([int(cell)]))[0])[:10]
 
 
 def _is_clock(cell: str) -> bool:

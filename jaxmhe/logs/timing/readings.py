@@ -16,6 +16,7 @@ from jaxmhe.logs.timing.zones import split_zone
 from jaxmhe.logs.wording import bad_cell, counted, quoted
 
 _PLAINLY_EVEN, _HARDLY_EVEN = 0.5, 0.1  # shares of the grid that rows fill
+_FEW = 1000  # rows
 
 
 class Reading(NamedTuple):
@@ -55,30 +56,44 @@ def _best(
     orders = possible_orders(first) if dialect.date_format is None else []
     if len(orders) < 2:
         return read(dialect.date_format)
-    usual = None
+    usual, readings = None, {}
     with suppress(ValueError):
-        if _fullness(*(usual := read(None))) >= _PLAINLY_EVEN:
-            return usual
-    readings = {}
+        usual = read(None)
+    if usual is not None and len(cells) > _FEW and not _reversals(usual[1]) and _fullness(*usual) >= _PLAINLY_EVEN:
+        return usual  # as it would below, but a long log is then read once
     for order in orders:
         with suppress(ValueError):
             readings[order] = read(order)
-    shares = {order: _fullness(*reading) for order, reading in readings.items()}
-    even = [order for order, share in shares.items() if share >= max(_HARDLY_EVEN, 0.9 * max(shares.values()))]
-    distinct = {readings[order][1].tobytes() for order in even}  # 01/01/2024 reads the same both ways
-    if usual is not None and (not distinct or usual[1].tobytes() in distinct):
+    even = _even(readings)
+    if usual is not None and (not even or any(np.array_equal(usual[1], readings[order][1]) for order in even)):
+        for order in even:
+            if not np.array_equal(np.diff(usual[1]), np.diff(readings[order][1])):
+                usual[0].notes.append(f"It is evenly spaced from {as_iso(first, order)[:10]} too, as {order}.")
         return usual
-    if len(distinct) > 1:
-        problem = f"can be read in several ways that are evenly spaced. Choose with --date-format {', '.join(even)}."
-        raise bad_cell(rows[0], name, cells[0], problem)
-    if not distinct:
+    if not even:
         return read(None)  # which asks, or names the bad cell
     reader, ticks = readings[even[0]]
+    if not all(np.array_equal(ticks, readings[order][1]) for order in even):  # 01/01/2024 reads the same both ways
+        problem = f"can be read in several ways that are evenly spaced. Choose with --date-format {', '.join(even)}."
+        raise bad_cell(rows[0], name, cells[0], problem)
     reader.notes.append(
         f"Read {quoted(cells[0])} as {as_iso(first, even[0])[:10]}, the only reading that is evenly spaced. "
         "If not, set --date-format."
     )
     return reader, ticks
+
+
+def _even(readings: dict[str, tuple[StampReader, np.ndarray]]) -> list[str]:
+    """The orders whose ticks keep their direction best, unless the rows are shuffled, and fill their grid best."""
+    turns = {order: _reversals(ticks) for order, (_, ticks) in readings.items()}
+    fewest = min(turns.values(), default=0)
+    steady = [order for order, (_, ticks) in readings.items() if turns[order] == fewest or fewest > len(ticks) / 10]
+    shares = {order: _fullness(*readings[order]) for order in steady}
+    return [order for order, share in shares.items() if share >= max(_HARDLY_EVEN, 0.9 * max(shares.values()))]
+
+
+def _reversals(ticks: np.ndarray) -> int:
+    return int(min(np.count_nonzero(ticks[1:] < ticks[:-1]), np.count_nonzero(ticks[1:] > ticks[:-1])))
 
 
 def _fullness(reader: StampReader, ticks: np.ndarray) -> float:
