@@ -50,7 +50,8 @@ def _divides(labels: Labels, table: Table, stamped: Stamped | None) -> bool:
     if is_named and _VALUE_NAME.fullmatch(fold(table.names[0])):
         return True
     across, within = _differences(labels.codes, table.values[:, 0])
-    if len(across) > len(table.rows) / 4 and (is_named or _typical(across) > 3 * _typical(within)):
+    jumps = np.count_nonzero(~np.isnan(across)) >= 10 and _typical(across) > 3 * _typical(within)
+    if len(across) > len(table.rows) / 4 and (is_named or jumps):
         return True  # the series take turns
     if stamped is None:
         return False

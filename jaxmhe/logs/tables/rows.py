@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import islice
+from operator import itemgetter
 
 import numpy as np
 
@@ -114,10 +115,10 @@ def collect(records: Iterable[Record], layout: Layout, request: Request, dialect
     rules = RowRules(layout, dialect, pads)
 
     def chunks(positions: list[int]) -> Iterator[Chunk]:
-        samples = ((row, *map(cells.__getitem__, positions)) for row, cells in rules.samples(records))
-        while chunk := list(islice(samples, CHUNK_ROWS)):
+        samples, chosen = rules.samples(records), itemgetter(*positions or [0], 0)  # of one item it would give no tuple
+        while chunk := [(row, *chosen(cells)) for row, cells in islice(samples, CHUNK_ROWS)]:
             rows, *columns = zip(*chunk, strict=True)
-            yield rows, [*columns]
+            yield rows, [*columns[: len(positions)]]
 
     table = gather(layout.names, layout.example, chunks, request, dialect, layout.decimal)
     if len(layout.names) == 1:

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from jaxmhe.logs.timing.grid import JITTER, Stamped, intervals_of, usual_step
+from jaxmhe.logs.timing.grid import JITTER, Stamped, distinct, intervals_of, usual_step
 from jaxmhe.logs.timing.scale import Scale
 from jaxmhe.logs.wording import counted
 
@@ -11,7 +11,7 @@ from jaxmhe.logs.wording import counted
 def without_events(stamped: Stamped, scale: Scale, step: float | None, notes: list[str]) -> Stamped:
     """Leave out the rows with no output that are off the grid. An input that one sets passes to the next sample."""
     blank = np.isnan(stamped.values[:, 0])
-    measured = np.unique(stamped.ticks[~blank])
+    measured = distinct(stamped.ticks[~blank])
     if not blank.any() or len(measured) < 3:
         return stamped
     events = blank & _off_grid(stamped.ticks, blank, step or _step(stamped.ticks, measured, scale))
@@ -28,7 +28,7 @@ def without_events(stamped: Stamped, scale: Scale, step: float | None, notes: li
 
 def _step(ticks: np.ndarray, measured: np.ndarray, scale: Scale) -> float:
     """That of all rows if they are even, as where inputs are logged more often than the output."""
-    ticks = np.unique(ticks)
+    ticks = distinct(ticks)
     step = usual_step(ticks, scale)
     misses = [np.mean(_miss(intervals_of(some) / step) > JITTER) for some in (ticks, measured)]
     return step if max(misses) <= 0.1 else usual_step(measured, scale)
@@ -40,8 +40,8 @@ def _off_grid(ticks: np.ndarray, blank: np.ndarray, step: float) -> np.ndarray:
     marks = pd.Series(np.where(blank, np.nan, at))
     to_measured = np.abs([at - marks.ffill(), at - marks.bfill()])
     to_neighbours = np.abs([np.diff(at, prepend=np.nan), np.diff(at, append=np.nan)])
-    spans = np.diff(np.unique(at[~blank]))
-    tolerance = min(0.02 + 1.5 * np.quantile(_miss(spans), 0.9), JITTER)
+    spans = np.diff(distinct(at[~blank]))
+    tolerance = min(0.02 + (1.5 + 10 / len(spans)) * np.quantile(_miss(spans), 0.9), JITTER)  # the clock's own jitter
     is_placed = (_miss(np.r_[to_measured, to_neighbours]) <= tolerance).any(0) & ~(to_measured < 0.5).any(0)
     placed = np.flatnonzero(is_placed & blank)
     is_placed[placed[1:][np.diff(at[placed]) <= min(2 * tolerance, 0.3)]] = False

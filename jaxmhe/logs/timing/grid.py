@@ -80,6 +80,12 @@ def advanced(ticks: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     return np.array([float(f"{tick:.15g}") for tick in ticks + offsets])
 
 
+def distinct(ticks: np.ndarray) -> np.ndarray:
+    """`np.unique`, in a form that is quick for ticks that are nearly in order."""
+    ticks = np.sort(ticks, kind="stable")
+    return ticks[np.r_[True, ticks[1:] != ticks[:-1]]] if len(ticks) else ticks
+
+
 def intervals_of(ticks: np.ndarray) -> np.ndarray:
     """Unsigned on the way, because the distance between two stray 64-bit stamps can overflow."""
     with np.errstate(over="ignore", invalid="ignore"):

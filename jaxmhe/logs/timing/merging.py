@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxmhe.logs.dialect import Dialect
-from jaxmhe.logs.timing.grid import Grid, Stamped, advanced, check_length, in_steps, intervals_of, usual_step
+from jaxmhe.logs.timing.grid import Grid, Stamped, advanced, check_length, distinct, in_steps, intervals_of, usual_step
 from jaxmhe.logs.timing.scale import Scale
 from jaxmhe.logs.wording import counted
 
@@ -35,10 +35,10 @@ def resampled(
 ) -> tuple[np.ndarray, Grid]:
     """The values in the nearest cells of an even grid that spans the measurements, and that grid."""
     ticks, rows, _ = stamped.part(~np.isnan(stamped.values[:, 0]))
-    distinct = np.unique(ticks)
-    usual = usual_step(distinct, scale)
-    is_even = np.mean(np.abs(intervals_of(distinct) / usual - 1) < 0.05) > 0.5
-    step = step or (usual if is_even else _round_step(distinct, scale))
+    times = distinct(ticks)
+    usual = usual_step(times, scale)
+    is_even = np.mean(np.abs(intervals_of(times) / usual - 1) < 0.05) > 0.5
+    step = step or (usual if is_even else _round_step(times, scale))
     in_steps(ticks, rows, step, scale.pace(step))
     if ticks.dtype.kind == "i" and not float(step).is_integer() and step < 1e6:
         ticks = ticks.astype(np.float64)

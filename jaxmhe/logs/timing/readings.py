@@ -10,7 +10,7 @@ from jaxmhe.logs.columns import Table
 from jaxmhe.logs.dialect import Dialect
 from jaxmhe.logs.timing.calendars import calendar_of
 from jaxmhe.logs.timing.dates import as_iso, possible_orders
-from jaxmhe.logs.timing.grid import Stamped, intervals_of
+from jaxmhe.logs.timing.grid import Stamped, distinct, intervals_of
 from jaxmhe.logs.timing.stamps import StampReader
 from jaxmhe.logs.timing.zones import split_zone
 from jaxmhe.logs.wording import bad_cell, counted, quoted
@@ -98,7 +98,7 @@ def _reversals(ticks: np.ndarray) -> int:
 
 def _fullness(reader: StampReader, ticks: np.ndarray) -> float:
     """The share of its grid that a reading fills."""
-    ticks = np.unique(ticks)
+    ticks = distinct(ticks)
     if len(ticks) < 2:
         return 1.0
     calendar = calendar_of(ticks, reader.scale, None)

@@ -6,7 +6,7 @@ from jaxmhe.logs.dialect import Dialect
 from jaxmhe.logs.timing.calendars import calendar_of
 from jaxmhe.logs.timing.dates import DAY
 from jaxmhe.logs.timing.events import without_events
-from jaxmhe.logs.timing.grid import Grid, Stamped, grid_of, intervals_of, usual_step
+from jaxmhe.logs.timing.grid import Grid, Stamped, distinct, grid_of, intervals_of, usual_step
 from jaxmhe.logs.timing.merging import resampled, without_repeats
 from jaxmhe.logs.timing.readings import Reading
 from jaxmhe.logs.timing.scale import Scale
@@ -20,7 +20,7 @@ def on_grid(reading: Reading, dialect: Dialect, notes: list[str]) -> tuple[np.nd
     """The values with a row of NaN for each dropped sample, and their grid."""
     stamped, scale = in_order(reading, dialect.sort, notes), reading.reader.scale
     step = _given_step(stamped.ticks, scale, dialect.sample_time)
-    is_resampled = dialect.resample and len(np.unique(stamped.ticks[~np.isnan(stamped.values[:, 0])])) > 1
+    is_resampled = dialect.resample and len(distinct(stamped.ticks[~np.isnan(stamped.values[:, 0])])) > 1
     if not is_resampled:
         stamped = stamped if dialect.duplicates is None else without_repeats(stamped, dialect, notes)
         stamped = without_repeats(without_events(stamped, scale, step, notes), dialect, notes)
@@ -66,7 +66,7 @@ def in_order(reading: Reading, sort: bool, notes: list[str]) -> Stamped:
 def _given_step(ticks: np.ndarray, scale: Scale, sample_time: float | None) -> float | None:
     if sample_time is None:
         return None
-    intervals = intervals_of(np.unique(ticks[:1000]))
+    intervals = intervals_of(distinct(ticks[:1000]))
     return scale.step(sample_time, float(np.median(intervals)) if len(intervals) else 0)
 
 
