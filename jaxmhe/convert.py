@@ -120,6 +120,8 @@ def _from_regression(result: Any) -> ARMAX:
     columns = range(0 if source.exog is None else source.exog.shape[1])
     if hasattr(source, "dl_lags"):
         keys = getattr(source.data.orig_exog, "columns", columns)
+        if len(set(keys)) < len(keys):
+            raise ValueError("ARDL mixes up the lags of exog columns that share a name. Rename them, and fit it again.")
         lags, fixed = (
             [source.dl_lags.get(key) or [] for key in keys],
             0 if source.fixed is None else np.shape(source.fixed)[1],

@@ -9,6 +9,7 @@ from jaxmhe.learning.screening import Series, quantum
 from jaxmhe.models.armax import ARMAX
 
 _LAST = 100_000  # samples; more would only take longer
+_START = 3000  # samples that show the state at the start
 _FEWEST = 3  # forecasts that do not overlap
 
 
@@ -40,15 +41,20 @@ def past_errors(model: ARMAX, y: Series, u: np.ndarray, steps: int) -> Series:
     """Each sample minus its forecast from `steps` before, with gaps bridged by straight lines."""
     a, c, seen = np.asarray(model.a, float), np.asarray(model.c, float), np.flatnonzero(~np.isnan(y))
 
-    def times(polynomial: np.ndarray, series: Series) -> Series:  # as if the log had stood at its first value before
-        return np.convolve(np.pad(series, (len(polynomial) - 1, 0), "edge"), polynomial, "valid")
-
-    rest = times(a, np.interp(np.arange(len(y)), seen, y[seen]) - float(model.y_offset))
-    for row, column in zip(
-        np.atleast_2d(model.b if model.b is not None else []), (u - np.asarray(model.u_offset)).T, strict=False
-    ):
-        rest -= times(row, column)
-    noise, response = host.divide(c, rest), host.divide(a, np.pad(c, (0, steps))[:steps])
+    rest = np.convolve(a, np.interp(np.arange(len(y)), seen, y[seen]) - float(model.y_offset))[: len(y)]
+    rows = [] if model.b is None else np.atleast_2d(model.b)
+    for row, column in zip(rows, (u - np.asarray(model.u_offset)).T, strict=True):
+        rest -= np.convolve(row, column)[: len(y)]
+    noise, response = np.zeros(len(y)), host.divide(a, np.pad(c, (0, steps))[:steps])
+    noise[model.order :] = _noise(c, rest[model.order :])
     size = len(y) + steps
     with np.errstate(all="ignore"):  # an unstable model's response overflows
         return np.fft.irfft(np.fft.rfft(noise, size) * np.fft.rfft(response, size), size)[: len(y)]
+
+
+def _noise(c: np.ndarray, moving_average: Series) -> Series:
+    """e from C e, with the start that makes it smallest. A wrong one lasts for ever if C has a root near 1."""
+    head, start = moving_average[:_START], np.zeros(len(moving_average))
+    if count := min(len(c) - 1, len(head)):
+        start[:count] = np.linalg.lstsq(host.divide(c, np.eye(count, len(head))).T, host.divide(c, head))[0]
+    return host.divide(c, moving_average - start)

@@ -99,6 +99,7 @@ def test_a_regression_on_lags_has_the_same_residuals(source, u):
         (AutoReg(Y, 1, seasonal=True, period=4).fit(), "seasonal"),
         (UECM(Y, 1, X, 1).fit(), "UECM"),
         (ARIMA(Y, order=(1, 0, 0)), r"what fit\(\) returns"),
+        (ARDL(Y, 1, FRAME.set_axis(["a", "a"], axis=1), 1).fit(), "share a name"),
         (None, "NoneType"),
     ],
 )

@@ -32,3 +32,9 @@ def test_a_right_interval_is_seldom_doubted_and_a_wrong_one_mostly(length):
 
     assert doubted(WIDTH) <= 0.02
     assert min(doubted(WIDTH * 10), doubted(WIDTH / 10)) >= 0.95
+
+
+def test_the_start_of_a_ramp_is_not_held_against_its_model():
+    y, slope = 100 * np.arange(400.0) + np.random.default_rng(0).normal(size=400), [1, -2, 1]
+    model = jaxmhe.ARMAX(slope, None, np.poly([0.999, 0.999]), jaxmhe.Gaussian(1))
+    assert past_errors(model, y, np.zeros((400, 0)), 20)[30:].std() == pytest.approx(1, 0.15)

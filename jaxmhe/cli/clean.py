@@ -22,6 +22,8 @@ def run(
     if not 0 < level < 1:
         raise ValueError(f"--level is a probability between 0 and 1, such as 0.9, not {level}.")
     record, stored, _ = reading.read_with_model(data, model, structure)
+    process = None if stored is None else shared.built(stored)
+    record = record if process is None else record.for_model(process)
     log = record.log
     measured = log.y[np.isfinite(log.y)]
     fitted = stored is None and len(measured) >= screening.FEWEST and measured.min() < measured.max()
@@ -30,7 +32,7 @@ def run(
     from jaxmhe.cleaning.run import Recipe, clean_with
 
     recipe = Recipe(*asked, gaussian=structure.noise == Family.GAUSSIAN)
-    found = clean_with(log.y, log.u, recipe if stored is None else shared.built(stored), level)
+    found = clean_with(log.y, log.u, recipe if process is None else process, level)
     if stored is None and found.model is not None:
         say(f"No --model was given, so one was fitted:\n  {found.model}")
     shown = _continuous(found, record.units)

@@ -26,7 +26,8 @@ def run(
     shared.check_outputs({"--out": out, "--plot": plot}, data.file, model)
     if not 0 < held_out < 1:
         raise ValueError(f"--held-out is a share between 0 and 1, such as 0.3, not {held_out}.")
-    (log, _, units), stored, _ = reading.read_with_model(data, model, structure)
+    record, stored, _ = reading.read_with_model(data, model, structure)
+    log = record.log
     split = round(len(log.y) * (1 - held_out))
     scored = np.isfinite(log.y) & (np.arange(len(log.y)) >= split)
     if min(scored.sum(), np.isfinite(log.y[:split]).sum()) < 5:
@@ -34,6 +35,7 @@ def run(
     if stored is not None:
         say("The scores are held out only if this model was fitted without the scored samples.")
     process = shared.model(stored, log, structure, rows=split)
+    log, _, units = record.for_model(process)
 
     from jaxmhe.engine import host
 

@@ -51,13 +51,14 @@ def run(
         raise ValueError("--state keeps a live filter's state, so it needs --follow.")
 
     record, stored, data = reading.read_with_model(data, model, structure, scale)
-    log, measured, units = record
+    log = record.log
     spikes, free = _spikes(log.y), model is None and method is None
     method = _suitable(spikes, tuning) if free else method or Method.INFLUENCE
     tolerant = method == Method.FAULT_TOLERANT
     hidden = free and tolerant and not structure.spikes
     screened = dataclasses.replace(log, y=screening.hiding(log.y, spikes & hidden))
     process = shared.model(stored, screened, structure)
+    log, measured, units = record = record.for_model(process)
     if scale is None:
         estimator = shared.estimator(method, process, tuning, log)
     else:

@@ -55,7 +55,7 @@ def follow_stream(
     header = ["measured", "estimate", "prediction", "residual", *names]
     header += [f"x{i + 1}" for i in range(estimator.model.order) if states] + ["std"] * std
     _write(([shared.time_heading(joined_name(data.time), header)] if data.time else []) + header)
-    units, near, is_saved = units_of(reading.output(data)), float(example.prediction), True
+    units, near, is_saved = units_of(reading.output(data)).for_model(estimator.model), float(example.prediction), True
 
     with nullcontext(sys.stdin.buffer) if data.file == "-" else Path(data.file).open("rb") as stream:
         for row in follow_request(stream, reading.columns(data, scale), reading.dialect(data), sample_time):

@@ -6,6 +6,7 @@ import dataclasses
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import jaxmhe
 from jaxmhe import limits, logs
@@ -33,9 +34,10 @@ def run(
     steps = None if steps is None else limits.count(steps, "--steps", 1, limits.MAX_FORECAST)
     if not 0 < level < 1:
         raise ValueError(f"--level must be between 0 and 1, such as 0.9, not {level}.")
-    (log, _, units), stored, data = reading.read_with_model(data, model, structure)
-    inputs = _future_inputs(log, data, steps, future, hold)
-    estimator = shared.estimator(method, shared.model(stored, log, structure), tuning, log)
+    record, stored, data = reading.read_with_model(data, model, structure)
+    inputs = _future_inputs(record.log, data, steps, future, hold)
+    log, _, units = record.for_model(process := shared.model(stored, record.log, structure))
+    estimator = shared.estimator(method, process, tuning, log)
     with working("Forecasting"):
         found = jaxmhe.forecast(estimator, estimator.catch_up(log.y, log.u), inputs, level=level)
     lower, upper = units.bound(found.lower, found.y), units.bound(found.upper, found.y)
@@ -92,9 +94,15 @@ def _future_inputs(log: logs.Log, data: Data, steps: int | None, future: str | N
     if hold or not log.u_names:
         raise ValueError("--future gives the model's inputs, so it needs a model with inputs, and no --hold.")
     given = reading.dialect(data)
-    inputs = logs.read_inputs(
-        future, log.u_names, logs.Dialect(decimal=given.decimal, encoding=given.encoding, missing=given.missing)
-    )
+    dialect = logs.Dialect(decimal=given.decimal, encoding=given.encoding, missing=given.missing)
+    try:
+        inputs = logs.read_inputs(future, log.u_names, dialect)
+    except ValueError:
+        if data.tag is None:
+            raise
+        first, *others = log.u_names  # the file may be as long a table as the log
+        long = logs.read_log(future, first, others, None, dialect, tag=data.tag, value=data.value)
+        inputs = np.c_[pd.Series(long.y).ffill().bfill(), long.u]
     if steps is not None and steps > len(inputs):
         raise ValueError(
             f"{future} has {len(inputs)} rows, too few for --steps {steps}. Add rows, or forecast less far."

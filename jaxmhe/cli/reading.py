@@ -2,7 +2,7 @@
 
 import dataclasses
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -14,11 +14,22 @@ from jaxmhe.files.description import Description, Output, Source, read_descripti
 from jaxmhe.logs.columns import Request
 from jaxmhe.logs.log import has_pace, read_request
 
+if TYPE_CHECKING:
+    from jaxmhe import ARMAX
+
 
 class Record(NamedTuple):
     log: logs.Log  #: its output is in the model's units
     measured: np.ndarray  #: the output as the file has it
     units: Units
+
+    def for_model(self, model: "ARMAX") -> "Record":
+        units = self.units.for_model(model, self.measured)
+        return (
+            self
+            if units is self.units
+            else Record(dataclasses.replace(self.log, y=units.inward(self.measured)), self.measured, units)
+        )
 
 
 def dialect(data: Data) -> logs.Dialect:

@@ -4,11 +4,14 @@ import math
 import statistics
 from collections import deque
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxmhe.files.description import Output
+
+if TYPE_CHECKING:
+    from jaxmhe import ARMAX
 
 _RECENT = 5  # measurements that vote on an angle's turn, so that a spike or two cannot add one
 _FOR_RATE = 15  # changes that show a steady rotation
@@ -20,6 +23,10 @@ class Units:
     def inward(self, y: np.ndarray, near: float | None = None) -> np.ndarray:
         """The next measurements as the model sees them. `near` is where the model expects the first of them all."""
         return y
+
+    def for_model(self, model: "ARMAX", y: np.ndarray | None = None) -> "Units":
+        """These units, or if the model needs its measurements `y` in another form, fresh ones that give that."""
+        return self
 
     def continuous(self, values: Any) -> np.ndarray:
         """In the user's units, and fit to subtract or draw."""
@@ -74,17 +81,27 @@ class Angle(Units):
         self._period = period
         self._signed = 0  # negative measurements less those past half a turn: -180 to 180, or 0 to 360?
         self._recent: deque[tuple[int, float]] = deque(maxlen=_FOR_RATE + 1)  # each with its index
+        self._centre: float | None = None
         self._count, self._calm = 0, _RECENT  # samples so far, and since the last large step
 
     def inward(self, y: np.ndarray, near: float | None = None) -> np.ndarray:
         self._signed += int(np.count_nonzero(y < 0) - np.count_nonzero(y > self._period / 2))
         is_first = not self._recent
         unwrapped = np.array([self._unwrapped(value) for value in y.tolist()])
-        if is_first and self._recent and near is not None:
-            shift = self._period * round((near - np.nanmedian(unwrapped)) / self._period)
-            self._recent = deque(((index, value + shift) for index, value in self._recent), _FOR_RATE + 1)
-            return unwrapped + shift
+        if is_first and self._recent and near is not None and self._centre is None:
+            return unwrapped + self._move(near - float(np.nanmedian(unwrapped)))
         return unwrapped
+
+    def for_model(self, model: "ARMAX", y: np.ndarray | None = None) -> Units:
+        """A model that pulls the angle back to one direction knows nothing of turns, so each full one is dropped."""
+        a, c, centre = np.asarray(model.a), np.asarray(model.c), float(model.y_offset)
+        pull = self._period * a.sum() / c.sum()  # the error of each prediction, a turn away
+        away = np.zeros(1) if y is None else np.abs(self.error(y - centre, None))
+        if model.inputs or pull < float(model.noise.sigma) or np.nanmedian(away) > self._period / 6:
+            return self
+        tied = Angle(self._period)
+        tied._centre = centre
+        return tied
 
     def folded(self, values: np.ndarray) -> np.ndarray:
         low = -self._period / 2 if self._signed > 0 else 0
@@ -116,9 +133,19 @@ class Angle(Units):
             is_small = abs(math.remainder(value - last, self._period)) < self._period / 4 and index == last_index + 1
             self._calm = self._calm + 1 if is_small else 0
             expected = last if self._calm >= _RECENT else self._expected(index)
-            value += self._period * round((expected - value) / self._period)
+            if self._centre is not None and abs(expected - self._centre) > 0.75 * self._period:
+                expected += self._move(self._centre - expected)
+        else:
+            expected = value if self._centre is None else self._centre
+        value += self._period * round((expected - value) / self._period)
         self._recent.append((index, value))
         return value
+
+    def _move(self, distance: float) -> float:
+        """Shift the recent values by the whole turns nearest to a distance, and give that shift."""
+        shift = self._period * round(distance / self._period)
+        self._recent = deque(((index, value + shift) for index, value in self._recent), _FOR_RATE + 1)
+        return shift
 
     def _expected(self, index: int) -> float:
         """The median of the recent values, each carried forward if the angle turns steadily."""

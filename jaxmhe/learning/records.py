@@ -27,9 +27,16 @@ class Records(NamedTuple):
     def resolution(self) -> Float[Array, ""]:
         """The standard deviation of rounding to the smallest step in y, below which no σ can be told from the data."""
         xp = host.namespace(self)
-        steps, values = xp.abs(xp.diff(self.y)), xp.where(self.seen, xp.abs(self.y), 0)
+        steps, values = xp.diff(self.y), xp.where(self.seen, xp.abs(self.y), 0)
         rounding = 16 * xp.finfo(self.y.dtype).eps * values.max()
-        smallest = xp.where(steps > rounding, steps, xp.inf).min(initial=xp.inf)
+
+        def least(changes: Array) -> Array:
+            return xp.where(xp.abs(changes) > rounding, xp.abs(changes), xp.inf).min(initial=xp.inf)
+
+        # The steps of a ramp that never rests, such as a turning shaft's angle, show its slope and not its rounding.
+        rises, falls = (steps > rounding).sum(), (steps < -rounding).sum()
+        is_ramp = 20 * xp.maximum(rises, falls) > 19 * xp.isfinite(steps).sum()
+        smallest = xp.minimum(least(steps), xp.where(is_ramp, least(xp.diff(steps)), xp.inf))
         return xp.maximum(xp.where(xp.isfinite(smallest), smallest, 0) / 12**0.5, rounding)
 
 

@@ -73,7 +73,7 @@ class Request:
     def series(self) -> list[tuple[str, str]]:
         """The flag and name of the output, the inputs and the scale, as far as they are given."""
         asked = [("--y", self.y), *(("--u", name) for name in self.u), ("--scale", self.scale)]
-        return [(flag, name) for flag, name in asked if name is not None]
+        return [(flag, tag_text(name) if self.tag else name) for flag, name in asked if name is not None]
 
     @property
     def names(self) -> set[str]:
@@ -90,6 +90,13 @@ class Request:
         flags = placed(asked, names, "column")
         time, tag = ([position for position, flag in flags.items() if flag == role] for role in ("--time", "--tag"))
         return Chosen([position for position in flags if position not in time + tag], time, tag)
+
+    def shielded(self, start: str) -> str:
+        """The start of a row, with a space of no width before a tag such as %IW64 that would make it a comment."""
+        mark = start.lstrip('"')[:1]
+        if self.tag is None or mark not in ("#", "%") or not any(name.startswith(mark) for _, name in self.series):
+            return start
+        return start.replace(mark, "\u200b" + mark, 1)
 
     def _columns(self) -> list[tuple[str, str]]:
         numbers = self.series if self.tag is None else [("--value", str(self.value)), ("--tag", self.tag)]
@@ -123,6 +130,12 @@ def usable_scales(y: np.ndarray, scales: np.ndarray, name: str, rows: Sequence[i
             "If that marks an unknown value, name it with --missing."
         )
     return np.where(scales > 0, scales, np.nan)
+
+
+def tag_text(cell: str) -> str:
+    """Arrays write the tag 7 as 7.0, and exports of a fixed width pad it with zero bytes."""
+    text = cell.strip("\0\u200b").strip()
+    return text[:-2] if text.endswith(".0") and text[:-2].isdecimal() else text
 
 
 def fold(name: str) -> str:

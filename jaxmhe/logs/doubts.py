@@ -2,26 +2,31 @@
 
 import re
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from jaxmhe.logs.columns import TAG_NAME, Labels, Table, fold
 from jaxmhe.logs.dialect import Dialect
+from jaxmhe.logs.numbers import as_number
 from jaxmhe.logs.timing.calendars import calendar_of
 from jaxmhe.logs.timing.events import without_events
 from jaxmhe.logs.timing.grid import Stamped, grid_of, usual_step
 from jaxmhe.logs.timing.readings import Reading, read_times
+from jaxmhe.logs.timing.sampling import may_be_autumn
 from jaxmhe.logs.wording import counted, listed, quoted
 
 _VALUE_NAME = re.compile(r"(?:tag|sensor|raw|num)?(?:value|val|reading|measurement|result|state|wert)")
+_PERIOD_NAME = re.compile("day|dow|month|season|quarter|shift|period|ampm")  # these take turns within one series
 
 
 def about_unused_columns(table: Table, dialect: Dialect) -> list[str]:
     """For a log that is read without --time."""
-    reading = None
-    with suppress(ValueError):  # the column was only a guess
-        watched = table.part(np.arange(len(table.rows)) < len(table.time_cells))
-        reading = read_times(watched, Dialect(decimal=dialect.decimal, missing=dialect.missing), [])
+    watched, reading = table.part(np.arange(len(table.rows)) < len(table.time_cells)), None
+    plain = Dialect(decimal=dialect.decimal, missing=dialect.missing)
+    for order in (None, "dmy", "mdy"):  # where several readings are even, any will do
+        with suppress(ValueError):  # the column was only a guess
+            reading = reading or read_times(watched, replace(plain, date_format=order), [])
     if warnings := about_tags(table, reading and reading.stamped):
         return warnings
     if reading is None or not (problem := _unevenness(reading)):
@@ -34,9 +39,8 @@ def about_unused_columns(table: Table, dialect: Dialect) -> list[str]:
 def about_tags(table: Table, stamped: Stamped | None) -> list[str]:
     """A warning if a column seems to divide the rows among several series."""
     for labels in table.labels:
-        if 2 <= len(texts := [text for text in labels.texts if text]) <= len(table.rows) / 2 and _divides(
-            labels, table, stamped
-        ):
+        texts = [text for text in labels.texts if text]
+        if 2 <= len(texts) <= len(table.rows) / 2 and _divides(labels, table, stamped):
             column, value = quoted(labels.column), quoted(table.names[0])
             return [
                 f"Warning: {value} seems to mix the {len(texts):,} series that {column} names "
@@ -46,13 +50,15 @@ def about_tags(table: Table, stamped: Stamped | None) -> list[str]:
 
 
 def _divides(labels: Labels, table: Table, stamped: Stamped | None) -> bool:
-    is_named = bool(TAG_NAME.fullmatch(fold(labels.column)))
-    if is_named and _VALUE_NAME.fullmatch(fold(table.names[0])):
-        return True
+    name, count = fold(labels.column), len(table.rows)
+    is_named = bool(TAG_NAME.fullmatch(name))
     across, within = _differences(labels.codes, table.values[:, 0])
+    if is_named and (_VALUE_NAME.fullmatch(fold(table.names[0])) or len(across) > count / 4 or stamped is None):
+        return True
     jumps = np.count_nonzero(~np.isnan(across)) >= 10 and _typical(across) > 3 * _typical(within)
-    if len(across) > len(table.rows) / 4 and (is_named or jumps):
-        return True  # the series take turns
+    take_turns = len(across) > count / 4 and (jumps or len(across) > max(0.95 * count, 19))
+    if take_turns and not _PERIOD_NAME.search(name) and as_number(labels.texts[0]) is None:
+        return True
     if stamped is None:
         return False
     across, within = _differences(labels.codes[np.searchsorted(table.rows, stamped.rows)], stamped.ticks)
@@ -80,12 +86,16 @@ def _unevenness(reading: Reading) -> tuple[str, str] | None:
     if len(ticks) < 3 or min(backward.mean(), forward.mean()) > 0.2:
         return None  # this is no clock
     if backward.any():
-        return f"runs backward from row {rows[1:][backward][0]}", " and --sort"
+        more = (
+            ", with --timezone if the clocks changed, or else --sort" if may_be_autumn(ticks, scale) else " and --sort"
+        )
+        return f"runs backward from row {rows[1:][backward][0]}", more
     if forward.mean() < 0.9:
         return None  # the stamps are coarser than the samples
-    ticks, rows, _ = without_events(reading.stamped.part(np.r_[True, forward]), scale, None, [])
+    stamped = reading.stamped.part(np.r_[True, forward])
+    calendar = calendar_of(stamped.ticks, scale, None)
+    ticks, rows, _ = stamped if calendar else without_events(stamped, scale, None, [])
     try:
-        calendar = calendar_of(ticks, scale, None)
         slots, _ = grid_of(ticks, rows, scale, calendar or usual_step(ticks, scale), [])
     except ValueError:
         return "is uneven", " and --resample"

@@ -38,7 +38,7 @@ def follow_request(
     """`expected` is the sample time of a model, for a dialect that gives none."""
     if request.tag is not None and request.y is None:
         raise ValueError("Choose the output's tag with --y.")
-    lines = _lines(stream, dialect.encoding)
+    lines = map(request.shielded, _lines(stream, dialect.encoding))
     head, delimiter, layout = _await_data(lines, request, dialect)
     reader = LineReader(delimiter, layout, request, dialect, expected)
     notes = layout.notes

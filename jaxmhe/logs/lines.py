@@ -7,10 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxmhe.logs.columns import Request, fold, usable_scales
+from jaxmhe.logs.columns import Request, fold, tag_text, usable_scales
 from jaxmhe.logs.dialect import Dialect
 from jaxmhe.logs.numbers import NumberReader, missing_spellings
-from jaxmhe.logs.tables.gather import tag_text
 from jaxmhe.logs.tables.layout import Layout
 from jaxmhe.logs.tables.records import split
 from jaxmhe.logs.tables.rows import RowRules
@@ -46,13 +45,12 @@ class LineReader:
         self._readers = [NumberReader(name, dialect, layout.decimal) for name in self._names]
         self._rules, self._missing = RowRules(layout, dialect, pads=False), missing_spellings(dialect)
         time_names = [layout.names[position] for position in self._time]
-        self._joiner, self._pace = (
-            Joiner(time_names, dialect),
-            Pace(" ".join(time_names), dialect, layout.decimal, expected),
-        )
+        self._joiner = Joiner(time_names, dialect)
+        self._pace = Pace(" ".join(time_names), dialect, layout.decimal, expected)
         self._inputs = np.full(len(self._names) - 1, np.nan)
         self._scaled = request.scale is not None
         self._others: list[str] | None = []  # the tags seen before the output's first
+        self._answered, self._told_of_lag = "", False  # the output's last stamp, and whether an input came after it
 
     def rows(self, number: int, line: str) -> Iterator[Row]:
         """The gaps for any samples dropped before a line, then its own row."""
@@ -64,16 +62,17 @@ class LineReader:
         if cells is None:
             return
         if self._tag and (role := self._roles.get(fold(tag := tag_text(cells[self._tag[0]])))) != 0:
-            yield from self._other_tag(tag, role, cells[self._numbers[0]], number)
+            yield from self._other_tag(tag, role, cells, number)
             return
         time, notes, chosen, self._others = None, [], [cells[position] for position in self._numbers], None
         if self._time:
-            stamp = self._joiner.joined([[cells[position]] for position in self._time])[0]
-            if chosen[0].strip().lower() in self._missing and not self._pace.is_due(stamp, number):
+            stamp = self._answered = self._stamp(cells)
+            is_blank = chosen[0].strip().lower() in self._missing
+            if is_blank and not self._pace.is_due(stamp, number):
                 self._sample(number, chosen, None, [])
                 yield self._skipped(f"Skipped row {number} as an event: it has no measurement, and no sample is due.")
                 return
-            arrival = self._pace.place(stamp, number)
+            arrival = self._pace.place(stamp, number, is_blank)
             if arrival.verdict == "skip":
                 yield self._skipped(arrival.note, arrival.time)
                 return
@@ -86,16 +85,25 @@ class LineReader:
                 yield self._row(math.nan, stamp, [] if index else [note])
         yield self._sample(number, chosen, time, notes)
 
-    def _other_tag(self, tag: str, role: int | None, cell: str, number: int) -> Iterator[Row]:
+    def _stamp(self, cells: list[str]) -> str:
+        return self._joiner.joined([[cells[position]] for position in self._time])[0]
+
+    def _other_tag(self, tag: str, role: int | None, cells: list[str], number: int) -> Iterator[Row]:
         """An input's tag sets that input for the samples that follow."""
         if self._others is not None:
             self._others.append(tag)
             if len(self._others) == _PATIENCE:
                 seen, self._others = listed(list(dict.fromkeys(self._others)), numbered=False), None
                 yield self._skipped(f"No row has had the tag {quoted(self._names[0])} yet. The tags so far are {seen}.")
+        if role is not None and self._time and not self._told_of_lag and self._stamp(cells) == self._answered:
+            self._told_of_lag = True
+            yield self._skipped(
+                f"Row {number} gives {quoted(tag)} after the output of the same time, so it counts from the next "
+                "sample. For the results of a whole file, send the inputs first."
+            )
         try:
             if role is not None:
-                value = self._readers[role].read([cell], [number])
+                value = self._readers[role].read([cells[self._numbers[0]]], [number])
                 if self._scaled and role == len(self._inputs):
                     value = usable_scales(np.zeros(1), value, self._names[role], [number])
                 self._inputs[role - 1] = self._inputs[role - 1] if np.isnan(value[0]) else value[0]
@@ -129,5 +137,5 @@ class LineReader:
     def _row(self, y: float, time: str | None, notes: list[str]) -> Row:
         is_early = bool(np.isnan(self._inputs).any())
         if is_early:
-            notes = [*notes, "It is skipped, as there is no earlier input to hold."]
+            notes = [*notes, "The sample is skipped, as an input has had no value yet."]
         return Row(y, np.nan_to_num(self._inputs), time, " ".join(notes) or None, skipped=is_early)

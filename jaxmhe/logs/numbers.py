@@ -66,7 +66,9 @@ class NumberReader:
     def read(self, cells: Sequence[str] | np.ndarray, rows: Sequence[int]) -> NDArray[np.float64]:
         """The values of `cells`, NaN where missing. An array holds numbers already."""
         values = cells.astype(np.float64) if isinstance(cells, np.ndarray) else self._read_texts(cells, rows)
-        values[np.isin(values, self._codes)] = np.nan
+        is_single = isinstance(cells, np.ndarray) and cells.dtype == np.float32  # which holds -999.9 as -999.90002
+        with np.errstate(over="ignore"):
+            values[np.isin(values, np.array(self._codes, np.float32 if is_single else np.float64))] = np.nan
         for index in np.flatnonzero(np.isinf(values)).tolist():
             if str(cells[index]).strip().lower() not in self._missing:
                 raise self._refusal(str(cells[index]), rows[index], "is infinite")

@@ -7,7 +7,7 @@ import numpy as np
 from jaxmhe.logs.columns import Request, Table, placed
 from jaxmhe.logs.dialect import Dialect
 from jaxmhe.logs.timing.grid import Grid, Stamped
-from jaxmhe.logs.timing.merging import in_cells
+from jaxmhe.logs.timing.merging import in_cells, without_repeats
 from jaxmhe.logs.timing.readings import Reading, read_times
 from jaxmhe.logs.timing.sampling import in_order
 from jaxmhe.logs.wording import counted, listed, quoted
@@ -39,7 +39,9 @@ def at_samples(table: Table, output: Reading, grid: Grid, dialect: Dialect, note
     output.reader.rewind(output.stamped.ticks)
     own: list[str] = []
     stamped = in_order(read_times(table, dialect, own, output.reader), dialect.sort, own)
-    ticks, _, values = stamped = stamped.part(~np.isnan(stamped.values[:, 0]))
+    stamped = stamped.part(~stamped.blank)
+    stamped = without_repeats(stamped, replace(dialect, duplicates=dialect.duplicates or "last", wrap=None), own)
+    ticks, _, values = stamped
     name, step = quoted(table.names[0]), grid.step or 0
     if ticks[0] > grid.ticks[-1] + (slack := _slack(stamped, grid)):
         raise ValueError(f"The tag {name} starts after the output ends. Export both for the same period.")
@@ -48,7 +50,7 @@ def at_samples(table: Table, output: Reading, grid: Grid, dialect: Dialect, note
     found = np.where(latest >= 0, values[latest, 0], np.nan)
     if held := np.count_nonzero((latest[1:] == latest[:-1]) & (latest[1:] >= 0)):
         notes.append(f"Held input {name} at its latest value over {counted(int(held), 'sample')}.")
-    if dialect.resample and step and grid.calendar is None:
+    if dialect.resample and step and (grid.calendar is None or grid.calendar.unit == "day"):
         means = in_cells(ticks, values[:, 0], grid, dialect, is_output=False)
         return np.where(np.isnan(means), found, means)
     if (np.diff(latest) > 1).any():
@@ -58,10 +60,13 @@ def at_samples(table: Table, output: Reading, grid: Grid, dialect: Dialect, note
 
 def _slack(stamped: Stamped, grid: Grid) -> float:
     """How late a value may be and still belong to a sample: not at all, unless the tag is polled with the output."""
-    slack = _SAME_SCAN * (grid.step or 0)
-    slack = round(slack) if grid.ticks.dtype.kind == "i" else slack
-    near = np.searchsorted(stamped.ticks, grid.ticks + slack, "right") - np.searchsorted(
-        stamped.ticks, grid.ticks - slack
-    )
-    within = np.count_nonzero((stamped.ticks >= grid.ticks[0] - slack) & (stamped.ticks <= grid.ticks[-1] + slack))
-    return slack if np.count_nonzero(near) >= max(0.9 * within, min(10, len(grid.ticks))) else 0
+    if len(grid.ticks) < 2 or not grid.step:
+        return 0
+    ticks, due = stamped.ticks.astype(float), grid.ticks.astype(float)
+    late = (ticks - due[np.searchsorted((due[1:] + due[:-1]) / 2, ticks)]) / grid.step
+    near, within = late[np.abs(late) <= _SAME_SCAN], np.count_nonzero(np.abs(late) <= 0.5)
+    if len(near) < min(5, len(due)):
+        return 0
+    is_tight = np.ptp(np.quantile(near, [0.2, 0.8])) < _SAME_SCAN / 5  # stamps at random would spread six times as far
+    slack = _SAME_SCAN * grid.step * (is_tight or len(near) >= max(0.9 * within, 10))
+    return round(slack) if grid.ticks.dtype.kind == "i" else slack

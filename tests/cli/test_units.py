@@ -119,3 +119,27 @@ def test_a_stream_has_the_bytes_of_a_file_in_any_encoding():
         run(*command, *how, charset="cp1252").stdout_bytes.split(b"\n")[0] for how in (["--follow"], ["--out", "-"])
     ]
     assert headers == ["Zeit °,measured,estimate,prediction,residual".encode()] * 2
+
+
+@pytest.mark.parametrize("follow", [[], ["--follow"]])
+def test_a_full_turn_leaves_no_trace(follow):
+    turned = Z + TURN * np.clip((np.arange(200) - 60) / 12, 0, 1)
+    save("log.csv", turned % TURN)
+    found = table("filter", "log.csv", "--model", "m.json", "--wrap", TURN, *follow)
+    assert_allclose(
+        found["estimate"][120:], reference.theorem1(MODEL, Z, np.zeros((200, 0)), 12)[1][120:] % TURN, atol=1e-6
+    )
+
+
+def test_future_inputs_may_be_a_long_table():
+    jaxmhe.save("m.json", jaxmhe.ARMAX([1], [2], [1], jaxmhe.Gaussian(1)))
+    Path("log.csv").write_text("tag,value\n" + "y,2\nu,1\n" * 5)
+    Path("next.csv").write_text("tag,value\nu,3\nother,9\nu,4\n")
+    flags = "log.csv --tag tag --value value --y y --u u --model m.json --future next.csv"
+    assert_allclose(table("forecast", *flags.split())["forecast"], [6, 8])
+
+
+def test_a_steady_rotation_is_not_taken_for_a_coarse_sensor():
+    save("log.csv", (100 * np.arange(200) + np.random.default_rng(0).normal(size=200)) % 360)
+    found = table("forecast", "log.csv", "--wrap", 360, "--na", 1, "--nc", 1, "--steps", 1)
+    assert_allclose(found[["lower", "upper"]], [[200 - 1.645, 200 + 1.645]], atol=1)

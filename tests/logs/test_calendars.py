@@ -11,13 +11,14 @@ MONTH = 365.25 * 86400 / 12
 @pytest.mark.parametrize(
     ("step", "seconds"),
     [
-        *((name, MONTH) for name in ("MS", "ME", pd.DateOffset(months=1))),
+        *((name, MONTH) for name in ("MS", "ME", "BMS", "BME", pd.DateOffset(months=1))),
         *((name, 3 * MONTH) for name in ("QS", "QE", "QE-FEB")),
         *((name, 12 * MONTH) for name in ("YS", "YE", "YE-FEB")),
         ("B", 86400),
         ("D", 86400),
         ("W", 7 * 86400),
         ("30D", 30 * 86400),
+        ("91D", 91 * 86400),
     ],
     ids=str,
 )
@@ -51,7 +52,25 @@ def test_months_in_other_forms(stamped):
     seconds = months.tz_localize(None).as_unit("s").astype(int)
     assert stamped(seconds[:-1]).future_time(1)[0] == seconds[-1]
     assert stamped(seconds[:-1] // 86400 + 25569, "date").future_time(1)[0] == seconds[-1] // 86400 + 25569
-    assert not np.isnan(stamped(pd.date_range("2020-01", periods=30, freq="BME")).y).any()
+
+
+@pytest.mark.parametrize("resample", [False, True])
+@pytest.mark.parametrize(
+    ("step", "odd", "kind"), [("MS", "2020-06-06", "late"), ("MS", "2020-06-10", "event"), ("B", "2020-01-11", "event")]
+)
+def test_one_odd_row_does_not_end_a_calendar(read, step, odd, kind, resample):
+    dates = pd.date_range("2020-01", periods=40, freq=step)
+    y = pd.Series([*range(38), np.nan], dates[:-1], name="y")
+    y = y.rename({dates[5]: pd.Timestamp(odd)}) if kind == "late" else y.reindex(y.index.union([pd.Timestamp(odd)]))
+    log = read(y.to_csv(index_label="t"), time="t", resample=resample)
+    assert_array_equal(log.y, [*range(38), np.nan])
+    assert log.future_time(1)[0] == dates[-1]
+
+
+def test_resampled_days_are_local_days(stamped):
+    hours = pd.date_range("2024-10-24", periods=150, freq="h", tz="Europe/Berlin")
+    log = stamped(hours, timezone="Europe/Berlin", resample=True, sample_time=86400)
+    assert log.time.tolist() + log.future_time(1).tolist() == pd.date_range(hours[0], periods=8).tolist()
 
 
 def test_a_sample_time_of_a_day_counts_weekends(stamped):
@@ -90,6 +109,14 @@ def test_columns_join(read, header, pattern, options):
         ("date,hour", ["2023-12-31,23", "2023-12-31,24", "2024-01-01,1"], "2024-01-01 02:00:00"),
         ("date,clock", ["45364,22:00", "45364,23:00", "45365,00:00"], "2024-03-14 01:00:00"),
         ("date,clock", ["45364,0.5", "45364,0.75", "45365,0"], "2024-03-14 06:00:00"),
+        ("day,month,year", ["01,01,23", "02,01,23", "03,01,23"], "2023-01-04 00:00:00"),
+        ("year,doy,hour", ["2023,32,22", "2023,32,23", "2023,33,0"], "2023-02-02 01:00:00"),
+        ("year,week", ["2020,52", "2020,53", "2021,1"], "2021-01-11 00:00:00"),
+        ("date,time", ["2023-01-01,0", "2023-01-01,30", "2023-01-01,100"], "2023-01-01 01:30:00"),
+        ("date,time", ["2023-01-01,0.5", "2023-01-01,1", "2023-01-01,1.5"], "2023-01-01 02:00:00"),
+        ("date,time", ["2023-01-01,18.00.00", "2023-01-01,18.00.10", "2023-01-01,18.00.20"], "2023-01-01 18:00:30"),
+        ("date,zone", ["2023-01-01,UTC", "2023-01-02,UTC", "2023-01-03,UTC"], "2023-01-04 00:00:00"),
+        ("clock,ms", ["10:00:00,990", "10:00:00,995", "10:00:01,0"], "10:00:01.005"),
         ("year,month", ["2023,11", "2023,12", "2024,1"], "2024-02-01 00:00:00"),
         ("year,quarter", ["2023,3", "2023,4", "2024,1"], "2024-04-01 00:00:00"),
         ("hour,min,sec", ["9,59,58", "9,59,59", "10,0,0"], "10:00:01"),
@@ -146,3 +173,9 @@ def test_spellings_of_a_zone(read, cell, options, offset):
 def test_the_missing_hour_of_spring_names_the_flag(stamped):
     dates = pd.date_range("2024-03-30 23:00", periods=20, freq="15min", tz="Europe/Berlin")
     assert "--timezone" in stamped(dates.tz_localize(None)).notes[1]
+
+
+@pytest.mark.parametrize("header", ["date time y\n", "# date time y\n", ""])
+def test_a_date_and_its_time_may_be_two_columns_between_blanks(read, header):
+    log = read(f"{header}2024-01-01 10:00:00 1.5\n2024-01-01 10:00:05 2.5\n", "3", time=["1", "2"])
+    assert (log.y.tolist(), log.sample_time) == ([1.5, 2.5], 5)

@@ -106,7 +106,7 @@ def test_serial_dates_in_a_stream(sample_time):
 
 
 def test_events_in_a_stream_are_skipped():
-    rows = follow("t,u,y\n0,5,1\n10,,2\n13,6,\n20,,\n30,,4\n", u=["u"], time="t")
+    rows = follow("t,u,y\n0,5,1\n10,,2\n13,6,\n20,,\n29.5,,\n30,,4\n", u=["u"], time="t", sample_time=10)
     assert_array_equal([(row.y, *row.u) for row in rows if not row.skipped], [(1, 5), (2, 5), (nan, 6), (4, 6)])
 
 
@@ -114,3 +114,15 @@ def test_a_long_stream_holds_its_inputs():
     text = b"t,tag,value\n0,u,5\n0,y,1\n0,other,open\n1,y,2\n1.5,u,6\n1.7,u,oops\n2,y,3\n"
     rows = follow_rows(io.BytesIO(text), "y", ["u"], "t", tag="tag", value="value")
     assert [(row.time, row.y, *row.u) for row in rows if not row.skipped] == [("0", 1, 5), ("1", 2, 5), ("2", 3, 6)]
+
+
+@pytest.mark.parametrize("sample_time", [None, 60])
+def test_an_empty_sample_with_jitter_is_no_event(sample_time):
+    stamps = 60 * np.arange(60) + np.random.default_rng(0).uniform(-8, 8, 60)
+    y = np.where(np.arange(60) % 5 == 4, nan, 1)
+    rows = follow("t,y\n" + "".join(map("{},{}\n".format, stamps, y)), time="t", sample_time=sample_time)
+    assert_array_equal([row.y for row in rows if not row.skipped], y)
+
+
+def test_an_empty_row_never_displaces_a_measurement():
+    assert [row.y for row in follow("t,y\n0,1\n1,2\n2,\n2,3\n", time="t") if not row.skipped][-1] == 3

@@ -89,6 +89,16 @@ def test_a_workbooks_times(read, days, shown, sample_time, last):
     assert (len(log.y), log.sample_time, str(log.time.iloc[-1])) == (len(days), sample_time, last)
 
 
+@pytest.mark.parametrize("rate", [30, 256, 999, 1024])
+def test_a_workbooks_rate_need_not_be_round(read, rate):
+    log = read(timed_workbook(45000 + np.arange(1500) / rate / 86400, "yyyy-mm-dd hh:mm:ss.000"), time="t")
+    assert (len(log.y), log.sample_time) == (1500, pytest.approx(1 / rate, abs=6e-7))
+
+
+def test_a_missing_code_matches_single_precision(read):
+    assert_array_equal(read(parquet(y=np.float32([1, -999.9])), missing=("-999.9",)).y, [1, np.nan])
+
+
 def test_a_workbooks_date_and_time_join(read):
     rows = [[None, datetime.date(2024, 1, 2 + hour // 24), datetime.time(hour % 24), 1] for hour in (22, 23, 24)]
     log = read(workbook(Data=[[], [None, "day", "clock", "y"], *rows]), "4", time=["day", "clock"])

@@ -89,3 +89,36 @@ def test_a_column_of_flags_is_no_column_of_tags(read, labels):
 def test_mistakes_name_their_cause(read, text, y, options, message):
     with pytest.raises(ValueError, match=message):
         read(text, y, **options)
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("time,address,x", "{k},4000{n},{x}"),
+        ("time,site,station,device,tag,x", "{k},a,b,c,T{n},{x}"),
+        ("time,room,x", "{k}.{late},R{n},20"),
+    ],
+)
+def test_other_long_tables_are_noticed(read, header, row):
+    rows = [row.format(k=k, n=n, x=60 * n, late=5 * n) for k in range(20) for n in (0, 1)]
+    assert "seems to mix the 2 series" in " ".join(
+        read("\n".join([header, *rows, ""]), "x", time="time", duplicates="mean").notes
+    )
+
+
+@pytest.mark.parametrize("tag", ["%IW64", "#1 Boiler", "Total", "3.0"])
+def test_a_tag_may_look_like_something_else(read, tag):
+    text = "tag,t,value\n" + "".join(f"{name},{k},{k}\n" for k in range(4) for name in ("u", tag))
+    assert_array_equal(read(text, tag, ["u"], "t", **LONG).y, range(4))
+
+
+@pytest.mark.parametrize("every", [30, 60, 300])
+def test_an_input_polled_just_after_the_output_is_not_late(read, every):
+    rows = [f"{t},y,1\n" for t in range(0, 2400, 60)] + [f"{t + 1},u,{t}\n" for t in range(0, 2400, every)]
+    log = read("".join(["t,tag,value\n", *rows]), "y", ["u"], "t", **LONG)
+    assert_array_equal(log.u[:, 0], np.arange(0, 2400, 60) // every * every)
+
+
+@pytest.mark.parametrize(("rule", "kept"), [(None, 9), ("first", 5), ("mean", 7)])
+def test_repeats_of_an_input(read, rule, kept):
+    assert read("t,tag,value\n0,y,1\n0,u,5\n0,u,9\n1,y,2\n", "y", ["u"], "t", duplicates=rule, **LONG).u[0, 0] == kept

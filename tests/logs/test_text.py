@@ -64,6 +64,8 @@ BLOCKS = {
         3,
     ),
     "units with settings after them": ("u,y,Start,Step,\nVolt,Volt,-2e-4,1e-6\n", "{},{},\n", 2),
+    "units under a column of texts": ("name,u,y\nUnit,1,1\n", "a,{},{}\n", 3),
+    "a word in the column of time": ("Time (s),u,y\nCalibration,10,10\n", "7,{},{}\n", 3),
     "a unit of 1": ("u,y\n1,m\n", "{},{}\n", 2),
     "a labelled row of ranges": ("n,u,y\nRange,10,10\n", "7,{},{}\n", 3),
     "ranges labelled in an empty column": (",u,y\nRange,10,10\n", ",{},{}\n", 3),
@@ -87,7 +89,15 @@ def test_totals_beside_an_empty_first_column(read):
 
 
 @pytest.mark.parametrize(
-    "text", ["note,y\nstart,1\n,2\n,3\n,4\n", "u,y\n7,1\n,2\n,3\n,4\n", "u,y\nidle,1\n5,2\nidle,3\n6,4\n"]
+    "text",
+    [
+        "note,y\nstart,1\n,2\n,3\n,4\n",
+        "u,y\n7,1\n,2\n,3\n,4\n",
+        "u,y\nidle,1\n5,2\nidle,3\n6,4\n",
+        "n,y\nblank,1\n1,2\n2,3\n3,4\n",
+        "t,y,pump\n0,1,A\n1,2,7\n2,3,7\n3,4,7\n",
+        ",y\nstart,1\n,2\n,3\n,4\n",
+    ],
 )
 def test_a_first_row_that_differs_in_another_column_is_a_sample(read, text):
     assert_array_equal(read(text).y, [1, 2, 3, 4])

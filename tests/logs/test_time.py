@@ -39,8 +39,9 @@ def test_date_format_settles_day_and_month(stamped, order, month):
     assert log.time[0].month == month
 
 
-def test_a_date_keeps_its_clock_between_spaces(read):
-    assert read("t y\n2024-01-01 10:00:00 1\n2024-01-01 10:00:05 2\n", time="t").sample_time == 5
+@pytest.mark.parametrize("header", ["t y", "# t y"])
+def test_a_date_keeps_its_clock_between_spaces(read, header):
+    assert read(f"{header}\n2024-01-01 10:00:00 1\n2024-01-01 10:00:05 2\n", time="t").sample_time == 5
 
 
 def test_offsets_carry_time_through_daylight_saving(stamped):
@@ -118,12 +119,14 @@ def test_without_a_time_column(read):
         (["2024-01-01 00:00Z", "2024-01-01 00:01"], {}, "Row 3.*UTC offset"),
         (["2024-01-01", "2024-01-02"], {"date_format": "%Q"}, "--date-format"),
         (["2024-03-31 01:30", "2024-03-31 02:30"], {"timezone": "Europe/Berlin"}, "Row 3.*never came"),
-        (["2024-10-27 02:30", "2024-10-27 02:00"] * 2, {}, "backward.*--timezone"),
+        (["2024-10-27 02:00", "2024-10-27 02:30"] * 2, {}, "backward.*--timezone"),
         (["2024-01-01 10:00 IST"], {}, "ambiguous.*--timezone"),
         (["2024-01-01"], {"timezone": "../../etc/passwd"}, "not a zone"),
         ([0, 1], {"timezone": "UTC"}, "--timezone has no effect"),
         ([0, 0.3, 1, 1e9], {"resample": True}, "limit on a gap"),
         (range(200), {"resample": True, "sample_time": 1e-5}, "10,000,000 samples"),
+        (["23/05/10", "23/05/11", "23/05/12"], {}, "several ways.*dmy, ymd"),
+        (["2024-01-01", "2024-02-01"], {"resample": True, "sample_time": 1e300}, "too long"),
         ([0, 1, "soon", 3], {}, "Row 4, column 't'"),
         ([-(2**63) + 1, 2**63 - 2, 2**63 - 1], {}, "limit"),
         (range(10), {"sample_time": 5}, "not evenly spaced.*--sample-time"),
@@ -159,7 +162,27 @@ def test_the_only_even_reading_of_a_date_is_taken(stamped, pattern, start, step)
 
 def test_the_usual_reading_stands_where_others_are_no_more_even(stamped):
     assert str(stamped(["23/05/10 10:00", "23/05/10 10:01"]).time[0]) == "2010-05-23 10:00:00"
-    assert "from 2023-05-10 too, as ymd" in stamped(["23/05/10", "23/05/11", "23/05/12"]).notes[1]
+    assert str(stamped(["31/12/10", "31/12/11", "31/12/12"]).future_time(1)[0]) == "2013-12-31 00:00:00"
+
+
+@pytest.mark.parametrize("pattern", ["%b-%y", "%m/%d/%y"])
+def test_years_of_two_digits_pass_1969(stamped, pattern):
+    months = pd.date_range("1960-01", periods=240, freq="MS")
+    assert stamped(months.strftime(pattern)).time.tolist() == months.tolist()
+
+
+@pytest.mark.parametrize(
+    ("name", "pattern", "step", "order"),
+    [
+        ("t", "%Y%m%d%H", "h", None),
+        ("date", "%y%m%d", "D", None),
+        ("t", "%d%m%Y", "D", "dmy"),
+        ("month", "%Y%m", "MS", None),
+    ],
+)
+def test_dates_that_are_only_digits(stamped, name, pattern, step, order):
+    dates = pd.date_range("2023-01-31 20:00" if step == "h" else "2023-01-28", periods=9, freq=step)
+    assert stamped(dates.strftime(pattern), name, date_format=order).time.tolist() == dates.tolist()
 
 
 @pytest.mark.parametrize(("name", "step", "digits"), [("t", 60, 6), ("time", 900, 5), ("t", 1, 10), ("Date", 86400, 0)])
@@ -172,7 +195,9 @@ def test_serial_dates_give_seconds(stamped, name, step, digits):
     assert (log.time.iloc[-1], log.plot_time()[0]) == (days[-1], np.datetime64("2023-03-15"))
 
 
-@pytest.mark.parametrize(("name", "step"), [("t", 0.25), ("time", 1), ("t", 0.01), ("time (s)", 1 / 48)])
+@pytest.mark.parametrize(
+    ("name", "step"), [("t", 0.25), ("time", 1), ("t", 0.01), ("time (s)", 1 / 48), ("time_of_day", 1), ("update", 1)]
+)
 def test_other_numbers_of_that_size_keep_their_unit(stamped, name, step):
     numbers = 45000 + step * np.arange(50)
     assert stamped(numbers, name).sample_time == pytest.approx(step)
@@ -237,6 +262,8 @@ HOURS = pd.date_range("2024-01-01", periods=30, freq="h")
         ("Time (s)", np.random.default_rng(0).exponential(size=30).cumsum(), "is uneven.*--resample"),
         ("d,c", HOURS.delete(4).strftime("%d.%m.%Y,%H:%M"), "--time 'd' --time 'c'"),
         ("YY,MM,DD,hh", HOURS[::-1].strftime("%Y,%m,%d,%H"), "backward.*--time 'hh'"),
+        ("year", range(2020, 1990, -1), "backward"),
+        ("when", [f"{month}/01/2020" for month in range(12, 0, -1)], "backward"),
         ("when", HOURS, None),
         ("when", HOURS.strftime("%Y-%m-%d"), None),
         ("when", pd.bdate_range("2024-01-01", periods=30), None),

@@ -55,5 +55,5 @@ def read_arrays(vectors: Mapping[str, Vector], unread: list[str], request: Reque
             rows = range(start + 1, min(start + CHUNK_ROWS, length) + 1)
             yield rows, [read(position)[start : start + CHUNK_ROWS] for position in positions]
 
-    example = ["0" if column.length == length else "" for column in columns]
+    example = ["0.0" if column.length == length else "" for column in columns]
     return gather(names, example, chunks, request, dialect)

@@ -6,7 +6,7 @@ from itertools import compress
 import numpy as np
 from numpy.dtypes import StringDType
 
-from jaxmhe.logs.columns import Labels, Request, Table, fold
+from jaxmhe.logs.columns import Labels, Request, Table, fold, tag_text
 from jaxmhe.logs.dialect import Dialect
 from jaxmhe.logs.limits import MAX_TAGS, WATCHED_ROWS, check_rows
 from jaxmhe.logs.numbers import NumberReader
@@ -67,12 +67,6 @@ def gather(
 def as_texts(cells: Cells) -> Sequence[str]:
     """Numbers are spelled with every digit."""
     return cells.astype(StringDType()).tolist() if isinstance(cells, np.ndarray) else cells
-
-
-def tag_text(cell: str) -> str:
-    """Arrays write the tag 7 as 7.0, and exports of a fixed width pad it with zero bytes."""
-    text = cell.rstrip("\0").strip()
-    return text[:-2] if text.endswith(".0") and text[:-2].isdecimal() else text
 
 
 def _some(cells: Cells, kept: np.ndarray) -> Cells:

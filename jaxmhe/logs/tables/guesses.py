@@ -10,8 +10,8 @@ from jaxmhe.logs.timing.stamps import is_stamp
 from jaxmhe.logs.timing.zones import zone_named
 
 _FIELDS = ["y+|yr|year", "mm?|mo|mon|month", "dd?|dy|day", "hh?|hr|hour", "mm?|mn|min|minute", "ss?|sec|second"]
-_TIME_NAME = re.compile(r"(?:(?:date|unix|elapsed)?time|(?:time)?stamp|epoch|date|ts|t)(?:[mun]?s|sec|\W.*)?")
-_MOST_TAG_COLUMNS = 3
+TIME_NAME = re.compile(r"(?:(?:date|unix|elapsed)?time|(?:time)?stamp|epoch|date|year|ts|t)(?:[mun]?s|sec|\W.*)?")
+_MOST_TAG_COLUMNS = 6
 
 
 def likely_stamps(names: Sequence[str], cells: Mapping[int, str]) -> list[int]:
@@ -19,15 +19,16 @@ def likely_stamps(names: Sequence[str], cells: Mapping[int, str]) -> list[int]:
     for start in cells:
         if found := [start] if is_stamp(cells[start]) else _fields(names, cells, start):
             return _completed(found, cells)
-    is_named = {p: _TIME_NAME.fullmatch(fold(names[p])) and not re.match(r"T\b", names[p]) for p in cells}  # T is heat
+    is_named = {p: TIME_NAME.fullmatch(fold(names[p])) and not re.match(r"T\b", names[p]) for p in cells}  # T is heat
     return [position for position, cell in cells.items() if is_named[position] and kind_of(cell) == "number"][:1]
 
 
 def likely_tags(names: Sequence[str], cells: Mapping[int, str]) -> list[int]:
-    """The positions that might suit --tag: first by their names, then those that hold words."""
+    """The positions that might suit --tag: first by their names, then by their words or whole numbers."""
     named = [position for position, cell in cells.items() if cell and TAG_NAME.fullmatch(fold(names[position]))]
     worded = [position for position, cell in cells.items() if kind_of(cell) == "text" and not zone_named(cell)]
-    return list(dict.fromkeys(named + worded))[:_MOST_TAG_COLUMNS]
+    numbered = [position for position, cell in cells.items() if cell.isdecimal()][:2]
+    return list(dict.fromkeys(named + worded + numbered))[:_MOST_TAG_COLUMNS]
 
 
 def _fields(names: Sequence[str], cells: Mapping[int, str], start: int) -> list[int]:

@@ -1,21 +1,18 @@
 """Finding the header and the first row of data among titles, comments and units."""
 
 import re
-from bisect import bisect
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from jaxmhe.logs.columns import Request, fold
 from jaxmhe.logs.dialect import Dialect
-from jaxmhe.logs.numbers import SWITCHES, missing_spellings, shown_mark
-from jaxmhe.logs.tables.records import Kind, Record, is_comment, is_value, kind_of
+from jaxmhe.logs.numbers import missing_spellings, shown_mark
+from jaxmhe.logs.tables.form import SPOILT_NUMBER, UNIT, Form, holds_data, value_columns
+from jaxmhe.logs.tables.records import Record, is_comment, kind_of
 from jaxmhe.logs.wording import counted, quoted
 
 _COMMENT_MARK = re.compile(r"^\s*(?:[#%]+|//)\s+")
-_SPOILT_NUMBER = re.compile(r"^#[A-Z]|\d[.,]\d")  # #DIV/0! or 'about 1.5' is an error to report, not a unit
-_UNIT = re.compile(r"[(\[].*[)\]]|[°%].{0,3}|\w{1,3}/\w{1,3}|deg ?[CF]|[mk]?(?:s|V|A|W|Pa|g|m)|sec|bar|units?|-")
-_MOST_SETTINGS = 5  # rows of numbers under names of their own, above the header
 
 
 @dataclass(frozen=True)
@@ -35,7 +32,7 @@ class Layout:
 def find_layout(head: Sequence[Record], request: Request, dialect: Dialect, spaced: bool = False) -> Layout:
     """The layout of a file whose first records are `head`; `spaced` if blanks separate its cells."""
     filled = [(row, cells) for row, cells in head if _filled_width(cells)]
-    data = [cells for row, cells in filled if _holds_data(cells) and row > (dialect.header_row or 0)]
+    data = [cells for row, cells in filled if holds_data(cells) and row > (dialect.header_row or 0)]
     if not data:
         raise ValueError(
             "The file has no rows of numbers. If it does, set --delimiter, --encoding or --header-row; "
@@ -44,19 +41,17 @@ def find_layout(head: Sequence[Record], request: Request, dialect: Dialect, spac
     sample = data[len(data) // 2 :]
     usual_width = Counter(map(len, sample)).most_common(1)[0][0]
     width = min(usual_width, max(map(_filled_width, sample)))
-    kinds = _value_columns(sample, width)
     margin = min(next(position for position, cell in enumerate(cells) if cell.strip()) for cells in sample)
     missing = missing_spellings(dialect)
-    start = _table_start(filled, kinds, margin, missing)
-    header_row, header = _find_header(filled, kinds, start, request, dialect, spaced) or (0, None)
+    form = Form(value_columns(sample, width), margin, missing, sample)
+    header_row, header = _find_header(filled, form, request, dialect, spaced) or (0, None)
 
     def is_data(cells: list[str]) -> bool:
         if header is None and dialect.header_row is None:
-            return _holds_data(cells) and (len(cells) >= width or _fits(cells, kinds)) and not _is_set(cells, margin)
-        if _holds_data(cells):
-            is_setting = header is not None and _is_set(cells, margin) and not "".join(header[:margin]).strip()
-            return header is None or not (is_setting or _describes(cells, kinds, margin, missing, sample))
-        if not is_comment(cells[0]) and _SPOILT_NUMBER.search(cells[0]):
+            return holds_data(cells) and (len(cells) >= width or form.fits(cells)) and not form.describes(cells, [])
+        if holds_data(cells):
+            return header is None or not form.describes(cells, header)
+        if not is_comment(cells[0]) and SPOILT_NUMBER.search(cells[0]):
             return True
         texts = {cell.strip().lower() for cell in cells}
         return texts <= missing and "-" not in texts  # in a row of units, a dash stands for no unit
@@ -82,70 +77,6 @@ def _filled_width(cells: Sequence[str]) -> int:
     return max((number for number, cell in enumerate(cells, 1) if cell.strip()), default=0)
 
 
-def _holds_data(cells: list[str]) -> bool:
-    return not is_comment(cells[0]) and any(map(is_value, cells))
-
-
-def _value_columns(sample: Sequence[list[str]], width: int) -> dict[int, Kind]:
-    """The positions of the columns that mostly hold numbers or dates, and which of the two."""
-    kinds: dict[int, Kind] = {}
-    for position in range(width):
-        seen = Counter[Kind](kind_of(cells[position]) for cells in sample[-30:] if position < len(cells))
-        del seen["empty"]
-        if seen and (kind := seen.most_common(1)[0][0]) != "text":
-            kinds[position] = kind
-    return kinds
-
-
-def _fits(cells: list[str], kinds: dict[int, Kind]) -> bool:
-    """Whether a row has values, and nothing else, wherever the data does."""
-    return _holds_data(cells) and all(
-        position < len(cells) and kind_of(cells[position]) in (kind, "empty") for position, kind in kinds.items()
-    )
-
-
-def _is_set(cells: list[str], margin: int) -> bool:
-    """Whether a row has a label left of the table, as a setting does."""
-    return any(kind_of(cell) == "text" for cell in cells[:margin])
-
-
-def _words(cells: list[str], kinds: dict[int, Kind], missing: frozenset[str]) -> dict[int, str]:
-    """The cells that hold a word where the data has values, by position."""
-    texts = {position: cells[position].strip() for position in kinds if position < len(cells)}
-    known = missing | SWITCHES.keys()
-    return {position: text for position, text in texts.items() if kind_of(text) == "text" and text.lower() not in known}
-
-
-def _describes(
-    cells: list[str], kinds: dict[int, Kind], margin: int, missing: frozenset[str], sample: Sequence[list[str]]
-) -> bool:
-    """Whether a row with numbers holds units or a setting, such as 'Range,10,10' or 's,1,V', and is no sample."""
-    words = _words(cells, kinds, missing)
-    recurs = any(
-        position < len(row) and row[position].strip() == word for position, word in words.items() for row in sample
-    )
-    if recurs or any(map(_SPOILT_NUMBER.search, words.values())):
-        return False
-    return margin in words or (bool(words) and all(map(_UNIT.fullmatch, words.values())))
-
-
-def _table_start(filled: Sequence[Record], kinds: dict[int, Kind], margin: int, missing: frozenset[str]) -> int:
-    """The first row that fits the data, unless it belongs to a small table of settings above the real header."""
-    fitting = [row for row, cells in filled if _fits(cells, kinds) and not _is_set(cells, margin)]
-    if not fitting:
-        return filled[-1][0]
-    start, seen = fitting[0], set[tuple[str, ...]]()
-    for row, cells in filled:
-        above = bisect(fitting, row)
-        if above > _MOST_SETTINGS or 2 * above >= len(fitting):
-            break
-        words = tuple(_words(cells, kinds, missing).values())
-        if above and words not in seen and len(set(words)) == len(kinds) > 1 and not is_comment(cells[0]):
-            start = fitting[above]
-        seen.add(words)
-    return start
-
-
 def _names(cells: list[str], spaced: bool) -> list[str]:
     if spaced and cells[0] in ("#", "%", "//"):
         return cells[1:]
@@ -153,7 +84,7 @@ def _names(cells: list[str], spaced: bool) -> list[str]:
 
 
 def _find_header(
-    filled: Sequence[Record], kinds: dict[int, Kind], start: int, request: Request, dialect: Dialect, spaced: bool
+    filled: Sequence[Record], form: Form, request: Request, dialect: Dialect, spaced: bool
 ) -> Record | None:
     """The row that best names the columns. The names that the user asks for count first."""
     if dialect.header_row == 0:
@@ -163,7 +94,7 @@ def _find_header(
         if given is None:
             raise ValueError(f"Row {dialect.header_row} is empty. Give --header-row the row of the column names.")
         return given
-    wanted = request.names
+    wanted, kinds, start = request.names, form.kinds, form.start(filled)
     ranked = []
     for row, cells in filled:
         names = _names(cells, spaced)
@@ -171,8 +102,8 @@ def _find_header(
         labels = [names[position] for position in kinds if position < len(names)]
         words = [label for label in labels if kind_of(label) == "text"]
         is_wide = len(labels) == len(kinds) and len(words) >= min(len(kinds) // 2, 2) and bool(words)
-        if (matches and not (ranked and _fits(cells, kinds))) or (row < start and is_wide):  # a tag is no header
-            is_units = all(_UNIT.fullmatch(word) for word in words)
+        if (matches and not (ranked and form.fits(cells))) or (row < start and is_wide):  # a tag is no header
+            is_units = all(UNIT.fullmatch(word) for word in words)
             rank = (matches, row < start, len(words), not is_comment(cells[0]), not is_units, len(set(words)))
             ranked.append(((*rank, row if row < start else -row), (row, cells)))
     return max(ranked)[1] if ranked else None

@@ -37,7 +37,8 @@ def read_parquet(stream: IO[bytes], request: Request, dialect: Dialect) -> Table
 
     def example(kind: Any) -> str:
         is_text = types.is_string(kind) or types.is_large_string(kind) or types.is_dictionary(kind)
-        return "2000-01-01" if types.is_timestamp(kind) or types.is_date(kind) else "text" if is_text else "0"
+        number = "0" if types.is_integer(kind) else "0.0"
+        return "2000-01-01" if types.is_timestamp(kind) or types.is_date(kind) else "text" if is_text else number
 
     return gather([field.name for field in fields], [example(field.type) for field in fields], chunks, request, dialect)
 

@@ -12,8 +12,11 @@ from jaxmhe.logs.timing.dates import looks_like_date
 Record = tuple[int, list[str]]  # a row's number in the file, and its cells
 Kind = Literal["empty", "number", "date", "text"]
 
+WORDS = "  "  # as a delimiter: blanks, even between a date and its time of day
+BLANKS = (" ", WORDS)
 _COMMENT = re.compile(r"\s*(?:%|//|#(?!N/?A\b|[A-Z/0]+[!?]))", re.IGNORECASE)  # #N/A and #DIV/0! are cells
 _WORD = re.compile(r'"([^"]*)"|(\d+[-/.]\w+[-/.]\d+ \d+:\S+(?: [AP]M\b)?|\S+)')  # a date keeps its time of day
+_PLAIN_WORD = re.compile(r'"([^"]*)"|(\d+:\S+ [AP]M\b|\S+)')
 _NOT_FINITE = {"na", "n/a", "#n/a", "nan", "-nan", "null", "inf", "-inf"}
 _WHOLE_OR_DECIMAL_COMMA = re.compile(r"\s*[-+]?[\d.]*\d(,\d+([eE][-+]?\d+)?)?\s*")
 
@@ -40,10 +43,11 @@ def is_comment(text: str) -> bool:
 
 def split(lines: Iterable[str], delimiter: str, first_row: int = 1, strict: bool = True) -> Iterator[Record]:
     """The records of `lines`. A space as the delimiter stands for any run of blanks."""
-    if delimiter == " ":
+    if delimiter in BLANKS:
+        pattern = _PLAIN_WORD if delimiter == WORDS else _WORD
         for row, line in enumerate(lines, first_row):
             is_plain = '"' not in line and ":" not in line
-            yield row, line.split() if is_plain else [inside or word for inside, word in _WORD.findall(line)]
+            yield row, line.split() if is_plain else [inside or word for inside, word in pattern.findall(line)]
         return
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
     row = first_row

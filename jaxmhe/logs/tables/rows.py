@@ -32,11 +32,11 @@ _NOTES = {
 class RowRules:
     """Tells samples from the other rows, and counts the others."""
 
-    def __init__(self, layout: Layout, dialect: Dialect, pads: bool) -> None:
+    def __init__(self, layout: Layout, dialect: Dialect, pads: bool, has_totals: bool = True) -> None:
         self._width = len(layout.names)
         self._header, self._margin, self._usual = layout.header, layout.margin, layout.usual_width
         self._missing = missing_spellings(dialect)
-        self._pads = pads
+        self._pads, self._has_totals = pads, has_totals
         self._counts: Counter[str] = Counter()
         self._first: dict[str, int] = {}
 
@@ -105,14 +105,14 @@ class RowRules:
 
     def _may_end_file(self, cells: list[str]) -> bool:
         first, *rest = self._within(cells)
-        if not "".join(cells).strip() or is_comment(first) or _SUMMARY.fullmatch(first):
+        if not "".join(cells).strip() or is_comment(first) or (self._has_totals and _SUMMARY.fullmatch(first)):
             return True
         return self._width > 1 + self._margin and not "".join(rest).strip() and self._is_remark(cells)
 
 
 def collect(records: Iterable[Record], layout: Layout, request: Request, dialect: Dialect, pads: bool) -> Table:
     """The chosen columns of the records that start at the layout's first row of data."""
-    rules = RowRules(layout, dialect, pads)
+    rules = RowRules(layout, dialect, pads, has_totals=request.tag is None)  # 'Total' may be a tag
 
     def chunks(positions: list[int]) -> Iterator[Chunk]:
         samples, chosen = rules.samples(records), itemgetter(*positions or [0], 0)  # of one item it would give no tuple

@@ -18,8 +18,9 @@ Shown = Literal["number", "elapsed", "clock", "date"]
 class CellTexts:
     """Spells the cells of a sheet whose first rows are `head`. Those show how fine each column's times are."""
 
-    def __init__(self, head: Iterable[Sequence[Any]], epoch: datetime.datetime) -> None:
-        self._epoch = epoch
+    def __init__(self, head: Iterable[Sequence[Any]], epoch: datetime.datetime, is_joined: bool) -> None:
+        """An elapsed time is a number of seconds, unless it `is_joined` to a date."""
+        self._epoch, self._is_joined = epoch, is_joined
         times: dict[int, list[float]] = {}
         for row in head:
             for position, cell in enumerate(row):
@@ -38,9 +39,9 @@ class CellTexts:
             return f"{value:.17e}" if isinstance(value, float) else "" if value is None else str(value)
         grain, (days, part) = self._grains.get(position, 1000), divmod(value, 1)
         time = int(days) * _DAY + round(part * _DAY / grain) * grain
-        if shown == "elapsed":
+        if shown == "elapsed" and not self._is_joined:
             return str(time / 1e6)
-        if 0 <= value < 1 or (0 <= value < _LONGEST_CLOCK and (shown == "clock" or position in self._clocks)):
+        if 0 <= value < 1 or (0 <= value < _LONGEST_CLOCK and (shown != "date" or position in self._clocks)):
             return clock_text(1000 * time)
         leap = _DAY * (0 < value < 60 and self._epoch.year == 1899)  # spreadsheets count a 29 February 1900
         try:
@@ -65,10 +66,10 @@ def _shown_by(number_format: str) -> Shown:
 
 def _grain(days: list[float]) -> int:
     """In microseconds: a millisecond, which hides the rounding of formulas, unless the step needs less."""
-    step = float(np.median(np.abs(np.diff(days)))) * _DAY if len(days) > 1 else 0
-    if not 0 < step < 1e6:
+    intervals = np.abs(np.diff(days)) * _DAY
+    median = np.quantile(intervals, 0.5, method="lower") if len(intervals) else 0
+    if not 0 < median < 1e6:
         return 1000
-    fitting = (
-        grain for grain in (1000, 100, 25, 5) if abs(step - grain * max(round(step / grain), 1)) <= min(10, grain / 5)
-    )
-    return next(fitting, 1)
+    step = float(intervals[np.abs(intervals - median) <= median / 2].mean())
+    doubt = 0.7 + 10 / len(days) + 1e-5 * step  # a date's last digit, and the 15 digits that spreadsheets keep
+    return next((grain for grain in (1000, 100, 25, 5) if abs(step - grain * max(round(step / grain), 1)) <= doubt), 1)

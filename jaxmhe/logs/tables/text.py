@@ -11,7 +11,7 @@ from jaxmhe.logs.columns import Request, Table
 from jaxmhe.logs.dialect import Dialect
 from jaxmhe.logs.limits import HEAD_ROWS, MAX_LINE, MAX_ROWS, check_rows
 from jaxmhe.logs.tables.layout import Layout, find_layout
-from jaxmhe.logs.tables.records import find_delimiter, is_comment, is_value, split
+from jaxmhe.logs.tables.records import BLANKS, WORDS, find_delimiter, is_comment, is_value, split
 from jaxmhe.logs.tables.rows import collect
 from jaxmhe.logs.tables.source import BLOCK, LEGACY_ENCODING, encoding_of
 from jaxmhe.logs.wording import counted, quoted
@@ -28,11 +28,13 @@ def read_text(stream: IO[bytes], request: Request, dialect: Dialect) -> Table:
     stream.seek(0)
     with io.TextIOWrapper(stream, encoding, errors="replace") as text:  # type: ignore[type-var]
         lines = _Lines(text)
-        rest = iter(lines)
+        rest = iter(lines) if request.tag is None else map(request.shielded, lines)
         head = list(islice(rest, HEAD_ROWS + min(dialect.header_row or 0, MAX_ROWS)))
         delimiter, layout = lay_out(head, request, dialect)
         body = chain(head[layout.first_row - 1 :], rest)
-        table = collect(split(body, delimiter, layout.first_row), layout, request, dialect, pads=delimiter != " ")
+        table = collect(
+            split(body, delimiter, layout.first_row), layout, request, dialect, pads=delimiter not in BLANKS
+        )
     if not lines.last.endswith("\n") and not is_comment(lines.last):
         table.notes.extend(_check_ending(lines.last, lines.before_last, lines.count, delimiter))
     if encoding == LEGACY_ENCODING and dialect.encoding is None and not "".join(layout.names).isascii():
@@ -44,9 +46,17 @@ def read_text(stream: IO[bytes], request: Request, dialect: Dialect) -> Table:
 
 def lay_out(head: list[str], request: Request, dialect: Dialect) -> tuple[str, Layout]:
     """The delimiter and the layout of a file that starts with these lines."""
-    delimiter = find_delimiter(head, dialect)
-    records = list(split(head, delimiter, strict=False))
-    return delimiter, find_layout(records, request, dialect, spaced=delimiter == " ")
+
+    def with_(delimiter: str) -> tuple[str, Layout]:
+        return delimiter, find_layout(list(split(head, delimiter, strict=False)), request, dialect, delimiter in BLANKS)
+
+    delimiter, layout = with_(find_delimiter(head, dialect))
+    if delimiter == " " and any(" " in cell and is_value(cell) for cell in layout.example):
+        apart = with_(WORDS)  # a date and its time are two columns if the header, or failing that --time, says so
+        header, width = apart[1].header, len(apart[1].example)
+        if len(request.time) > 1 if header is None else len(header) - (header[0] in "#%") >= width:
+            return apart
+    return delimiter, layout
 
 
 def cleaned(line: str) -> str:

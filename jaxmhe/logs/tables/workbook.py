@@ -33,7 +33,7 @@ def read_workbook(stream: IO[bytes], request: Request, dialect: Dialect) -> Tabl
             sheet = _choose(book.worksheets, request, dialect)
             layout = _layout(sheet, request, dialect)
             width = len(layout.names)
-            body = islice(_records(sheet), layout.first_row - 1, None)
+            body = islice(_records(sheet, request), layout.first_row - 1, None)
             # A sheet's cells have addresses, so neither a short row nor a remark beside the table shifts them.
             padded = ((row, (cells + [""] * width)[:width]) for row, cells in body)
             table = collect(padded, layout, request, dialect, pads=True)
@@ -79,20 +79,21 @@ def _choose(sheets: list[Any], request: Request, dialect: Dialect) -> Any:
 
 
 def _layout(sheet: Any, request: Request, dialect: Dialect) -> Layout:
-    head = list(islice(_records(sheet), HEAD_ROWS + min(dialect.header_row or 0, MAX_ROWS)))
+    head = list(islice(_records(sheet, request), HEAD_ROWS + min(dialect.header_row or 0, MAX_ROWS)))
     width = max((len(cells) for _, cells in head), default=0)
     return find_layout([(row, cells + [""] * (width - len(cells))) for row, cells in head], request, dialect)
 
 
-def _records(sheet: Any) -> Iterator[Record]:
+def _records(sheet: Any, request: Request) -> Iterator[Record]:
     sheet.reset_dimensions()  # some programs record a wrong size, which would cut the table short
     rows = _rows(sheet)
     head = list(islice(rows, HEAD_ROWS))
     with _readable():
-        texts = CellTexts(head, sheet.parent.epoch)
+        texts = CellTexts(head, sheet.parent.epoch, len(request.time) > 1)
     for row, cells in enumerate(chain(head, rows), 1):
         check_rows(row - 1)
-        yield row, texts.of(cells)
+        first, *rest = texts.of(cells) or [""]
+        yield row, [request.shielded(first), *rest]
 
 
 def _rows(sheet: Any) -> Iterator[Sequence[Any]]:

@@ -1,6 +1,6 @@
 """Steps that the calendar sets and the clock does not: months, weekdays, and days across daylight saving."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 from zoneinfo import ZoneInfo
 
@@ -23,6 +23,7 @@ class Calendar:
     unit: Literal["month", "weekday", "day"]
     stride: int
     offset: int  # nanoseconds from the unit's start; negative to count back from it, for the end of a month
+    roll: Literal["forward", "backward"] | None = None  # off a weekend
 
     @property
     def seconds(self) -> float:
@@ -45,6 +46,7 @@ class Calendar:
         days, time = divmod(self.offset, DAY)
         if self.unit == "month":
             days = np.minimum(_first_day(index) + days, _first_day(index + 1) - 1)
+            days = np.busday_offset(days.astype("datetime64[D]"), 0, self.roll).astype(np.int64) if self.roll else days
         else:
             days += np.busday_offset(_ORIGIN, index).astype(np.int64) if self.unit == "weekday" else index
         if np.any(days > _LAST_DAY):
@@ -69,12 +71,21 @@ def _months(wall: np.ndarray, sample_time: float | None) -> Calendar | None:
     months = first + np.rint((wall / 1e9 - wall[0] / 1e9) / _MONTH).astype(np.int64)
     stride = _stride(months, sample_time, _MONTH)
     from_start, from_end = wall - _first_day(months) * DAY, wall - _first_day(months + 1) * DAY
-    at_end = np.ptp(from_end) < np.ptp(from_start) or (from_end >= -DAY).all()
-    offsets = from_end if at_end else from_start
-    is_fixed = len(set(np.diff(wall).tolist())) == 1 and np.ptp(offsets) > DAY / 2  # such as every 30 days
-    if not stride or np.ptp(offsets) > _LEEWAY or is_fixed:
+    at_end = _spread(from_end) < _spread(from_start) or (from_end >= -DAY).all()
+    offsets, intervals = from_end if at_end else from_start, np.diff(wall)
+    if not stride or _spread(offsets) > _LEEWAY or np.ptp(offsets) > 4 * _LEEWAY:
         return None
-    return Calendar("month", stride, _typical(offsets))
+    if np.ptp(offsets) > DAY / 2 and not (intervals % intervals.min()).any():  # such as every 30 days
+        return None
+    plain = Calendar("month", stride, _typical(offsets))
+    rolled = replace(plain, roll="backward" if at_end else "forward")
+    return max(plain, rolled, key=lambda calendar: np.count_nonzero(calendar.wall(plain.index(wall)) == wall))
+
+
+def _spread(offsets: np.ndarray) -> float:
+    """Their range, without one in twenty at each end."""
+    ordered, odd = np.sort(offsets), (len(offsets) + 10) // 20
+    return float(ordered[-1 - odd] - ordered[odd])
 
 
 def _weekdays(wall: np.ndarray, weekends: int) -> Calendar | None:

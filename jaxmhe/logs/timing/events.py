@@ -9,12 +9,21 @@ from jaxmhe.logs.wording import counted
 
 
 def without_events(stamped: Stamped, scale: Scale, step: float | None, notes: list[str]) -> Stamped:
-    """Leave out the rows with no output that are off the grid. An input that one sets passes to the next sample."""
-    blank = np.isnan(stamped.values[:, 0])
-    measured = distinct(stamped.ticks[~blank])
-    if not blank.any() or len(measured) < 3:
+    """Leave out the rows with no output that are off the grid."""
+    if not (blank := stamped.blank).any() or len(measured := distinct(stamped.ticks[~blank])) < 3:
         return stamped
-    events = blank & _off_grid(stamped.ticks, blank, step or _step(stamped.ticks, measured, scale))
+    return skipping(
+        stamped, blank & _off_grid(stamped.ticks, blank, step or _step(stamped.ticks, measured, scale)), notes
+    )
+
+
+def tolerance(spans: np.ndarray) -> float:
+    """How far from its place a sample may be, given the steps between measurements: the clock's own jitter."""
+    return min(0.02 + (1.5 + 10 / len(spans)) * float(np.quantile(miss(spans), 0.9)), JITTER)
+
+
+def skipping(stamped: Stamped, events: np.ndarray, notes: list[str]) -> Stamped:
+    """The other rows. An input that an event sets passes to the next sample."""
     if not events.any():
         return stamped
     notes.append(
@@ -30,7 +39,7 @@ def _step(ticks: np.ndarray, measured: np.ndarray, scale: Scale) -> float:
     """That of all rows if they are even, as where inputs are logged more often than the output."""
     ticks = distinct(ticks)
     step = usual_step(ticks, scale)
-    misses = [np.mean(_miss(intervals_of(some) / step) > JITTER) for some in (ticks, measured)]
+    misses = [np.mean(miss(intervals_of(some) / step) > JITTER) for some in (ticks, measured)]
     return step if max(misses) <= 0.1 else usual_step(measured, scale)
 
 
@@ -40,14 +49,14 @@ def _off_grid(ticks: np.ndarray, blank: np.ndarray, step: float) -> np.ndarray:
     marks = pd.Series(np.where(blank, np.nan, at))
     to_measured = np.abs([at - marks.ffill(), at - marks.bfill()])
     to_neighbours = np.abs([np.diff(at, prepend=np.nan), np.diff(at, append=np.nan)])
-    spans = np.diff(distinct(at[~blank]))
-    tolerance = min(0.02 + (1.5 + 10 / len(spans)) * np.quantile(_miss(spans), 0.9), JITTER)  # the clock's own jitter
-    is_placed = (_miss(np.r_[to_measured, to_neighbours]) <= tolerance).any(0) & ~(to_measured < 0.5).any(0)
+    allowed = tolerance(np.diff(distinct(at[~blank])))
+    is_whole = np.fmin.reduce(miss(np.r_[to_measured, to_neighbours])) <= allowed
+    is_placed = np.asarray(is_whole & (np.fmin.reduce(to_measured) >= 0.5))
     placed = np.flatnonzero(is_placed & blank)
-    is_placed[placed[1:][np.diff(at[placed]) <= min(2 * tolerance, 0.3)]] = False
+    is_placed[placed[1:][np.diff(at[placed]) <= min(2 * allowed, 0.3)]] = False
     return ~is_placed
 
 
-def _miss(steps: np.ndarray) -> np.ndarray:
+def miss(steps: np.ndarray) -> np.ndarray:
     """The distance from a whole number of at least 1."""
     return np.abs(steps - np.maximum(np.rint(steps), 1))

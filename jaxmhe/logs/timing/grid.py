@@ -21,6 +21,11 @@ class Stamped(NamedTuple):
     rows: np.ndarray
     values: np.ndarray
 
+    @property
+    def blank(self) -> np.ndarray:
+        """Marks the rows with no measurement."""
+        return np.isnan(self.values[:, 0])
+
     def part(self, kept: np.ndarray) -> "Stamped":
         return Stamped(self.ticks[kept], self.rows[kept], self.values[kept])
 

@@ -1,8 +1,12 @@
 """Several rows as one sample: those that share a stamp, or with --resample a cell of the grid."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from jaxmhe.logs.dialect import Dialect
+from jaxmhe.logs.timing.calendars import Calendar
+from jaxmhe.logs.timing.dates import DAY
 from jaxmhe.logs.timing.grid import Grid, Stamped, advanced, check_length, distinct, in_steps, intervals_of, usual_step
 from jaxmhe.logs.timing.scale import Scale
 from jaxmhe.logs.wording import counted
@@ -34,11 +38,16 @@ def resampled(
     stamped: Stamped, scale: Scale, step: float | None, dialect: Dialect, notes: list[str]
 ) -> tuple[np.ndarray, Grid]:
     """The values in the nearest cells of an even grid that spans the measurements, and that grid."""
-    ticks, rows, _ = stamped.part(~np.isnan(stamped.values[:, 0]))
+    ticks, rows, _ = stamped.part(~stamped.blank)
     times = distinct(ticks)
     usual = usual_step(times, scale)
     is_even = np.mean(np.abs(intervals_of(times) / usual - 1) < 0.05) > 0.5
     step = step or (usual if is_even else _round_step(times, scale))
+    if scale.kind == "date" and scale.zone is not None and step % DAY == 0:  # a local day need not have 24 hours
+        local = stamped._replace(ticks=np.maximum.accumulate(scale.wall(stamped.ticks)))
+        values, grid = resampled(local, replace(scale, zone=None), step, dialect, notes)
+        days = Calendar("day", round(step / DAY), int(grid.ticks[0] % DAY))
+        return values, Grid(scale.ticks(grid.ticks, ticks.dtype), step, scale, days)
     in_steps(ticks, rows, step, scale.pace(step))
     if ticks.dtype.kind == "i" and not float(step).is_integer() and step < 1e6:
         ticks = ticks.astype(np.float64)
@@ -95,14 +104,9 @@ def _round_step(ticks: np.ndarray, scale: Scale) -> float:
     """The round time nearest to the mean interval, with outages left out."""
     intervals = intervals_of(ticks) / scale.per_second
     mean = intervals[intervals <= 10 * np.quantile(intervals, 0.75, method="lower")].mean()
-    decimal = np.array([1, 2, 5, 10]) * 10 ** np.floor(np.log10(mean))
-    choices = (
-        decimal
-        if scale.kind == "number" or mean < 1
-        else _ROUND_SECONDS
-        if mean < 1e6
-        else [86_400 * round(mean / 86_400)]
-    )
+    choices = np.array([1, 2, 5, 10]) * 10 ** np.floor(np.log10(mean))
+    if scale.kind != "number" and mean >= 1:
+        choices = _ROUND_SECONDS if mean < 1e6 else [86_400 * round(mean / 86_400)]
     return float(f"{min(choices, key=lambda choice: abs(np.log(choice / mean))):.12g}") * scale.per_second
 
 

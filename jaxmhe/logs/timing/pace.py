@@ -1,5 +1,6 @@
 """The time column of a stream, where each stamp is judged before the next is known."""
 
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -9,12 +10,11 @@ import numpy as np
 from jaxmhe.logs.dialect import Dialect
 from jaxmhe.logs.limits import MAX_GAP
 from jaxmhe.logs.timing.calendars import Calendar, calendar_of
+from jaxmhe.logs.timing.events import miss, tolerance
 from jaxmhe.logs.timing.grid import Grid, filled, grid_of
 from jaxmhe.logs.timing.scale import Scale
 from jaxmhe.logs.timing.stamps import StampReader, is_stamp
 from jaxmhe.logs.wording import quoted
-
-_ON_TIME = 0.1  # of a step
 
 
 @dataclass(frozen=True)
@@ -41,9 +41,12 @@ class Pace:
         self._stray: float | None = None
         self._step: float | None = None  # in ticks: the sample time, or failing that the first interval
         self._assumed = 0  # bad lines since the last stamp, each already answered as a gap
+        self._spans: deque[float] = deque(maxlen=50)  # the last intervals, which show the clock's jitter
+        self._was_blank = False
 
-    def place(self, cell: str, row: int) -> Arrival:
+    def place(self, cell: str, row: int, is_blank: bool) -> Arrival:
         """Judge the stamp of a row. Only a first date that needs --date-format raises."""
+        follows_event, self._was_blank = self._was_blank and not is_blank, is_blank
         cells, rows = np.array([cell], object), np.array([row])
         try:
             reader = self._reader or StampReader(self._name, cells, rows, self._dialect, self._file_mark)
@@ -63,10 +66,13 @@ class Pace:
             if stray is not None and 0 < tick - stray < reach:  # two stamps agree, so the clock really moved
                 return self._take(tick, f"The clock jumped before row {row}; carrying on without filling the gap.")
             return Arrival("skip", cell, f"Skipped row {row}: {quoted(cell)} is over {MAX_GAP:,} samples away.")
+        if tick == self._last and follows_event:  # an extra gap does less harm than a lost measurement
+            return self._take(tick, f"Row {row} measures the time of the empty row before it, which became a gap.")
         if tick <= self._last:
             problem = "repeats" if tick == self._last else "is before"
             return Arrival("skip", cell, f"Skipped row {row}: {quoted(cell)} {problem} the last time.")
         self._step = self._step or tick - self._last
+        self._spans.append(tick - self._last)
         if self._dialect.sample_time is None:
             return self._take(tick, note)
         ends, count = np.array([self._last, tick]), round((tick - self._last) / self._step)
@@ -78,14 +84,17 @@ class Pace:
 
     def is_due(self, cell: str, row: int) -> bool:
         """Whether a row with no measurement is a sample. Between samples it is an event."""
-        if self._reader is None or self._last is None or not self._step:
+        if self._reader is None or self._last is None or not self._spans or not self._step:
+            return True
+        if self._dialect.sample_time is None and len(self._spans) < 8:  # too few to show the step and its jitter
             return True
         try:
-            tick = self._reader.peek(cell, row)
+            interval = self._reader.peek(cell, row) - self._last
         except ValueError:
             return True
-        steps = (tick - self._last) / self._step
-        return steps <= 0 or abs(steps - max(round(steps), 1)) <= _ON_TIME
+        step = self._step if self._dialect.sample_time else float(np.quantile(self._spans, 0.5, method="lower"))
+        allowed = tolerance(np.array(self._spans) / step) + 0.1 * (step / self._scale.per_second > 2e6)  # months differ
+        return bool(interval <= 0 or miss(np.array(interval / step)) <= allowed)
 
     def assume(self) -> str | None:
         """Count a line with no readable stamp as the next sample, and give its time if that is known."""

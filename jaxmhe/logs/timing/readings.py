@@ -9,7 +9,7 @@ import numpy as np
 from jaxmhe.logs.columns import Table
 from jaxmhe.logs.dialect import Dialect
 from jaxmhe.logs.timing.calendars import calendar_of
-from jaxmhe.logs.timing.dates import as_iso, possible_orders
+from jaxmhe.logs.timing.dates import DAY, possible_orders
 from jaxmhe.logs.timing.grid import Stamped, distinct, intervals_of
 from jaxmhe.logs.timing.stamps import StampReader
 from jaxmhe.logs.timing.zones import split_zone
@@ -65,10 +65,8 @@ def _best(
         with suppress(ValueError):
             readings[order] = read(order)
     even = _even(readings)
-    if usual is not None and (not even or any(np.array_equal(usual[1], readings[order][1]) for order in even)):
-        for order in even:
-            if not np.array_equal(np.diff(usual[1]), np.diff(readings[order][1])):
-                usual[0].notes.append(f"It is evenly spaced from {as_iso(first, order)[:10]} too, as {order}.")
+    is_usual = usual is not None and any(np.array_equal(usual[1], readings[order][1]) for order in even)
+    if usual is not None and (not even or (is_usual and not _is_oddly_yearly(*usual))):
         return usual
     if not even:
         return read(None)  # which asks, or names the bad cell
@@ -77,7 +75,7 @@ def _best(
         problem = f"can be read in several ways that are evenly spaced. Choose with --date-format {', '.join(even)}."
         raise bad_cell(rows[0], name, cells[0], problem)
     reader.notes.append(
-        f"Read {quoted(cells[0])} as {as_iso(first, even[0])[:10]}, the only reading that is evenly spaced. "
+        f"Read {quoted(cells[0])} as {str(reader.scale.axis(ticks[:1])[0])[:10]}, the only reading that is evenly spaced. "
         "If not, set --date-format."
     )
     return reader, ticks
@@ -90,6 +88,12 @@ def _even(readings: dict[str, tuple[StampReader, np.ndarray]]) -> list[str]:
     steady = [order for order, (_, ticks) in readings.items() if turns[order] == fewest or fewest > len(ticks) / 10]
     shares = {order: _fullness(*readings[order]) for order in steady}
     return [order for order, share in shares.items() if share >= max(_HARDLY_EVEN, 0.9 * max(shares.values()))]
+
+
+def _is_oddly_yearly(reader: StampReader, ticks: np.ndarray) -> bool:
+    """23 May of each year is more likely to be a day of May 2023 with its year first."""
+    calendar = calendar_of(distinct(ticks), reader.scale, None)
+    return calendar is not None and calendar.pace == "12 months" and not -DAY <= calendar.offset < DAY
 
 
 def _reversals(ticks: np.ndarray) -> int:

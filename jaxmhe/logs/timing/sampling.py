@@ -1,11 +1,13 @@
 """From stamped rows to one row for each sample: order, repeats, events, and then the grid."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from jaxmhe.logs.dialect import Dialect
-from jaxmhe.logs.timing.calendars import calendar_of
+from jaxmhe.logs.timing.calendars import Calendar, calendar_of
 from jaxmhe.logs.timing.dates import DAY
-from jaxmhe.logs.timing.events import without_events
+from jaxmhe.logs.timing.events import skipping, without_events
 from jaxmhe.logs.timing.grid import Grid, Stamped, distinct, grid_of, intervals_of, usual_step
 from jaxmhe.logs.timing.merging import resampled, without_repeats
 from jaxmhe.logs.timing.readings import Reading
@@ -20,12 +22,15 @@ def on_grid(reading: Reading, dialect: Dialect, notes: list[str]) -> tuple[np.nd
     """The values with a row of NaN for each dropped sample, and their grid."""
     stamped, scale = in_order(reading, dialect.sort, notes), reading.reader.scale
     step = _given_step(stamped.ticks, scale, dialect.sample_time)
-    is_resampled = dialect.resample and len(distinct(stamped.ticks[~np.isnan(stamped.values[:, 0])])) > 1
+    calendar, stamped = _on_calendar(stamped, scale, step and step / scale.per_second, notes)
+    is_resampled = dialect.resample and not calendar and len(distinct(stamped.ticks[~stamped.blank])) > 1
     if not is_resampled:
-        stamped = stamped if dialect.duplicates is None else without_repeats(stamped, dialect, notes)
-        stamped = without_repeats(without_events(stamped, scale, step, notes), dialect, notes)
+        rule = replace(dialect, duplicates=dialect.duplicates or ("mean" if dialect.resample else None))
+        stamped = stamped if rule.duplicates is None else without_repeats(stamped, rule, notes)
+        stamped = stamped if calendar else without_events(stamped, scale, step, notes)
+        stamped = without_repeats(stamped, rule, notes)
     ticks, rows, values = stamped
-    if calendar := calendar_of(ticks, scale, step and step / scale.per_second):
+    if calendar:
         if calendar.unit == "weekday":
             notes.append(
                 "The log has only weekdays, so weekends are not gaps. To count them, pass --sample-time 86400."
@@ -55,7 +60,7 @@ def in_order(reading: Reading, sort: bool, notes: list[str]) -> Stamped:
         return reading.stamped.part(np.argsort(ticks, kind="stable"))
     index, scale = int(backward[0]), reading.reader.scale
     cause = "The file runs newest first." if (ticks[1:] <= ticks[:-1]).all() else "The clock may have been reset."
-    if cause.startswith("The clock") and _is_local(scale) and int(ticks[index - 1]) - int(ticks[index]) <= _HOUR:
+    if may_be_autumn(ticks, scale):
         cause += f" {_ZONE_ADVICE}"
     raise ValueError(
         f"Time runs backward in row {rows[index]}: {quoted(cells[index])} follows {quoted(cells[index - 1])}. "
@@ -63,11 +68,35 @@ def in_order(reading: Reading, sort: bool, notes: list[str]) -> Stamped:
     )
 
 
+def _on_calendar(
+    stamped: Stamped, scale: Scale, seconds: float | None, notes: list[str]
+) -> tuple[Calendar | None, Stamped]:
+    """The calendar that the measurements keep, and the rows without the few empty ones that do not."""
+    measured, blank = distinct(stamped.ticks[~stamped.blank]), stamped.blank
+    calendar = calendar_of(distinct(stamped.ticks), scale, seconds)
+    if not blank.any() or len(measured) < 3 or not (found := calendar or calendar_of(measured, scale, seconds)):
+        return calendar, stamped
+    wall = scale.wall(stamped.ticks)
+    index = found.index(wall)
+    events = blank & (np.isin(index, index[~blank]) | ((np.abs(wall - found.wall(index)) > DAY / 2) & (not calendar)))
+    if not calendar and np.count_nonzero(events) > max(len(measured) / 5, 1):
+        return None, stamped  # these rows have a finer grid of their own
+    return found, skipping(stamped, events, notes)
+
+
 def _given_step(ticks: np.ndarray, scale: Scale, sample_time: float | None) -> float | None:
     if sample_time is None:
         return None
     intervals = intervals_of(distinct(ticks[:1000]))
     return scale.step(sample_time, float(np.median(intervals)) if len(intervals) else 0)
+
+
+def may_be_autumn(ticks: np.ndarray, scale: Scale) -> bool:
+    """Whether local stamps run forward but for steps back of up to an hour."""
+    steps = np.diff(ticks)
+    return _is_local(scale) and bool(
+        steps.min() >= -_HOUR and np.count_nonzero(steps < 0) <= np.count_nonzero(steps > 0)
+    )
 
 
 def _is_local(scale: Scale) -> bool:

@@ -54,6 +54,8 @@ class Scale:
     def step(self, sample_time: float, interval: float) -> float:
         """A sample time in ticks. For serial dates it may also be in days, if a typical `interval` shows that."""
         step = sample_time * self.per_second
+        if step >= 2**62 or (self.is_dated and sample_time > 4e9):
+            raise ValueError(f"A sample time of {sample_time:g} is too long for these stamps. Check its unit.")
         return sample_time if self.kind == "serial" and step * 300 < interval else step
 
     def pace(self, step: float) -> str:

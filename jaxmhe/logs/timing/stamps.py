@@ -17,9 +17,8 @@ from jaxmhe.logs.timing.dates import DAY, as_iso, looks_like_date, nanoseconds_o
 from jaxmhe.logs.timing.scale import SERIAL, Scale
 from jaxmhe.logs.wording import bad_cell, quoted
 
-_COMPACT_DATE = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])(?:\d{4}|\d{6})?")
-_COMPACT_MONTH = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])")
 _PLAIN_ISO = re.compile(r"\d{4}-\d\d-\d\d[T ](?!24)\d\d:\d\d:\d\d(?:\.\d{1,9})?(?:Z|[-+]\d\d:\d\d)?")
+_LONG_YEAR = re.compile(r"^[^:]*\d{4}")
 _OFFSET = re.compile(r"(?:Z|[-+]\d\d(?::?\d\d)?)$")
 
 
@@ -34,10 +33,11 @@ class StampReader:
     def __init__(self, name: str, cells: np.ndarray, rows: np.ndarray, dialect: Dialect, file_mark: str | None) -> None:
         self._name = name
         self._numbers = NumberReader(name, dialect, file_mark)
-        self._format = _compact_format(cells[:CHUNK_ROWS].tolist(), dialect) or dialect.date_format
+        self._format = counts.compact_format(name, cells[:CHUNK_ROWS].tolist(), dialect) or dialect.date_format
         self._home = self._local = None if dialect.timezone is None else zones.chosen_zone(dialect.timezone)
         self._names_zone, self._offset = False, None  # what the stamps themselves say of their zone
         self._before = np.zeros(0, np.int64)  # the last ticks, which settle midnight and the hour that comes twice
+        self._has_short_years = False
         self.notes: list[str] = []
         first, has_pattern = str(cells[0]), "%" in str(self._format)
         if not has_pattern and marks_of(first):
@@ -59,6 +59,8 @@ class StampReader:
         """The ticks of `cells`: integers wherever the column allows, so that no digit is lost."""
         chunks = (slice(start, start + CHUNK_ROWS) for start in range(0, len(cells), CHUNK_ROWS))
         ticks = np.concatenate([self._read(cells[chunk].tolist(), rows[chunk].tolist()) for chunk in chunks])
+        if self._has_short_years:
+            ticks = self._in_one_century(ticks)
         if self.scale.kind != "date" or self._offset is not None or self._local is None:
             return ticks
         instants = zones.in_sequence(ticks, self._local, self._before)
@@ -85,6 +87,8 @@ class StampReader:
         numbers = [number for number in map(as_number, cells) if number is not None]
         scale, self.notes = counts.scale_of(self._name, numbers, self._format)
         self._read, self.scale = self._read_numbers, replace(scale, zone=self._home)
+        if self._format in DATE_ORDERS:
+            self.notes.append(f"--date-format {self._format} has no effect, as {quoted(cells[0])} is no such date.")
         if scale.kind == "serial" and self._home is not None:
             self._read, self.scale = self._read_local_serials, Scale("date", 10**9, self._home)
 
@@ -103,6 +107,7 @@ class StampReader:
                 raise bad_cell(row, self._name, first, problem)
             self._local = zone if not isinstance(zone, datetime.timezone) else self._local
         self._format = self._format or self._date_order(cells, row)
+        self._has_short_years = "%y" in self._format or not ("%" in self._format or _LONG_YEAR.search(stamp))
         texts, pattern = self._spelled([first])
         with suppress(ValueError, re.error):  # reading the column reports the cell
             self._offset = pd.to_datetime(texts, format=pattern).tz
@@ -116,10 +121,21 @@ class StampReader:
         if order is None:
             problem = "may have its day or its month first. Choose with --date-format dmy, mdy or ymd."
             raise bad_cell(row, self._name, first, problem)
-        if order != "ymd":
+        if order != "ymd" or (period_start(first) and not re.search(r"\d{4}", first)):
             day = as_iso(self._with_offset(first), order)[:10]
             self.notes.append(f"Read {quoted(first)} as {day}. If not, set --date-format.")
         return order
+
+    def _in_one_century(self, ticks: np.ndarray) -> np.ndarray:
+        """Years of two digits stand for 1969 to 2068, but a log that passes from 68 to 69 is all in the past."""
+        dates = pd.DatetimeIndex(ticks.astype("datetime64[ns]"))
+        leaps = np.flatnonzero(np.abs(np.diff(ticks / DAY)) > 90 * 365)
+        if len(leaps) != 1:
+            return ticks
+        is_late = (np.arange(len(ticks)) <= leaps[0]) == (ticks[leaps[0]] > ticks[leaps[0] + 1])
+        dates = dates.where(~is_late, dates - pd.DateOffset(years=100))
+        self.notes = [f"Read the years of two digits as {dates.min().year} to {dates.max().year}."]
+        return dates.to_numpy().astype("datetime64[ns]").astype(np.int64)
 
     def _with_offset(self, cell: str) -> str:
         """A stamp whose zone is spelled as an offset, or left off if it is the region of the whole column."""
@@ -183,13 +199,3 @@ class StampReader:
     def _not_a_time(self, cell: str, row: int) -> ValueError:
         problem = "is not a time as this column spells them. Correct it, or give the pattern with --date-format."
         return bad_cell(row, self._name, cell, problem)
-
-
-def _compact_format(cells: list[str], dialect: Dialect) -> str | None:
-    """The pattern of dates that are only digits. 202401 is a month only where a counter would not pass so."""
-    if dialect.date_format not in (None, "ymd"):
-        return None
-    if all(map(_COMPACT_DATE.fullmatch, cells)):
-        return "%Y%m%d%H%M%S"[: len(cells[0]) - 2]
-    turns_year = len({cell[:4] for cell in cells}) > 1 or (dialect.sample_time or 0) > 2e6
-    return "%Y%m" if turns_year and all(map(_COMPACT_MONTH.fullmatch, cells)) else None
