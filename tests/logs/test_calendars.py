@@ -179,3 +179,9 @@ def test_the_missing_hour_of_spring_names_the_flag(stamped):
 def test_a_date_and_its_time_may_be_two_columns_between_blanks(read, header):
     log = read(f"{header}2024-01-01 10:00:00 1.5\n2024-01-01 10:00:05 2.5\n", "3", time=["1", "2"])
     assert (log.y.tolist(), log.sample_time) == ([1.5, 2.5], 5)
+
+
+def test_serial_dates_pass_daylight_saving(stamped):
+    dates = pd.date_range("2024-10-27", periods=20, freq="15min", tz="Europe/Berlin")
+    days = (dates.tz_localize(None) - pd.Timestamp("1899-12-30")) / pd.Timedelta(days=1)
+    assert stamped(days, timezone="Europe/Berlin").time.tolist() == dates.tolist()

@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 
 from jaxmhe.logs.columns import TAG_NAME, fold
 from jaxmhe.logs.tables.records import kind_of
+from jaxmhe.logs.timing.date_reader import is_stamp
 from jaxmhe.logs.timing.dates import nanoseconds_of_day
-from jaxmhe.logs.timing.stamps import is_stamp
 from jaxmhe.logs.timing.zones import zone_named
 
 _FIELDS = ["y+|yr|year", "mm?|mo|mon|month", "dd?|dy|day", "hh?|hr|hour", "mm?|mn|min|minute", "ss?|sec|second"]

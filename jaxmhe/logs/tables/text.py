@@ -51,11 +51,10 @@ def lay_out(head: list[str], request: Request, dialect: Dialect) -> tuple[str, L
         return delimiter, find_layout(list(split(head, delimiter, strict=False)), request, dialect, delimiter in BLANKS)
 
     delimiter, layout = with_(find_delimiter(head, dialect))
-    if delimiter == " " and any(" " in cell and is_value(cell) for cell in layout.example):
-        apart = with_(WORDS)  # a date and its time are two columns if the header, or failing that --time, says so
-        header, width = apart[1].header, len(apart[1].example)
-        if len(request.time) > 1 if header is None else len(header) - (header[0] in "#%") >= width:
-            return apart
+    stamps = sum(" " in cell and is_value(cell) for cell in layout.example) if delimiter == " " else 0
+    # A date and its time of day are two columns if the header has a name for each, or else if --time joins columns.
+    if stamps and (len(layout.names) >= len(layout.example) + stamps if layout.header else len(request.time) > 1):
+        return with_(WORDS)
     return delimiter, layout
 
 

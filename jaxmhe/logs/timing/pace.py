@@ -10,10 +10,12 @@ import numpy as np
 from jaxmhe.logs.dialect import Dialect
 from jaxmhe.logs.limits import MAX_GAP
 from jaxmhe.logs.timing.calendars import Calendar, calendar_of
+from jaxmhe.logs.timing.date_reader import is_stamp
 from jaxmhe.logs.timing.events import miss, tolerance
 from jaxmhe.logs.timing.grid import Grid, filled, grid_of
+from jaxmhe.logs.timing.reader import StampReader
 from jaxmhe.logs.timing.scale import Scale
-from jaxmhe.logs.timing.stamps import StampReader, is_stamp
+from jaxmhe.logs.timing.stamps import reader_for
 from jaxmhe.logs.wording import quoted
 
 
@@ -49,7 +51,7 @@ class Pace:
         follows_event, self._was_blank = self._was_blank and not is_blank, is_blank
         cells, rows = np.array([cell], object), np.array([row])
         try:
-            reader = self._reader or StampReader(self._name, cells, rows, self._dialect, self._file_mark)
+            reader = self._reader or reader_for(self._name, cells, rows, self._dialect, self._file_mark)
             tick = reader.read(cells, rows).item()
         except ValueError as error:
             if self._reader is None and is_stamp(cell):
@@ -115,7 +117,7 @@ class Pace:
         if first is None or self._scale.kind not in ("number", "serial"):
             return None
         before = self._scale
-        self._reader = StampReader(
+        self._reader = reader_for(
             self._name, np.array([first, cell]), np.array([row, row]), self._dialect, self._file_mark
         )
         self._step = self._dialect.sample_time and self._scale.step(self._dialect.sample_time, interval)

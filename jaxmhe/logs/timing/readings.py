@@ -11,7 +11,8 @@ from jaxmhe.logs.dialect import Dialect
 from jaxmhe.logs.timing.calendars import calendar_of
 from jaxmhe.logs.timing.dates import DAY, possible_orders
 from jaxmhe.logs.timing.grid import Stamped, distinct, intervals_of
-from jaxmhe.logs.timing.stamps import StampReader
+from jaxmhe.logs.timing.reader import StampReader
+from jaxmhe.logs.timing.stamps import reader_for
 from jaxmhe.logs.timing.zones import split_zone
 from jaxmhe.logs.wording import bad_cell, counted, quoted
 
@@ -49,7 +50,7 @@ def _best(
     name: str, cells: np.ndarray, rows: np.ndarray, dialect: Dialect, mark: str | None
 ) -> tuple[StampReader, np.ndarray]:
     def read(order: str | None) -> tuple[StampReader, np.ndarray]:
-        reader = StampReader(name, cells, rows, replace(dialect, date_format=order), mark)
+        reader = reader_for(name, cells, rows, replace(dialect, date_format=order), mark)
         return reader, reader.read(cells, rows)
 
     first = split_zone(str(cells[0]))[0]
@@ -74,9 +75,9 @@ def _best(
     if not all(np.array_equal(ticks, readings[order][1]) for order in even):  # 01/01/2024 reads the same both ways
         problem = f"can be read in several ways that are evenly spaced. Choose with --date-format {', '.join(even)}."
         raise bad_cell(rows[0], name, cells[0], problem)
+    day = str(reader.scale.axis(ticks[:1])[0])[:10]
     reader.notes.append(
-        f"Read {quoted(cells[0])} as {str(reader.scale.axis(ticks[:1])[0])[:10]}, the only reading that is evenly spaced. "
-        "If not, set --date-format."
+        f"Read {quoted(cells[0])} as {day}, the only reading that is evenly spaced. If not, set --date-format."
     )
     return reader, ticks
 
