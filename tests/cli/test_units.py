@@ -1,4 +1,4 @@
-"""Outputs that are not linear, and what a model file remembers of how its log was read."""
+"""Outputs that are not linear, what a model file remembers of its log, and a live filter's files."""
 
 import json
 from pathlib import Path
@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxmhe
+from jaxmhe.atomic import FileBusyError
 from jaxmhe.cli.units import Angle
 from tests import reference
 from tests.cli.commands import run, table
@@ -143,3 +144,12 @@ def test_a_steady_rotation_is_not_taken_for_a_coarse_sensor():
     save("log.csv", (100 * np.arange(200) + np.random.default_rng(0).normal(size=200)) % 360)
     found = table("forecast", "log.csv", "--wrap", 360, "--na", 1, "--nc", 1, "--steps", 1)
     assert_allclose(found[["lower", "upper"]], [[200 - 1.645, 200 + 1.645]], atol=1)
+
+
+def test_a_busy_state_file_does_not_stop_a_live_filter(monkeypatch):
+    def busy(*_):
+        raise FileBusyError("It is open.")
+
+    monkeypatch.setattr(jaxmhe, "save_state", busy)
+    result = run("filter", "-", "--model", "m.json", "--follow", "--state", "s", input="y\n1\n2\n3\n")
+    assert (result.stdout.count("\n"), result.stderr.count("carries on")) == (4, 1)

@@ -35,7 +35,7 @@ def gather(
     readers = [NumberReader(names[position], dialect, mark) for position in numbers]
     joiner, coders = Joiner([names[position] for position in stamps], dialect), [_Coder(names[p]) for p in labels]
     wanted = {fold(name) for _, name in request.series}
-    count, row_parts, value_parts, time_parts = 0, [np.zeros(0, np.int64)], [np.zeros((0, len(numbers)))], []
+    count, row_parts, value_parts, time_parts = 0, [], [], []
     for rows, columns in chunks([*numbers, *stamps, *labels]):
         is_watched = bool(time or (stamps and count < WATCHED_ROWS))
         check_rows(count := count + len(rows))
