@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmhe.engine import host
+from jaxmhe.learning.records import bridged
 from jaxmhe.learning.screening import Series, quantum
 from jaxmhe.models.armax import ARMAX
 
@@ -39,9 +40,8 @@ def doubtful_width(model: ARMAX, y: Series, u: np.ndarray, steps: int, level: fl
 
 def past_errors(model: ARMAX, y: Series, u: np.ndarray, steps: int) -> Series:
     """Each sample minus its forecast from `steps` before, with gaps bridged by straight lines."""
-    a, c, seen = np.asarray(model.a, float), np.asarray(model.c, float), np.flatnonzero(~np.isnan(y))
-
-    rest = np.convolve(a, np.interp(np.arange(len(y)), seen, y[seen]) - float(model.y_offset))[: len(y)]
+    a, c = np.asarray(model.a, float), np.asarray(model.c, float)
+    rest = np.convolve(a, host.each(bridged, y[None])[0] - float(model.y_offset))[: len(y)]
     rows = [] if model.b is None else np.atleast_2d(model.b)
     for row, column in zip(rows, (u - np.asarray(model.u_offset)).T, strict=True):
         rest -= np.convolve(row, column)[: len(y)]

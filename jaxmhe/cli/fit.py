@@ -10,7 +10,6 @@ from jaxmhe import logs
 from jaxmhe.cli import reading, shared
 from jaxmhe.cli.options import Data, Structure
 from jaxmhe.cli.runtime import say
-from jaxmhe.logs.dialect import TIME_FLAGS
 from jaxmhe.logs.log import has_pace
 
 
@@ -38,7 +37,7 @@ def _read_all(data: Data, more: list[str]) -> list[logs.Log]:
     files, records = [data.file, *more], []
     if len({Path(file).resolve() for file in files}) < len(files):
         raise ValueError("A file is named twice, which would count its samples twice. Name each once.")
-    reading.dialect(data).idle(() if data.time else TIME_FLAGS, "without --time", strict=True)
+    reading.dialect(data).idle_without(data.time, strict=True)
     for file in files:
         near = float(np.nanmedian(records[0].y)) if records else None
         step = records[0].sample_time if records and data.resample else data.sample_time

@@ -18,7 +18,6 @@ from jaxmhe.cli import reading, shared
 from jaxmhe.cli.options import Data
 from jaxmhe.cli.runtime import say
 from jaxmhe.cli.units import Units, units_of
-from jaxmhe.logs.dialect import TIME_FLAGS
 from jaxmhe.logs.follow import follow_request
 from jaxmhe.logs.output import write_output
 from jaxmhe.logs.timing.joining import joined_name
@@ -29,7 +28,7 @@ _APART = ("x", "y", "prediction", "residual", "log_density", "std")
 def check_flags(data: Data) -> None:
     """A stream cannot be reordered or merged. Of a repeated stamp it keeps the first."""
     dialect = reading.dialect(data)
-    dialect.idle(() if data.time else TIME_FLAGS, "without --time", strict=True)
+    dialect.idle_without(data.time, strict=True)
     if dialect.resample:
         raise ValueError(
             "--follow cannot resample, which --resample or the model asks for. Name an even stream's --time."

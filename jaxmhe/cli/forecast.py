@@ -66,7 +66,8 @@ def _check_interval(
     from jaxmhe.hindsight import doubtful_width
 
     centre, upper, level = float(found.y[-1]), float(found.upper[-1]), float(found.level)
-    y = screening.hiding(log.y, screening.plain_spikes(log.y) & isinstance(estimator, jaxmhe.FaultTolerantFilter))
+    is_tolerant = isinstance(estimator, jaxmhe.FaultTolerantFilter)
+    y = screening.hiding(log.y, screening.plain_spikes(log.y)) if is_tolerant else log.y
     if doubt := doubtful_width(estimator.model, y, log.u, len(found.y), level, upper - centre):
         size = (
             (lambda half: f"a factor of {float(units.continuous(half)):.3g}")

@@ -1,14 +1,14 @@
 """The flags that settle what a file leaves ambiguous."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|"}
 _DECIMAL_NAMES = {"point": ".", "dot": ".", "comma": ","}
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 NUMBER_FORMATS = ("serial", "number")
-TIME_FLAGS = ("sort", "duplicates", "date_format", "sample_time", "timezone", "resample")
+_TIME_FLAGS = ("sort", "duplicates", "date_format", "sample_time", "timezone", "resample")
 
 
 @dataclass(frozen=True)
@@ -57,13 +57,18 @@ class Dialect:
                     f"--encoding {self.encoding!r} is not a text encoding. Try utf-8, utf-16, cp1252 or shift_jis."
                 ) from None
 
-    def idle(self, fields: Iterable[str], where: str, strict: bool) -> list[str]:
+    def idle(self, fields: Iterable[str], where: str, strict: bool, remedy: str = "Leave it out") -> list[str]:
         """A note for each of these fields that is set, where it can do nothing; with `strict`, an error."""
         given = [name for name in fields if getattr(self, name) is not None and getattr(self, name) is not False]
         notes = [f"--{name.replace('_', '-')} has no effect {where}." for name in given]
         if notes and strict:
-            raise ValueError(f"{notes[0]} Leave it out{', or name the stamps with --time' * ('--time' in where)}.")
+            raise ValueError(f"{notes[0]} {remedy}.")
         return notes
+
+    def idle_without(self, time: Sequence[str] | None, strict: bool) -> list[str]:
+        """`idle` for the fields that need stamps, if `time` names no column."""
+        remedy = "Leave it out, or name the stamps with --time"
+        return [] if time else self.idle(_TIME_FLAGS, "without --time", strict, remedy)
 
 
 AUTOMATIC = Dialect()

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from jaxmhe.logs import doubts, tags
 from jaxmhe.logs.columns import Request, Table, as_columns, usable_scales
-from jaxmhe.logs.dialect import AUTOMATIC, TIME_FLAGS, Dialect
+from jaxmhe.logs.dialect import AUTOMATIC, Dialect
 from jaxmhe.logs.tables.formats import read_table
 from jaxmhe.logs.timing.grid import Grid
 from jaxmhe.logs.timing.joining import joined_name
@@ -69,7 +69,7 @@ def read_log(
 
 def read_request(source: str | Path, request: Request, dialect: Dialect, strict: bool = False) -> Log:
     """With `strict`, a flag that has no effect is an error and not a note."""
-    idle = [] if request.time else dialect.idle(TIME_FLAGS, "without --time", strict)
+    idle = dialect.idle_without(request.time, strict)
     table = read_table(source, request, dialect, strict)
     notes, parts = idle + table.notes, [table] if request.tag is None else tags.by_tag(table, request)
     for part in parts:
@@ -82,10 +82,10 @@ def read_request(source: str | Path, request: Request, dialect: Dialect, strict:
         last.values[:, -1] = usable_scales(measured, last.values[:, -1], names[-1], last.rows)
     if request.time:
         values, grid = _sampled(parts, dialect, notes)
+        _check_filled(values, names)
     else:
         values, grid = parts[0].values, None
         notes += doubts.about_unused_columns(parts[0], dialect)
-    _check_filled(values, names)
     if gaps := int(np.isnan(values[:, 0]).sum()):
         notes.append(f"{quoted(names[0])} has {counted(gaps, 'gap')} in {len(values):,} samples.")
     held, count = _held(values[:, 1:], names[1:], notes), len(request.u)

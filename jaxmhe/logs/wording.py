@@ -1,6 +1,7 @@
 """Pieces of messages about a user's file."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 
 def quoted(text: str) -> str:
@@ -28,3 +29,14 @@ def needs_extra(what: str, package: str, extra: str) -> ValueError:
 def bad_cell(row: int, column: str, cell: str, problem: str) -> ValueError:
     """The error for one cell; `problem` continues the sentence that starts with its text."""
     return ValueError(f"Row {row}, column {quoted(column)}: {quoted(cell)} {problem}")
+
+
+@contextmanager
+def refusing(
+    problem: str, remedy: str, errors: type[Exception] | tuple[type[Exception], ...] = Exception
+) -> Iterator[None]:
+    """Report a library's error as a fault of the file. They raise many kinds for a damaged one."""
+    try:
+        yield
+    except errors as error:
+        raise ValueError(f"{problem} ({quoted(str(error))}). {remedy}") from None

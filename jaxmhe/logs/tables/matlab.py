@@ -14,7 +14,7 @@ from jaxmhe.logs.columns import Request, Table, fold
 from jaxmhe.logs.dialect import Dialect
 from jaxmhe.logs.limits import check_size
 from jaxmhe.logs.tables.arrays import Vector, read_arrays, series_of
-from jaxmhe.logs.wording import needs_extra, quoted
+from jaxmhe.logs.wording import needs_extra, refusing
 
 _HEADER = 128  # bytes
 _COMPRESSED = 15  # the type of an element
@@ -70,13 +70,11 @@ def read_hdf5(stream: IO[bytes], request: Request, dialect: Dialect) -> Table:
 
 @contextmanager
 def _readable(errors: type[Exception] = Exception) -> Iterator[None]:
-    try:
-        with warnings.catch_warnings(action="ignore"):  # about variables of kinds that are not used here
-            yield
-    except errors as error:  # the libraries raise many kinds of error for a damaged file
-        raise ValueError(
-            f"The .mat file is cut off or damaged ({quoted(str(error))}). Save it again with save('name.mat', '-v7')."
-        ) from None
+    with (
+        refusing("The .mat file is cut off or damaged", "Save it again with save('name.mat', '-v7').", errors),
+        warnings.catch_warnings(action="ignore"),  # about variables of kinds that are not used here
+    ):
+        yield
 
 
 def _elements(stream: IO[bytes], order: str) -> Iterator[tuple[int, int, int, str | None]]:

@@ -1,14 +1,16 @@
 """Reading a Parquet file."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from functools import partial
 from typing import IO, Any
 
 from jaxmhe.logs.columns import Request, Table
 from jaxmhe.logs.dialect import Dialect
 from jaxmhe.logs.limits import CHUNK_ROWS, check_rows, check_size
 from jaxmhe.logs.tables.gather import Cells, Chunk, gather
-from jaxmhe.logs.wording import needs_extra, quoted
+from jaxmhe.logs.wording import needs_extra, refusing
+
+_readable = partial(refusing, "The Parquet file is cut off or damaged", "Export it again.")
 
 
 def read_parquet(stream: IO[bytes], request: Request, dialect: Dialect) -> Table:
@@ -41,14 +43,6 @@ def read_parquet(stream: IO[bytes], request: Request, dialect: Dialect) -> Table
         return "2000-01-01" if types.is_timestamp(kind) or types.is_date(kind) else "text" if is_text else number
 
     return gather([field.name for field in fields], [example(field.type) for field in fields], chunks, request, dialect)
-
-
-@contextmanager
-def _readable() -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:  # Arrow has many kinds of error
-        raise ValueError(f"The Parquet file is cut off or damaged ({quoted(str(error))}). Export it again.") from None
 
 
 def _cells(column: Any, types: Any) -> Cells:

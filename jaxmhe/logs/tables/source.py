@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import IO, Literal
 
 from jaxmhe.logs.limits import FREE_BYTES, MAX_BYTES, MAX_PACKING, check_rows, check_size
-from jaxmhe.logs.wording import quoted
+from jaxmhe.logs.wording import refusing
 
 BLOCK = 2**20
 LEGACY_ENCODING = "cp1252"
@@ -78,18 +78,18 @@ def _copied(blocks: Iterator[bytes], stack: ExitStack) -> IO[bytes]:
 
 def _unpacked(packed: IO[bytes]) -> Iterator[bytes]:
     size = 0
-    try:
-        with gzip.GzipFile(fileobj=packed, mode="rb") as file:
-            while block := file.read(BLOCK):
-                check_size(size := size + len(block), "The file", "Split it.")
-                if size > max(FREE_BYTES, MAX_PACKING * packed.tell()):
-                    raise ValueError(
-                        f"The file unpacks to over {MAX_PACKING} times its size, the limit. If it is sound, unpack it "
-                        "with gunzip first."
-                    )
-                yield block
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise ValueError(f"The gzip file is cut off or damaged ({quoted(str(error))}). Copy it again.") from None
+    with (
+        refusing("The gzip file is cut off or damaged", "Copy it again.", (EOFError, zlib.error, gzip.BadGzipFile)),
+        gzip.GzipFile(fileobj=packed, mode="rb") as file,
+    ):
+        while block := file.read(BLOCK):
+            check_size(size := size + len(block), "The file", "Split it.")
+            if size > max(FREE_BYTES, MAX_PACKING * packed.tell()):
+                raise ValueError(
+                    f"The file unpacks to over {MAX_PACKING} times its size, the limit. If it is sound, unpack it "
+                    "with gunzip first."
+                )
+            yield block
 
 
 def format_of(start: bytes) -> Format:

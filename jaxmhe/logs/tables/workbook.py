@@ -3,7 +3,8 @@
 import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, suppress
+from functools import partial
 from itertools import chain, islice
 from typing import IO, Any
 
@@ -14,7 +15,13 @@ from jaxmhe.logs.tables.layout import Layout, find_layout
 from jaxmhe.logs.tables.records import Record
 from jaxmhe.logs.tables.rows import collect
 from jaxmhe.logs.tables.sheets import CellTexts
-from jaxmhe.logs.wording import listed, quoted
+from jaxmhe.logs.wording import listed, quoted, refusing
+
+_readable = partial(
+    refusing,
+    "The file is not a whole .xlsx workbook",
+    "It may be cut off, or another kind of zip file. Save it again as .xlsx or CSV.",
+)
 
 
 def read_workbook(stream: IO[bytes], request: Request, dialect: Dialect) -> Table:
@@ -40,17 +47,6 @@ def read_workbook(stream: IO[bytes], request: Request, dialect: Dialect) -> Tabl
     if dialect.sheet is None and len(book.worksheets) > 1:
         table.notes.append(f"Read sheet {quoted(sheet.title)}. Choose another with --sheet.")
     return table
-
-
-@contextmanager
-def _readable() -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:  # openpyxl lets the errors of its zip and XML layers through
-        raise ValueError(
-            f"The file is not a whole .xlsx workbook ({quoted(str(error))}). It may be cut off, or another kind of "
-            "zip file. Save it again as .xlsx or CSV."
-        ) from None
 
 
 def _choose(sheets: list[Any], request: Request, dialect: Dialect) -> Any:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxmhe.logs.dialect import DATE_ORDERS, Dialect
+from jaxmhe.logs.dialect import DATE_ORDERS, NUMBER_FORMATS, Dialect
 from jaxmhe.logs.timing.scale import SERIAL, Scale
 from jaxmhe.logs.wording import quoted
 
@@ -45,7 +45,7 @@ def compact_format(name: str, cells: Sequence[str], dialect: Dialect) -> str | N
 
 def scale_of(name: str, numbers: Sequence[float], declared: str | None) -> tuple[Scale, list[str]]:
     """The scale of a column that starts with these numbers, and notes that announce it."""
-    if declared in ("serial", "number"):
+    if declared in NUMBER_FORMATS:
         return SERIAL if declared == "serial" else Scale("number"), []
     for per_second, unit in _EPOCH_UNITS.items():
         if _EPOCH_RANGE[0] <= numbers[0] / per_second <= _EPOCH_RANGE[1]:

@@ -74,10 +74,10 @@ class DateReader(StampReader):
 
     def _in_one_century(self, ticks: np.ndarray) -> np.ndarray:
         """Years of two digits stand for 1969 to 2068, but a log that passes from 68 to 69 is all in the past."""
-        dates = pd.DatetimeIndex(ticks.astype("datetime64[ns]"))
         leaps = np.flatnonzero(np.abs(np.diff(ticks / DAY)) > 90 * 365)
         if len(leaps) != 1:
             return ticks
+        dates = pd.DatetimeIndex(ticks.astype("datetime64[ns]"))
         is_late = (np.arange(len(ticks)) <= leaps[0]) == (ticks[leaps[0]] > ticks[leaps[0] + 1])
         dates = dates.where(~is_late, dates - pd.DateOffset(years=100))
         self.notes = [f"Read the years of two digits as {dates.min().year} to {dates.max().year}."]

@@ -94,7 +94,9 @@ def _even(readings: dict[str, tuple[StampReader, np.ndarray]]) -> list[str]:
 def _is_oddly_yearly(reader: StampReader, ticks: np.ndarray) -> bool:
     """23 May of each year is more likely to be a day of May 2023 with its year first."""
     calendar = calendar_of(distinct(ticks), reader.scale, None)
-    return calendar is not None and calendar.pace == "12 months" and not -DAY <= calendar.offset < DAY
+    return (
+        calendar is not None and (calendar.unit, calendar.stride) == ("month", 12) and not -DAY <= calendar.offset < DAY
+    )
 
 
 def _reversals(ticks: np.ndarray) -> int:

@@ -23,21 +23,18 @@ def on_grid(reading: Reading, dialect: Dialect, notes: list[str]) -> tuple[np.nd
     stamped, scale = in_order(reading, dialect.sort, notes), reading.reader.scale
     step = _given_step(stamped.ticks, scale, dialect.sample_time)
     calendar, stamped = _on_calendar(stamped, scale, step and step / scale.per_second, notes)
-    is_resampled = dialect.resample and not calendar and len(distinct(stamped.ticks[~stamped.blank])) > 1
-    if not is_resampled:
-        rule = replace(dialect, duplicates=dialect.duplicates or ("mean" if dialect.resample else None))
-        stamped = stamped if rule.duplicates is None else without_repeats(stamped, rule, notes)
-        stamped = stamped if calendar else without_events(stamped, scale, step, notes)
-        stamped = without_repeats(stamped, rule, notes)
-    ticks, rows, values = stamped
+    if dialect.resample and not calendar and len(distinct(stamped.ticks[~stamped.blank])) > 1:
+        return resampled(stamped, scale, step, dialect, notes)
+    rule = replace(dialect, duplicates=dialect.duplicates or ("mean" if dialect.resample else None))
+    stamped = stamped if rule.duplicates is None else without_repeats(stamped, rule, notes)
+    stamped = stamped if calendar else without_events(stamped, scale, step, notes)
+    ticks, rows, values = without_repeats(stamped, rule, notes)
     if calendar:
         if calendar.unit == "weekday":
             notes.append(
                 "The log has only weekdays, so weekends are not gaps. To count them, pass --sample-time 86400."
             )
         slots, grid = grid_of(ticks, rows, scale, calendar, notes)
-    elif is_resampled:
-        return resampled(stamped, scale, step, dialect, notes)
     elif len(ticks) == 1:
         return values, Grid(ticks, step, scale)
     else:
@@ -72,9 +69,10 @@ def _on_calendar(
     stamped: Stamped, scale: Scale, seconds: float | None, notes: list[str]
 ) -> tuple[Calendar | None, Stamped]:
     """The calendar that the measurements keep, and the rows without the few empty ones that do not."""
-    measured, blank = distinct(stamped.ticks[~stamped.blank]), stamped.blank
-    calendar = calendar_of(distinct(stamped.ticks), scale, seconds)
-    if not blank.any() or len(measured) < 3 or not (found := calendar or calendar_of(measured, scale, seconds)):
+    calendar, blank = calendar_of(distinct(stamped.ticks), scale, seconds), stamped.blank
+    if not blank.any() or len(measured := distinct(stamped.ticks[~blank])) < 3:
+        return calendar, stamped
+    if not (found := calendar or calendar_of(measured, scale, seconds)):
         return calendar, stamped
     wall = scale.wall(stamped.ticks)
     index = found.index(wall)
