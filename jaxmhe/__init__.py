@@ -1,4 +1,4 @@
-"""Moving-horizon estimation for ARMAX processes with Student-t noise.
+"""Moving-horizon estimation for ARMAX and state-space processes with Student-t noise.
 
 The names below are the public interface. Each is imported at its first use, so that the command starts without JAX.
 """
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from jaxmhe.estimators.estimate import ExactEstimate as ExactEstimate
     from jaxmhe.estimators.estimate import FaultEstimate as FaultEstimate
     from jaxmhe.estimators.estimate import Sample as Sample
+    from jaxmhe.estimators.estimate import StateSpaceEstimate as StateSpaceEstimate
     from jaxmhe.estimators.exact import ExactMHE as ExactMHE
     from jaxmhe.estimators.fault_tolerant import FaultTolerantFilter as FaultTolerantFilter
     from jaxmhe.estimators.influence import InfluenceMHE as InfluenceMHE
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from jaxmhe.estimators.kalman import KalmanFilter as KalmanFilter
     from jaxmhe.estimators.live import State as State
     from jaxmhe.estimators.particle import ParticleFilter as ParticleFilter
+    from jaxmhe.estimators.state_space_mhe import StateSpaceMHE as StateSpaceMHE
     from jaxmhe.files.models import load as load
     from jaxmhe.files.models import save as save
     from jaxmhe.files.states import load_state as load_state
@@ -47,6 +49,7 @@ if TYPE_CHECKING:
     from jaxmhe.models.samplers import Resampled as Resampled
     from jaxmhe.models.simulation import Run as Run
     from jaxmhe.models.simulation import simulate as simulate
+    from jaxmhe.models.state_space import StateSpace as StateSpace
     from jaxmhe.studies.result import Study as Study
     from jaxmhe.studies.run import monte_carlo as monte_carlo
     from jaxmhe.studies.sweep import Sweep as Sweep
@@ -96,6 +99,9 @@ _HOMES = {
     "Sweep": "studies.sweep",
     "save_trained": "files.trained",
     "load_trained": "files.trained",
+    "StateSpace": "models.state_space",
+    "StateSpaceMHE": "estimators.state_space_mhe",
+    "StateSpaceEstimate": "estimators.estimate",
 }
 _MODULES = ("convert", "plot", "theory")
 __version__ = "0.1.0"

@@ -79,6 +79,13 @@ def probability(value: Numbers, name: str) -> Float[Array, ""]:
     return floats(value)
 
 
+def one_or_each(value: Numbers, name: str, count: int, noun: str) -> Float[Array, " count"]:
+    """An array of numbers, given as one for all or as one for each."""
+    if value.shape not in ((), (count,)):
+        raise ValueError(f"{name} has shape {value.shape}; give one value for each of {count} {noun}(s).")
+    return floats(value * np.ones(count, value.dtype))
+
+
 def covariance(value: Numbers, name: str, size: int) -> Float[Array, "..."]:
     """A covariance in the shape given: a variance for all states, one for each, or a matrix."""
     value = finite(value, name)

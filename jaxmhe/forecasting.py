@@ -1,26 +1,28 @@
 """Forecasts from an estimator's state."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmhe import checks, limits
 from jaxmhe.checks import Numbers
-from jaxmhe.engine import trees
+from jaxmhe.engine import linalg, trees
 from jaxmhe.engine.lengths import Length, at_any_length
 from jaxmhe.engine.recursion import scan_first
 from jaxmhe.estimators.base import Estimator, require_estimator
 from jaxmhe.estimators.correcting import CorrectingEstimator
+from jaxmhe.estimators.estimate import numbered
 from jaxmhe.estimators.fault_tolerant import FaultTolerantFilter
 from jaxmhe.estimators.live import State, memory_of
 from jaxmhe.models import series
 from jaxmhe.models.observer import absorb
-from jaxmhe.models.simulation import respond
+from jaxmhe.models.simulation import disturbed, respond
+from jaxmhe.models.state_space import StateSpace, entries
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,9 +35,9 @@ _PATHS = 16_384
 class Forecast:
     """The expected measurements, and a central interval that holds each with probability `level`."""
 
-    y: Float[Array, " steps"]
-    lower: Float[Array, " steps"]
-    upper: Float[Array, " steps"]
+    y: Float[Array, "steps *outputs"]
+    lower: Float[Array, "steps *outputs"]
+    upper: Float[Array, "steps *outputs"]
     level: Float[Array, ""]
 
     def to_frame(self) -> "pd.DataFrame":
@@ -43,7 +45,7 @@ class Forecast:
 
         columns = {"forecast": self.y, "lower": self.lower, "upper": self.upper}
         index = pd.RangeIndex(1, len(self.y) + 1, name="ahead")
-        return pd.DataFrame({name: np.asarray(column) for name, column in columns.items()}, index=index)
+        return pd.DataFrame(numbered(columns, 2), index=index)
 
 
 def forecast(
@@ -53,7 +55,7 @@ def forecast(
 
     `u` has the future inputs, a row for each step; a model without inputs needs `steps`. The interval comes from a
     fixed set of simulated paths, with the model's own noise and the estimator's own error. A fault-tolerant filter's
-    paths have its spikes and jumps too.
+    paths have its spikes and jumps too. A state-space model gives a column for each sensor, and ignores bounds.
     """
     model = require_estimator(estimator).model
     if estimator._live() is not estimator:
@@ -79,28 +81,53 @@ def forecast(
 
 
 @trees.compiled
-def _forecast(
-    estimator: CorrectingEstimator, state: State, level: Array, u: Array, length: Length
-) -> tuple[Array, ...]:
+def _forecast(estimator: Any, state: State, level: Array, u: Array, length: Length) -> tuple[Array, ...]:
     estimator = checks.in_precision(estimator, u.dtype)
-    model, memory = estimator.model, memory_of(estimator, state)
-    _, expected = respond(model, u, jnp.zeros(len(u), u.dtype), memory.observer + memory.next)
     start_key, path_key = jax.random.split(jax.random.key(0))
+    paths = _state_space_paths if isinstance(estimator.model, StateSpace) else _armax_paths
+    expected, errors, move = paths(estimator, memory_of(estimator, state), u, start_key)
+
+    def step(errors: Array, key: Array) -> tuple[Array, Array]:
+        errors, misses = move(errors, key)
+        # The errors are symmetric unless a filter's hypotheses disagree, so one quantile of their size serves.
+        return errors, jnp.quantile(jnp.abs(misses), level, -1)
+
+    _, width = scan_first(step, errors, jax.vmap(partial(jax.random.fold_in, path_key))(jnp.arange(len(u))), length)
+    return expected, expected - width, expected + width
+
+
+class _Paths(NamedTuple):
+    expected: Float[Array, "steps *outputs"]
+    errors: Float[Array, "state path"]  #: of the first state
+    move: Callable[[Array, PRNGKeyArray], tuple[Array, Array]]  #: gives the next errors, and this sample's
+
+
+def _armax_paths(estimator: CorrectingEstimator, memory: Any, u: Array, key: PRNGKeyArray) -> _Paths:
+    model = estimator.model
 
     def faults(key: Array, rate: Array, scale: Array) -> Array:
         when, size = jax.random.split(key)
         return jax.random.bernoulli(when, rate, (_PATHS,)) * scale * jax.random.normal(size, (_PATHS,), u.dtype)
 
-    def step(error: Array, key: Array) -> tuple[Array, Array]:
+    def move(error: Array, key: Array) -> tuple[Array, Array]:
         noise_key, spike_key, jump_key = jax.random.split(key, 3)
         noise, spikes = model.noise.sample(noise_key, (_PATHS,)), 0
         if isinstance(estimator, FaultTolerantFilter):
             error = error.at[0].add(faults(jump_key, estimator.jump_rate, estimator.fault_scale))
             spikes = faults(spike_key, estimator.spike_rate, estimator.fault_scale)
-        miss = error[0] + noise + spikes
-        # The errors are symmetric unless a filter's hypotheses disagree, so one quantile of their size serves.
-        return jax.vmap(partial(absorb, model), (1, 0), 1)(error, noise), jnp.quantile(jnp.abs(miss), level)
+        return jax.vmap(partial(absorb, model), (1, 0), 1)(error, noise), error[0] + noise + spikes
 
-    keys = jax.vmap(partial(jax.random.fold_in, path_key))(jnp.arange(len(u)))
-    _, width = scan_first(step, estimator._errors(memory, start_key, _PATHS), keys, length)
-    return expected, expected - width, expected + width
+    _, expected = respond(model, u, jnp.zeros(len(u), u.dtype), memory.observer + memory.next)
+    return _Paths(expected, estimator._errors(memory, key, _PATHS), move)
+
+
+def _state_space_paths(estimator: Estimator, memory: Any, u: Array, key: PRNGKeyArray) -> _Paths:
+    model, (mean, covariance) = estimator.model, (part[..., 0] for part in memory.next)
+
+    def move(error: Array, key: Array) -> tuple[Array, Array]:
+        pairs = zip(entries(model), jax.random.split(key), strict=True)
+        w, v = (noise.sample(key, (_PATHS, len(noise.sigma))).T for noise, key in pairs)
+        return model.a @ error + model.g @ w, model.c @ error + v
+
+    _, expected = disturbed(model, u, jnp.zeros((len(u), model.g.shape[1]), u.dtype), mean)
+    return _Paths(expected, linalg.gaussian_draws(covariance, key, _PATHS), move)

@@ -17,6 +17,7 @@ from jaxmhe.estimators.base import Estimator
 from jaxmhe.estimators.influence import LeastSquaresMHE, LinearMHE
 from jaxmhe.estimators.kalman import KalmanFilter
 from jaxmhe.models import simulation
+from jaxmhe.models.kinds import require_armax
 from jaxmhe.models.samplers import Distribution, Resampled, quadrature
 from jaxmhe.window.design import design_size
 
@@ -102,6 +103,8 @@ def _mean_estimate(
 
 
 def _closed_form(estimator: Estimator) -> LinearMHE:
+    if isinstance(estimator, Estimator):
+        require_armax(estimator.model, "theory", "Use monte_carlo.")
     if isinstance(estimator, KalmanFilter):
         return LeastSquaresMHE(estimator.model, None, estimator.prior)
     if not isinstance(estimator, LinearMHE):

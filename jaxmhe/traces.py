@@ -13,9 +13,11 @@ _COLUMNS = 1500  # about as many as a picture has pixels
 _FEW_MARKS = 150
 
 
-def panels(figure: Figure) -> tuple[Axes, Axes]:
-    top, bottom = figure.subplots(2, sharex=True, height_ratios=[3, 1])
-    return top, bottom
+def panels(figure: Figure, outputs: int) -> list[tuple[Axes, Axes]]:
+    """For each output, one for the record and a lower one for the residuals. The figure grows to hold them."""
+    figure.set_figheight(figure.get_figheight() * (1 + 0.65 * (outputs - 1)))
+    axes = figure.subplots(2 * outputs, sharex=True, height_ratios=[3, 1] * outputs)
+    return list(zip(axes[::2], axes[1::2], strict=True))
 
 
 def extent(values: Series) -> tuple[float, float]:

@@ -60,7 +60,7 @@ def _picture() -> None:
     y = trial.with_faults(level + 0.03 * random.normal(size=len(level)), 3)[:500]
     y[300:335] = np.nan
     with report.figure("clean", 10, 4.8) as figure:
-        top, bottom = traces.panels(figure)
+        ((top, bottom),) = traces.panels(figure, 1)
         jaxmhe.plot.cleaned(jaxmhe.clean(y, np.asarray(valve)[:500]), label="level", ax=top, residual_ax=bottom)
 
 

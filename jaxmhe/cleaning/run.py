@@ -23,7 +23,8 @@ from jaxmhe.learning.records import Records, without_stuck_runs
 from jaxmhe.learning.screening import Marks, Series, hiding
 from jaxmhe.learning.structure import Request
 from jaxmhe.models import series
-from jaxmhe.models.armax import ARMAX, require_model
+from jaxmhe.models.armax import ARMAX
+from jaxmhe.models.kinds import require_armax
 from jaxmhe.progress import stages
 
 _LEARNED_FROM, _JUDGED_TWICE = 12_000, 250_000  # samples
@@ -55,7 +56,8 @@ def clean(y: Numbers, u: Numbers | None = None, model: ARMAX | None = None, leve
     Sound measurements and true jumps are kept exactly. Without a `model`, one is fitted with the spikes left out.
     `level` is the probability that the interval holds a replaced value. It does not run under `jit` or `vmap`.
     """
-    return clean_with(y, u, Recipe() if model is None else require_model(model), level)
+    instead = "Use StateSpaceMHE(model, horizon, prior).smooth(y, u), whose sensor_weight marks the spikes."
+    return clean_with(y, u, Recipe() if model is None else require_armax(model, "clean", instead), level)
 
 
 def clean_with(y: Numbers, u: Numbers | None, model: ARMAX | Recipe, level: float) -> Cleaned:

@@ -14,7 +14,7 @@ from typer.core import TyperCommand
 
 from jaxmhe import __version__
 from jaxmhe.cli import runtime
-from jaxmhe.cli.options import Data, Method, MethodChoice, ModelFile, Picture, Structure, Table, Tuning
+from jaxmhe.cli.options import Bounds, Data, Method, ModelFile, Picture, Start, Structure, Table, Tuning
 
 
 class _Command(TyperCommand):
@@ -39,7 +39,7 @@ def _version(asked: bool) -> None:
 
 @app.callback(epilog="Start with:  jaxmhe demo\n\nThen:  jaxmhe clean log.csv --y level --u valve --plot level.png")
 def _root(version: Annotated[bool, Option("--version", callback=_version, help="Show the version.")] = False) -> None:
-    """Estimate the state of an ARMAX process with heavy-tailed noise."""
+    """Estimate the state of an ARMAX or state-space process with heavy-tailed noise."""
 
 
 def _command(*examples: str) -> Callable[[Callable[..., None]], None]:
@@ -100,6 +100,7 @@ def _clean(
     level: Annotated[float, Option(help="The probability that the interval holds a replaced value.")] = 0.9,
     out: Table = None,
     plot: Picture = None,
+    bound: Bounds = None,
     structure: Structure,
 ) -> None:
     """Replace a log's spikes and fill its gaps, from both sides. CSV goes to standard output."""
@@ -108,6 +109,7 @@ def _clean(
 @_command(
     "jaxmhe filter log.csv --y level --u valve --time stamp --out estimate.csv --plot estimate.png",
     "jaxmhe filter log.csv --model model.json --method exact --horizon 8",
+    "jaxmhe filter log.csv --model plant.json --y inlet --y outlet --u heater --bound 1=0: --states",
     "tail -n +1 -f log.csv | jaxmhe filter - --model model.json --follow",
 )
 def _filter(
@@ -126,6 +128,8 @@ def _filter(
     settled: Annotated[bool, Option("--settled", help="Start from the first sample, not the operating point.")] = False,
     follow: Annotated[bool, Option("--follow", help="Answer each row as it arrives. It needs --model.")] = False,
     state: Annotated[Path | None, Option(metavar="FILE", help="With --follow, keep the state here and resume.")] = None,
+    bound: Bounds = None,
+    x0: Start = None,
     tuning: Tuning,
     structure: Structure,
 ) -> None:
@@ -141,13 +145,18 @@ def _forecast(
     *,
     data: Data,
     model: ModelFile = None,
-    method: MethodChoice = Method.KALMAN,
+    method: Annotated[
+        Method | None,
+        Option(metavar="NAME", help=f"One of {', '.join(Method)}. By default kalman; for state space, exact."),
+    ] = None,
     steps: Annotated[int | None, Option(help="How far ahead; by default 20, or all of --future.")] = None,
     future: Annotated[str | None, Option(metavar="FILE", help="The future inputs, under the same names.")] = None,
     hold: Annotated[bool, Option("--hold", help="Keep the inputs at their last values.")] = False,
     level: Annotated[float, Option(help="The probability that the interval holds a sample.")] = 0.9,
     out: Table = None,
     plot: Picture = None,
+    bound: Bounds = None,
+    x0: Start = None,
     tuning: Tuning,
     structure: Structure,
 ) -> None:
@@ -195,6 +204,8 @@ def _study(
     distributed: Annotated[bool, Option("--distributed", help="Join the other tasks of a Slurm or MPI job.")] = False,
     out: Table = None,
     plot: Picture = None,
+    bound: Bounds = None,
+    x0: Start = None,
     tuning: Tuning,
 ) -> None:
     """Run a Monte Carlo study of the estimators on a model's simulated data."""

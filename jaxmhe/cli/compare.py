@@ -27,6 +27,11 @@ def run(
     if not 0 < held_out < 1:
         raise ValueError(f"--held-out is a share between 0 and 1, such as 0.3, not {held_out}.")
     record, stored, _ = reading.read_with_model(data, model, structure)
+    if stored is not None and stored.is_state_space:
+        raise ValueError(
+            "compare is for an ARMAX model. For a state-space one, use jaxmhe study, or compare the residuals of "
+            "jaxmhe filter with --method exact and --method kalman."
+        )
     log = record.log
     split = round(len(log.y) * (1 - held_out))
     scored = np.isfinite(log.y) & (np.arange(len(log.y)) >= split)

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 import jaxmhe
-from jaxmhe.cli import reading, shared
+from jaxmhe.cli import plants, reading, shared
 from jaxmhe.cli.follow import check_flags, follow_stream
 from jaxmhe.cli.options import Data, Method, Structure, Tuning
 from jaxmhe.cli.runtime import say, working
@@ -35,6 +37,8 @@ def run(
     settled: bool,
     follow: bool,
     state: Path | None,
+    bound: list[str] | None,
+    x0: str | None,
     tuning: Tuning,
     structure: Structure,
 ) -> None:
@@ -44,14 +48,28 @@ def run(
             raise ValueError("--follow needs --model, and writes to standard output: it takes no --out or --plot.")
         stored, data = reading.stored_model(model, data, structure)
         check_flags(data)
-        estimator = shared.estimator(method or Method.INFLUENCE, shared.built(stored), tuning)
-        follow_stream(estimator, data, stored.source.sample_time, states, settled, state, scale, std)
+        if plant := plants.plant_of(stored, bound, x0):
+            estimator, start = plant.for_log(method, tuning), partial(plant.start, tuning=tuning, settled=settled)
+        else:
+            estimator = shared.estimator(method or Method.INFLUENCE, shared.built(stored), tuning)
+            start = partial(_first_row, estimator.model, settled)
+        follow_stream(estimator, data, stored.source.sample_time, states, start, state, scale, std)
         return
     if state is not None:
         raise ValueError("--state keeps a live filter's state, so it needs --follow.")
 
     record, stored, data = reading.read_with_model(data, model, structure, scale)
     log = record.log
+    if plant := plants.plant_of(stored, bound, x0):
+        estimator = plant.for_log(method, tuning)
+        with working("Filtering"):
+            estimate = estimator.filter(log.y, log.u, plant.start(log.y, log.u, tuning, settled), scale=log.scale)
+        plants.warn_if_unsolved(estimate, plant, log)
+        shared.write_table(plants.columns(estimate, log.y, log.y_names, states, std), out, log.time_name, log.time)
+        if plot is not None:
+            draws = [partial(jaxmhe.plot.estimate, estimate, output=i) for i in range(len(log.y_names))]
+            shared.record_picture(plot, draws, record)
+        return
     spikes, free = _spikes(log.y), model is None and method is None
     method = _suitable(spikes, tuning) if free else method or Method.INFLUENCE
     tolerant = method == Method.FAULT_TOLERANT
@@ -113,7 +131,11 @@ def run(
     if plot is not None:
         y, prediction = units.continuous(estimate.y), units.continuous(estimate.prediction)
         shown = dataclasses.replace(estimate, y=y, prediction=prediction, residual=units.continuous(log.y) - prediction)
-        shared.record_picture(plot, jaxmhe.plot.estimate, shown, record)
+        shared.record_picture(plot, [partial(jaxmhe.plot.estimate, shown)], record)
+
+
+def _first_row(model: jaxmhe.ARMAX, settled: bool, y: np.ndarray, u: np.ndarray) -> Any:
+    return model.settled_state(y[0], u[0]) if settled and not np.isnan(y[0]) else None
 
 
 def _spikes(y: np.ndarray) -> screening.Marks:

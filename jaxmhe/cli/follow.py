@@ -5,16 +5,17 @@ from __future__ import annotations
 import dataclasses
 import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 import jaxmhe
 from jaxmhe import logs
 from jaxmhe.atomic import FileBusyError
-from jaxmhe.cli import reading, shared
+from jaxmhe.cli import plants, reading, shared
 from jaxmhe.cli.options import Data
 from jaxmhe.cli.runtime import say
 from jaxmhe.cli.units import Units, units_of
@@ -41,37 +42,45 @@ def follow_stream(
     data: Data,
     sample_time: float | None,
     states: bool,
-    settled: bool,
+    start: Callable[[np.ndarray, np.ndarray], Any],
     saved: Path | None,
     scale: str | None,
     std: bool,
 ) -> None:
+    """`start` gives x0 from a record of the first row alone."""
     state = jaxmhe.load_state(saved, estimator) if saved is not None and saved.exists() else None
     # A first step, thrown away, compiles the code before data arrives and shows which columns there will be.
     _, example = estimator.step(estimator.init() if state is None else state, math.nan, estimator.model.u_offset)
-    names = [field.name for field in dataclasses.fields(example) if field.name not in _APART]
-    names = [name for name in names if name != "converged" or isinstance(example, jaxmhe.ExactEstimate)]
-    header = ["measured", "estimate", "prediction", "residual", *names]
-    header += [f"x{i + 1}" for i in range(estimator.model.order) if states] + ["std"] * std
-    _write(([shared.time_heading(joined_name(data.time), header)] if data.time else []) + header)
-    units, near, is_saved = units_of(reading.output(data)).for_model(estimator.model), float(example.prediction), True
+    units, near = units_of(reading.output(data)).for_model(estimator.model), float(np.ravel(example.prediction)[0])
 
+    def columns(found: Any, y: Any) -> dict[str, Any]:
+        if isinstance(found, jaxmhe.StateSpaceEstimate):
+            return plants.columns(found, y, data.y or ["y"], states, std)
+        return _armax_columns(found, y, units, states, std)
+
+    header, is_saved = list(columns(example, example.y)), True
+    _write(([shared.time_heading(joined_name(data.time), header)] if data.time else []) + header)
     with nullcontext(sys.stdin.buffer) if data.file == "-" else Path(data.file).open("rb") as stream:
         for row in follow_request(stream, reading.columns(data, scale), reading.dialect(data), sample_time):
             if row.note:
                 say(row.note)
             if row.skipped:
                 continue
-            y = _inward(row.y, units, near)
-            if state is None:
-                start = settled and not math.isnan(y)
-                state = estimator.init(estimator.model.settled_state(y, row.u) if start else None)
+            y = row.y if np.ndim(row.y) else _inward(row.y, units, near)
+            state = estimator.init(start(np.array([y]), row.u[None])) if state is None else state
             state, found = estimator.step(state, y, row.u, scale=row.scale)
             is_saved = saved is None or _kept(saved, estimator, state, is_saved)
-            values = [row.y, units.outward(found.y), units.outward(found.prediction)]
-            values += [units.error(found.residual, found.prediction), *(getattr(found, name) for name in names)]
-            values += [*(found.x if states else ()), *([units.spread(found.std, found.y)] if std else ())]
-            _write(([row.time] if data.time else []) + [np.asarray(value).item() for value in values])
+            values = [np.asarray(value).item() for value in columns(found, row.y).values()]
+            _write(([row.time] if data.time else []) + values)
+
+
+def _armax_columns(found: jaxmhe.Estimate, y: float, units: Units, states: bool, std: bool) -> dict[str, Any]:
+    names = [field.name for field in dataclasses.fields(found) if field.name not in _APART]
+    names = [name for name in names if name != "converged" or isinstance(found, jaxmhe.ExactEstimate)]
+    columns = {"measured": y, "estimate": units.outward(found.y), "prediction": units.outward(found.prediction)}
+    columns |= {"residual": units.error(found.residual, found.prediction)} | {n: getattr(found, n) for n in names}
+    columns |= {f"x{i + 1}": x for i, x in enumerate(found.x) if states}
+    return columns | ({"std": units.spread(found.std, found.y)} if std else {})
 
 
 def _write(values: Sequence[object]) -> None:

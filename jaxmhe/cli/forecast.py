@@ -10,7 +10,7 @@ import pandas as pd
 
 import jaxmhe
 from jaxmhe import limits, logs
-from jaxmhe.cli import reading, shared
+from jaxmhe.cli import plants, reading, shared
 from jaxmhe.cli.options import Data, Method, Structure, Tuning
 from jaxmhe.cli.runtime import say, working
 from jaxmhe.cli.units import Units
@@ -20,13 +20,15 @@ from jaxmhe.learning import screening
 def run(
     data: Data,
     model: Path | None,
-    method: Method,
+    method: Method | None,
     steps: int | None,
     future: str | None,
     hold: bool,
     level: float,
     out: Path | None,
     plot: Path | None,
+    bound: list[str] | None,
+    x0: str | None,
     tuning: Tuning,
     structure: Structure,
 ) -> None:
@@ -36,27 +38,33 @@ def run(
         raise ValueError(f"--level must be between 0 and 1, such as 0.9, not {level}.")
     record, stored, data = reading.read_with_model(data, model, structure)
     inputs = _future_inputs(record.log, data, steps, future, hold)
-    log, _, units = record.for_model(process := shared.model(stored, record.log, structure))
-    estimator = shared.estimator(method, process, tuning, log)
+    (log, _, units), start = record, None
+    if plant := plants.plant_of(stored, bound, x0):
+        estimator, start = plant.for_log(method, tuning), plant.start(log.y, log.u, tuning)
+    else:
+        log, _, units = record.for_model(process := shared.model(stored, log, structure))
+        estimator = shared.estimator(method or Method.KALMAN, process, tuning, log)
     with working("Forecasting"):
-        found = jaxmhe.forecast(estimator, estimator.catch_up(log.y, log.u), inputs, level=level)
+        found = jaxmhe.forecast(estimator, estimator.catch_up(log.y, log.u, start), inputs, level=level)
     lower, upper = units.bound(found.lower, found.y), units.bound(found.upper, found.y)
-    columns = {
-        "ahead": np.arange(1, len(inputs) + 1),
-        "forecast": units.outward(found.y),
-        "lower": lower,
-        "upper": upper,
-    }
-    shared.write_table(columns, out, log.time_name, log.future_time(len(inputs)))
-    _check_interval(estimator, log, found, units, data)
+    columns = shared.by_sensor({"forecast": units.outward(found.y), "lower": lower, "upper": upper}, log.y_names)
+    ahead = {"ahead": np.arange(1, len(inputs) + 1)}
+    shared.write_table(ahead | columns, out, log.time_name, log.future_time(len(inputs)))
+    if not plant:
+        _check_interval(estimator, log, found, units, data)
     if plot is not None:
-        shown = max(100, 4 * len(inputs))
-        past, time = units.continuous(log.y[-shown:]), log.plot_time(len(inputs))[-shown - len(inputs) :]
-        values = {name: units.continuous(getattr(found, name)) for name in ("y", "lower", "upper")}
-        with shared.picture(plot) as figure:
-            ax = figure.subplots()
-            jaxmhe.plot.forecast(dataclasses.replace(found, **values), past, time, label=log.y_name, ax=ax)
-            ax.set_xlabel("sample" if log.time is None else "time")
+        _draw(plot, found, log, units)
+
+
+def _draw(path: Path, found: jaxmhe.Forecast, log: logs.Log, units: Units) -> None:
+    steps, shown = len(found.y), max(100, 4 * len(found.y))
+    past, time = units.continuous(log.y[-shown:]), log.plot_time(steps)[-shown - steps :]
+    found = dataclasses.replace(found, **{n: units.continuous(getattr(found, n)) for n in ("y", "lower", "upper")})
+    with shared.picture(path, 10, 2 + 2.5 * len(log.y_names)) as figure:
+        axes = figure.subplots(len(log.y_names), sharex=True, squeeze=False)[:, 0]
+        for output, (ax, name) in enumerate(zip(axes, log.y_names, strict=True)):
+            jaxmhe.plot.forecast(found, past, time, label=name, ax=ax, output=output)
+            ax.set_xlabel("" if ax is not axes[-1] else "sample" if log.time is None else "time")
             units.label(ax)
 
 

@@ -33,7 +33,11 @@ _tuning = partial(Option, rich_help_panel="Tuning the estimator")
 ModelFile = Annotated[
     Path | None, Option("--model", metavar="FILE", help="A model file. Without one, a model is fitted.")
 ]
-MethodChoice = Annotated[Method, Option("--method", metavar="NAME", help=f"One of {', '.join(Method)}.")]
+_plant = partial(Option, rich_help_panel="State-space models")
+Bounds = Annotated[
+    list[str] | None, _plant("--bound", metavar="STATE=LOW:HIGH", help="Limits for a state, from 1: 2=0:5, or 2=0:")
+]
+Start = Annotated[str | None, _plant("--x0", metavar="VALUES", help="The mean of the first state, such as 20,0.")]
 Table = Annotated[Path | None, Option("--out", metavar="FILE", help="Write the CSV table here.")]
 Picture = Annotated[Path | None, Option("--plot", metavar="FILE", help="Save a plot: .png, .svg or .pdf.")]
 
@@ -43,7 +47,10 @@ class Data:
     """Which file and columns to read, and how."""
 
     file: Annotated[str, Argument(metavar="FILE", help="A text, xlsx, .mat or Parquet file, or - for standard input.")]
-    y: Annotated[str | None, Option("--y", metavar="COLUMN", help="The output: a name, or a number from 1.")] = None
+    y: Annotated[
+        list[str] | None,
+        Option("--y", metavar="COLUMN", help="The output, by name or number from 1. Repeat it for each sensor."),
+    ] = None
     u: Annotated[list[str] | None, Option("--u", metavar="COLUMN", help="An input. Repeat it for several.")] = None
     time: Annotated[list[str] | None, Option(metavar="COLUMN", help="Time stamps. Repeat it to join columns.")] = None
     log: Annotated[bool, Option("--log", help="The output is positive: model its logarithm.")] = False

@@ -11,7 +11,7 @@ from jaxmhe.cli.options import Data, Structure
 from jaxmhe.cli.runtime import say, working
 from jaxmhe.cli.units import Units, units_of
 from jaxmhe.files.description import Description, Output, Source, read_description
-from jaxmhe.logs.columns import Request
+from jaxmhe.logs.columns import Request, requested
 from jaxmhe.logs.log import has_pace, read_request
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ def dialect(data: Data) -> logs.Dialect:
 
 
 def columns(data: Data, scale: str | None) -> Request:
-    return Request(data.y, tuple(data.u or ()), tuple(data.time or ()), scale=scale, tag=data.tag, value=data.value)
+    return requested(data.y, data.u or (), data.time, scale, data.tag, data.value)
 
 
 def output(data: Data) -> Output:
@@ -51,12 +51,16 @@ def source(data: Data, log: logs.Log) -> Source:
     found = log._columns
     assert found is not None
     return Source(
-        log.y_name, log.u_names, found.time, log.sample_time, data.timezone, data.resample, found.tag, found.value
+        log.y_names, log.u_names, found.time, log.sample_time, data.timezone, data.resample, found.tag, found.value
     )
 
 
-def read(data: Data, prefix: str = "", scale: str | None = None, near: float | None = None) -> Record:
+def read(data: Data, prefix: str = "", scale: str | None = None, near: float | None = None, outputs: int = 1) -> Record:
     """A `prefix` names one of several files, to which a flag need not apply. An angle is unwrapped to lie `near`."""
+    if len(data.y or ()) > outputs:
+        raise ValueError(
+            "A fitted model has one output, so give one --y. For several sensors, give a state-space --model."
+        )
     with working("Reading"):
         log = read_request(data.file, columns(data, scale), dialect(data), strict=not prefix)
     for note in log.notes:
@@ -71,6 +75,13 @@ def stored_model(path: Path, data: Data, given: Structure) -> tuple[Description,
         raise ValueError("--na, --nb, --nc, --delay, --noise and --spikes describe a fit. Leave out them or --model.")
     stored = read_description(path)
     data = _with_output(_with_columns(data, stored.source), stored)
+    if len(data.y or [None]) != stored.outputs:
+        raise ValueError(
+            f"The model has {stored.outputs} output(s), but {len(data.y or ())} are named. Give one --y for each"
+            f"{', in the order of the rows of its c' * stored.is_state_space}."
+        )
+    if stored.is_state_space and output(data) != Output():
+        raise ValueError("--log and --wrap are for an ARMAX model. Convert the columns beforehand, and leave them out.")
     if len(data.u or ()) != stored.inputs:
         raise ValueError(
             f"The model has {stored.inputs} input(s), but {len(data.u or ())} are named. Give one --u for each."
@@ -90,10 +101,12 @@ def read_with_model(
     offset, fitted = stored.content.get("y_offset", 0), stored.source
     if data.resample and data.sample_time is None:
         data = dataclasses.replace(data, sample_time=fitted.sample_time)
-    record = read(data, scale=scale, near=offset if isinstance(offset, int | float) and np.isfinite(offset) else None)
+    near = offset if isinstance(offset, int | float) and np.isfinite(offset) else None
+    record = read(data, scale=scale, near=near, outputs=stored.outputs)
     log = record.log
-    if log.u_names != fitted.u and sorted(log.u_names) == sorted(fitted.u):
-        raise ValueError(f"The model takes its inputs in the order {', '.join(fitted.u)}. Give --u in that order.")
+    for flag, kind, named, own in (("--y", "outputs", log.y_names, fitted.y), ("--u", "inputs", log.u_names, fitted.u)):
+        if named != own and sorted(named) == sorted(own):
+            raise ValueError(f"The model takes its {kind} in the order {', '.join(own)}. Give {flag} in that order.")
     if not has_pace(log, fitted.sample_time):
         raise ValueError(
             f"The model is for a sample time of {fitted.sample_time:g}, but this log's is {log.sample_time:g}. "
@@ -104,7 +117,7 @@ def read_with_model(
 
 def _with_columns(data: Data, fitted: Source) -> Data:
     """With a --y of its own, the log may be of another form, and only the inputs' names carry over."""
-    data, is_alike = dataclasses.replace(data, y=data.y or fitted.y, u=data.u or list(fitted.u)), data.y is None
+    data, is_alike = dataclasses.replace(data, y=data.y or list(fitted.y), u=data.u or list(fitted.u)), not data.y
     if not is_alike:
         return data
     data = dataclasses.replace(data, tag=data.tag or fitted.tag, value=data.value or fitted.value)

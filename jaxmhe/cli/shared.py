@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 import warnings
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Callable, Container, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -43,6 +43,18 @@ def time_heading(name: str, headings: Container[str]) -> str:
     return "time" if name in headings else name
 
 
+def by_sensor(columns: dict[str, Any], sensors: Sequence[str]) -> dict[str, Any]:
+    """From arrays with a column for each sensor, columns such as estimate_inlet. A single sensor is not named."""
+    endings = [f"_{sensor}" for sensor in sensors] if len(sensors) > 1 else [""]
+    if len(set(endings)) < len(endings):
+        endings = [f"{i + 1}{ending}" for i, ending in enumerate(endings)]
+    return {
+        name + ending: np.reshape(np.asarray(values), (-1, len(endings)))[:, i]
+        for i, ending in enumerate(endings)
+        for name, values in columns.items()
+    }
+
+
 def write_table(columns: dict[str, Any], out: Path | None, time_name: str | None = None, time: Any = None) -> None:
     if time is not None and time_name is not None:
         columns = {time_heading(time_name, columns): time} | columns
@@ -60,14 +72,17 @@ def picture(path: Path, width: float = 10, height: float = 4.5) -> Iterator["Fig
     say(f"Saved the plot to {path}.")
 
 
-def record_picture(path: Path, draw: Callable[..., Any], result: Any, record: Record) -> None:
-    """`draw` is a function of `jaxmhe.plot` that shows a result and its residuals."""
+def record_picture(path: Path, draws: Sequence[Callable[..., Any]], record: Record) -> None:
+    """For each output, a function of `jaxmhe.plot` that has been given its result, and shows it and its residuals."""
     from jaxmhe import traces
 
     with picture(path, 10, 5.5) as figure:
-        (top, bottom), log = traces.panels(figure), record.log
-        draw(result, None if log.time is None else log.plot_time(), label=log.y_name, ax=top, residual_ax=bottom)
-        record.units.label(top)
+        log, panels = record.log, traces.panels(figure, len(draws))
+        for draw, name, (top, bottom) in zip(draws, log.y_names, panels, strict=True):
+            draw(None if log.time is None else log.plot_time(), label=name, ax=top, residual_ax=bottom)
+            record.units.label(top)
+        for _, bottom in panels[:-1]:
+            bottom.set_xlabel("")
 
 
 def request(records: list[logs.Log], given: Structure, rows: int | None = None) -> structure.Request:
@@ -106,7 +121,7 @@ def model(stored: Description | None, log: logs.Log, given: Structure, rows: int
     return found.model
 
 
-def built(stored: Description) -> jaxmhe.ARMAX:
+def built(stored: Description) -> Any:
     from jaxmhe.files.models import described
 
     return described(stored)

@@ -1,5 +1,6 @@
 """`jaxmhe study`."""
 
+import dataclasses
 import signal
 from functools import partial
 from pathlib import Path
@@ -7,10 +8,12 @@ from typing import Any
 
 import jaxmhe
 from jaxmhe import limits
-from jaxmhe.cli import shared, sweeps
+from jaxmhe.cli import plants, shared, sweeps
 from jaxmhe.cli.options import Method, Tuning, require_rate, require_variance
 from jaxmhe.cli.runtime import print_table
 from jaxmhe.files.description import read_description
+
+_USUAL = Method.INFLUENCE, Method.EXACT, Method.LEAST_SQUARES, Method.KALMAN
 
 
 def run(
@@ -29,6 +32,8 @@ def run(
     distributed: bool,
     out: Path | None,
     plot: Path | None,
+    bound: list[str] | None,
+    x0: str | None,
     tuning: Tuning,
 ) -> None:
     path = file or model
@@ -53,37 +58,45 @@ def run(
         jax.distributed.initialize()
         signal.signal(signal.SIGTERM, signal.SIG_DFL)  # JAX has just taken it over, to note it and do nothing
         processes.on_first(check_outputs)
-    process = shared.built(stored)
-    methods = list(dict.fromkeys(method or [Method.INFLUENCE, Method.EXACT, Method.LEAST_SQUARES, Method.KALMAN]))
-    options: dict[str, Any] = {"runs": runs, "steps": steps, "seed": seed, "outliers": outliers}
+    plant = plants.plant_of(stored, bound, x0)
+    process, usual = plant.model if plant else shared.built(stored), plants.METHODS if plant else _USUAL
+    methods = list(dict.fromkeys(method or usual))
+
+    def build(method: Method, model: Any, tuning: Tuning) -> jaxmhe.Estimator:
+        if plant is None:
+            return shared.estimator(method, model, tuning)
+        prior = (x0_variance or 0.0) if tuning.prior is None else tuning.prior  # by default, the truth
+        return plant._replace(model=model).estimator(method, dataclasses.replace(tuning, prior=prior))
+
+    options: dict[str, Any] = {
+        "runs": runs,
+        "steps": steps,
+        "seed": seed,
+        "outliers": outliers,
+        "x0": plant and plant.x0,
+    }
     options |= {"x0_covariance": x0_variance, "gap_rate": gap_rate, "fault_scale": tuning.fault_scale}
     options |= {"spike_rate": tuning.spike_rate or 0.0, "jump_rate": tuning.jump_rate or 0.0}
     options |= {"block_size": block_size, "checkpoint": checkpoint}
     reference = str(Method.EXACT) if Method.EXACT in methods else None
     title, baseline = f"The estimate of y in {runs:,} runs of {steps} steps", reference or str(methods[0])
     if setting is None:
-        estimators = {str(choice): shared.estimator(choice, process, tuning) for choice in methods}
+        estimators = {str(choice): build(choice, process, tuning) for choice in methods}
         report = partial(_report, jaxmhe.monte_carlo(process, estimators, reference=reference, **options))
     else:
-        report = partial(sweeps.report, sweeps.swept(*setting, process, methods, tuning, **options))
+        report = partial(sweeps.report, sweeps.swept(*setting, build, process, methods, tuning, **options))
     if jax.process_index() == 0:
         report(title, baseline, out, plot)
 
 
 def _report(study: "jaxmhe.Study", title: str, baseline: str, out: Path | None, plot: Path | None) -> None:
-    rows = [
-        [
-            name,
-            f"{s.variance[-1]:.4g}",
-            f"{s.mse[-1]:.3g}",
-            f"{s.mse_se[-1]:.2g}",
-            f"{s.mse.mean():.3g}",
-            f"{s.unconverged.sum()}",
-            f"{s.non_finite}",
-        ]
-        for name, s in study.items()
-    ]
+    outputs = max(study._outputs, 1)
     if str(out) != "-":
+        rows = [
+            [f"{name}, y{output + 1}" if outputs > 1 else name, *_figures(found._of_output(output))]
+            for output in range(outputs)
+            for name, found in study.items()
+        ]
         header = ["method", "last var.", "last MSE", "± s.e.", "mean MSE", "unsolved", "NaN runs"]
         print_table(title, header, rows)
         if rows := [_paired(study, name, baseline) for name in study if name != baseline]:
@@ -92,14 +105,25 @@ def _report(study: "jaxmhe.Study", title: str, baseline: str, out: Path | None, 
     if out is not None:
         shared.write_table({str(name): column for name, column in study.to_frame().items()}, out)
     if plot is not None:
-        with shared.picture(plot, 12, 3.8) as figure:
-            for ax, quantity in zip(figure.subplots(1, 3), ("mean", "variance", "mse"), strict=True):
-                study.plot(quantity, ax)
+        with shared.picture(plot, 12, 0.8 + 3 * outputs) as figure:
+            for output, row in enumerate(figure.subplots(outputs, 3, squeeze=False)):
+                for ax, quantity in zip(row, ("mean", "variance", "mse"), strict=True):
+                    study.plot(quantity, ax, output=output)
+
+
+def _figures(s: Any) -> list[str]:
+    last = f"{s.variance[-1]:.4g}", f"{s.mse[-1]:.3g}", f"{s.mse_se[-1]:.2g}"
+    return [*last, f"{s.mse.mean():.3g}", f"{s.unconverged.sum()}", f"{s.non_finite}"]
 
 
 def _paired(study: "jaxmhe.Study", name: str, baseline: str) -> list[str]:
+    """The last step's figures are for each output in turn."""
     each, overall = study.difference(name, baseline), study.difference(name, baseline, overall=True)
-    return [name, f"{each.mean[-1]:+.3g}", f"{each.se[-1]:.2g}", f"{overall.mean:+.3g}", f"{overall.se:.2g}"]
+    last = [
+        ", ".join(f"{value:{form}}" for value in part[-1].flat)
+        for part, form in zip(each, ("+.3g", ".2g"), strict=True)
+    ]
+    return [name, *last, f"{overall.mean:+.3g}", f"{overall.se:.2g}"]
 
 
 def _placed(text: str, steps: int) -> tuple[int, float]:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Callable
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -45,9 +47,15 @@ def parsed(text: str, tuning: Tuning) -> tuple[str, list[Any]]:
 
 
 def swept(
-    name: str, values: list[Any], process: jaxmhe.ARMAX, methods: list[Method], tuning: Tuning, **options: Any
+    name: str,
+    values: list[Any],
+    estimator: Callable[[Method, Any, Tuning], jaxmhe.Estimator],
+    process: Any,
+    methods: list[Method],
+    tuning: Tuning,
+    **options: Any,
 ) -> jaxmhe.Sweep:
-    """The data stay the model's; it is the estimators' setting that varies."""
+    """The data stay the model's; it is the estimators' setting that varies. ν and σ are those of every sensor."""
     deaf = _INDEPENDENT_OF.get(name, ())
     if set(methods) <= set(deaf):
         raise ValueError(f"None of these methods depends on {name}. Choose another --method, or another --sweep.")
@@ -55,14 +63,24 @@ def swept(
     def build(value: Any) -> dict[str, jaxmhe.Estimator]:
         model, settings = process, tuning
         if name in ("sigma", "nu"):
-            noise = jaxmhe.StudentT(**{"nu": process.noise.nu, "sigma": process.noise.sigma} | {name: value})
-            model = jaxmhe.ARMAX(process.a, process.b, process.c, noise, process.y_offset, process.u_offset)
+            model = _with_noise(process, {name: value})
         else:
             settings = dataclasses.replace(tuning, **{name: value})
-        return {str(method): shared.estimator(method, model, settings) for method in methods if method not in deaf}
+        return {str(method): estimator(method, model, settings) for method in methods if method not in deaf}
 
-    fixed = {str(method): shared.estimator(method, process, tuning) for method in methods if method in deaf}
+    fixed = {str(method): estimator(method, process, tuning) for method in methods if method in deaf}
     return jaxmhe.sweep(process, build, {name: values}, fixed=fixed, **options)
+
+
+def _with_noise(model: Any, change: dict[str, float]) -> Any:
+    import equinox as eqx
+
+    def changed(noise: Any) -> Any:
+        if isinstance(noise, tuple):
+            return tuple(map(changed, noise))
+        return jaxmhe.StudentT(**{"nu": noise.nu, "sigma": noise.sigma} | change)
+
+    return eqx.tree_at(attrgetter("noise" if isinstance(model, jaxmhe.ARMAX) else "sensor"), model, replace_fn=changed)
 
 
 def report(found: jaxmhe.Sweep, title: str, baseline: str, out: Path | None, plot: Path | None) -> None:

@@ -11,26 +11,36 @@ import numpy as np
 from scipy import signal
 
 from jaxmhe.checks import Numbers
-from jaxmhe.models.armax import ARMAX, b_rows, require_model
+from jaxmhe.models.armax import ARMAX, b_rows
+from jaxmhe.models.kinds import Model, require_model
 from jaxmhe.models.noise import Gaussian, StudentT
+from jaxmhe.models.state_space import StateSpace
 
 Part = Literal["input", "noise"]
 _SCIPY_ZERO = 1e-14  # a transfer function there loses leading coefficients up to this size
 
 
-def to_control(model: ARMAX, dt: float | bool = True, *, part: Part = "input") -> Any:
-    """B/A as a `control.TransferFunction` with one input for each of the model's; `part="noise"` gives C/A."""
+def to_control(model: Model, dt: float | bool = True, *, part: Part = "input") -> Any:
+    """B/A as a `control.TransferFunction` with one input for each of the model's; `part="noise"` gives C/A.
+
+    A `StateSpace` gives a `control.StateSpace`, driven by u, or with `part="noise"` by w.
+    """
     import control  # pyright: ignore[reportMissingImports]
 
+    if isinstance(model, StateSpace):
+        return control.ss(*_matrices(model, part), _discrete(dt))
     numerators, denominator = _in_powers_of_z(model, part)
     return control.tf([numerators], [[denominator] * len(numerators)], _discrete(dt))
 
 
-def to_scipy(model: ARMAX, dt: float | bool = True, *, part: Part = "input") -> Any:
+def to_scipy(model: Model, dt: float | bool = True, *, part: Part = "input") -> Any:
     """B/A, or C/A, as a `scipy.signal.dlti`.
 
     It is in state-space form if there are several inputs, or if B starts so small that SciPy would drop that term.
+    So is that of a `StateSpace`, driven by u, or with `part="noise"` by w.
     """
+    if isinstance(model, StateSpace):
+        return signal.dlti(*_matrices(model, part), dt=_discrete(dt))
     numerators, denominator = _in_powers_of_z(model, part)
     if len(numerators) == 1 and not 0 < abs(numerators[0][0]) <= _SCIPY_ZERO:
         return signal.dlti(numerators[0], denominator, dt=_discrete(dt))
@@ -74,11 +84,21 @@ def _discrete(dt: float | bool) -> float | bool:
     return dt
 
 
-def _in_powers_of_z(model: ARMAX, part: Part) -> tuple[list[np.ndarray], np.ndarray]:
+def _require_part(model: Model, part: Part) -> None:
     if part not in ("input", "noise"):
         raise ValueError(f'part must be "input" or "noise", not {part!r}.')
     if part == "input" and not require_model(model).inputs:
-        raise ValueError('The model has no input. Pass part="noise" for C/A.')
+        raise ValueError('The model has no input. Pass part="noise" for its response to the noise.')
+
+
+def _matrices(model: StateSpace, part: Part) -> list[np.ndarray]:
+    _require_part(model, part)
+    b, d = (model.b, model.d) if part == "input" else (model.g, np.zeros((model.outputs, model.g.shape[1])))
+    return [np.asarray(matrix, float) for matrix in (model.a, b, model.c, d)]
+
+
+def _in_powers_of_z(model: ARMAX, part: Part) -> tuple[list[np.ndarray], np.ndarray]:
+    _require_part(model, part)
     rows = np.atleast_2d(model.c if part == "noise" else b_rows(model)).astype(float)
     length = max(len(model.a), *(len(np.trim_zeros(row, "b")) for row in rows))
     full = np.pad(rows, ((0, 0), (0, length)))[:, :length]
@@ -112,4 +132,6 @@ def _from_fractions(numerators: Any, denominators: Any, noise: StudentT | Gaussi
 
 def _require_one_output(outputs: int) -> None:
     if outputs != 1:
-        raise ValueError(f"The system has {outputs} outputs, and an ARMAX model has one. Convert one output at a time.")
+        raise ValueError(
+            f"The system has {outputs} outputs, and an ARMAX model has one. Use to_state_space, or take one output."
+        )

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
 
 from jaxmhe.engine import pieces, platform, trees
 from jaxmhe.engine.jobs import Scratch, job
@@ -15,12 +15,13 @@ from jaxmhe.engine.linalg import lanes_first, lanes_last
 def iterate_all(
     begin: Callable[[Int[Array, " lane"], Bool[Array, " lane"]], Any],
     stepper: Callable[[Int[Array, " lane"]], Callable[[Any], Any]],
-    outcome: Callable[[Any], Float[Array, "field lane"]],
+    outcome: Callable[[Any], Any],
     wanted: Bool[Array, " task"],
     numbers: int,
-) -> Float[Array, "task field"]:
+) -> Any:
     """For each wanted task: `now = begin(task, True)`, then `now = stepper(task)(now)` while `now.busy`; its outcome.
 
+    An outcome is a tree with lanes on its last axis, and the result has tasks on its first.
     A state of NaNs must not be busy, and a step must leave a finished state alone. Most descents take five steps and a
     few take fifty. So tasks queue for the lanes of one piece, and take them over whenever most have finished.
     """
@@ -28,7 +29,7 @@ def iterate_all(
     _, width = pieces.cut(idle, numbers, platform.SMALL, 16)
     queue, count = pieces.places(wanted, idle)
 
-    def refill(carry: tuple[Array, Array, Any, Array]) -> tuple[Array, Array, Any, Array]:
+    def refill(carry: tuple[Array, Array, Any, Any]) -> tuple[Array, Array, Any, Any]:
         served, tasks, now, outcomes = carry
         free = ~now.busy
         turns = served + jnp.cumsum(free, dtype=jnp.int32)
@@ -40,8 +41,8 @@ def iterate_all(
 
     tasks = jnp.full(width, idle, queue.dtype)
     nothing = jax.tree.map(lambda part: jnp.full_like(part, jnp.nan), jax.eval_shape(begin, tasks, tasks < idle))
-    fields = jax.eval_shape(outcome, nothing)
-    start = jnp.zeros_like(count), tasks, nothing, jnp.zeros((idle, len(fields)), fields.dtype)
+    outcomes = jax.tree.map(lambda a: jnp.zeros((idle, *a.shape[:-1]), a.dtype), jax.eval_shape(outcome, nothing))
+    start = jnp.zeros_like(count), tasks, nothing, outcomes
     return jax.lax.while_loop(lambda carry: carry[0] < count, refill, start)[3]
 
 
@@ -52,7 +53,7 @@ def lane_by_lane(search: Callable[..., Any], problem: Any, arrays: Any, like: An
         return lanes_first(search(problem, *lanes_last(arrays)))
 
     problem, arrays = jax.lax.stop_gradient((problem, lanes_first(arrays)))
-    scratch = Scratch(400 * sum(part.size for part in arrays), cache=platform.SMALL)
+    scratch = Scratch(400 * sum(part.size for part in jax.tree.leaves(arrays)), cache=platform.SMALL)
     pooled = all(part.shape[-1:] in ((), (1,)) for part in jax.tree.leaves(problem))
     return lanes_last(
         pieces.costly(job(run, (problem,), arrays, scratch, trees.shapes(lanes_first(like)), pooled=pooled))

@@ -1,6 +1,8 @@
 """What an estimator is: a start and a step. Everything that users call is built on those two."""
 
 import abc
+import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar, Generic, TypeVar
 
@@ -16,7 +18,8 @@ from jaxmhe.estimators.estimate import AnySample, Estimate
 from jaxmhe.estimators.live import State
 from jaxmhe.methods import method
 from jaxmhe.models import series
-from jaxmhe.models.armax import ARMAX, require_model
+from jaxmhe.models.armax import ARMAX
+from jaxmhe.models.kinds import Model, output_shape, require_armax, require_model
 
 Result = TypeVar("Result", bound=Estimate)
 
@@ -28,7 +31,7 @@ class Estimator(eqx.Module, Generic[Result]):
     If its `take` heeds `sample.scale`, it says so with `takes_scale = True`.
     """
 
-    model: eqx.AbstractVar[ARMAX]
+    model: eqx.AbstractVar[Any]  #: an `ARMAX` or a `StateSpace`
     takes_scale: ClassVar[bool] = False
 
     @abc.abstractmethod
@@ -46,22 +49,14 @@ class Estimator(eqx.Module, Generic[Result]):
         """Estimate every sample of a record from the samples up to it. NaN in `y` is a gap.
 
         The observer starts at `x0`, by default 0, which is the operating point. With `scale`, the noise of sample k has
-        the scale `scale[k]`·σ.
+        the scale `scale[k]`·σ. For a state-space model, `y` has a column for each sensor, and `scale` may have too.
         """
-        index, (y, u, gaps) = series.labels(y), series.record(require_model(self.model), y, u)
-        x0 = series.initial_state(x0, self.model, y.dtype)
-
-        def run(y: Array, u: Array, scale: Array | None, length: Length) -> Result:
-            return self._filter(y, u, x0, gaps, length, scale)
-
-        estimate = at_any_length(run, (self, x0), (y, u, _scales(self, scale, y)))
-        object.__setattr__(estimate, "_index", index)
-        return estimate
+        return over_record(self, self._filter, y, u, x0, scale)
 
     @method
     def init(self, x0: Numbers | None = None) -> State:
         """The state before the first sample."""
-        return live.first_state(self._live(), series.initial_state(x0, require_model(self.model), self.model.a.dtype))
+        return live.first_state(self._live(), self._initial_state(x0, require_model(self.model).a.dtype))
 
     @method
     def step(
@@ -82,15 +77,15 @@ class Estimator(eqx.Module, Generic[Result]):
         Only a model with feedthrough needs `u` here.
         """
         if u is None and self.model.inputs:
-            if not checks.is_traced(self.model) and np.asarray(self.model.b)[..., 0].any():
-                raise ValueError("This model has feedthrough (b[0] is not 0), so update needs u as well as y.")
+            if not checks.is_traced(self.model) and _has_feedthrough(self.model):
+                raise ValueError("This model has feedthrough (u[k] reaches y[k]), so update needs u as well as y.")
             u = self.model.u_offset
         return live.call(self, "update", state, y, u, _one_scale(self, scale, y))
 
     @method
     def advance(self, state: State, u: Numbers | None = None) -> State:
         """The second half of `step`: apply the input that was chosen."""
-        return live.call(self, "advance", state, 0.0, u, 1.0)[0]
+        return live.call(self, "advance", state, np.nan if output_shape(self.model) else 0.0, u, 1.0)[0]
 
     @method
     def catch_up(
@@ -99,7 +94,7 @@ class Estimator(eqx.Module, Generic[Result]):
         """The state after a whole record, from which to carry on live or to forecast."""
         y, u, _ = series.record(require_model(self.model), y, u)
         self._require_patience(len(y))
-        given = self._live(), series.initial_state(x0, self.model, y.dtype)
+        given = self._live(), self._initial_state(x0, y.dtype)
         return at_any_length(partial(live.catch_up, *given), given, (y, u, _scales(self, scale, y)), series=False)
 
     def _filter(
@@ -108,12 +103,34 @@ class Estimator(eqx.Module, Generic[Result]):
         """The scan of `take`, or a faster form of it. `gaps` is None if that is not known until the program runs."""
         return scan.filter_by_scan(self, y, u, x0, length, scale)
 
+    def _initial_state(self, x0: Numbers | None, dtype: Any) -> Float[Array, " state"]:
+        return series.initial_state(x0, self.model, dtype)
+
     def _require_patience(self, samples: int) -> None:
         """Refuse a record that would take hours."""
 
     def _live(self) -> live.Stepper:
         """The step in the two halves that live use needs."""
         return live.Replay(self.model, self)
+
+
+def over_record(
+    estimator: Estimator, form: Callable[..., Result], y: Numbers, u: Numbers, x0: Numbers, scale: Numbers
+) -> Result:
+    """`form(y, u, x0, gaps, length, scale)` on a user's record, checked and padded."""
+    index, (y, u, gaps) = series.labels(y), series.record(require_model(estimator.model), y, u)
+    x0 = estimator._initial_state(x0, y.dtype)
+
+    def run(y: Array, u: Array, scale: Array | None, length: Length) -> Result:
+        return form(y, u, x0, gaps, length, scale)
+
+    estimate = at_any_length(run, (estimator, x0), (y, u, _scales(estimator, scale, y)))
+    object.__setattr__(estimate, "_index", index)
+    return estimate
+
+
+def _has_feedthrough(model: Model) -> bool:
+    return bool((np.asarray(model.b)[..., 0] if isinstance(model, ARMAX) else np.asarray(model.d)).any())
 
 
 def _scales(estimator: Estimator, scale: Numbers | None, y: Numbers) -> Array | None:
@@ -128,12 +145,14 @@ def _scales(estimator: Estimator, scale: Numbers | None, y: Numbers) -> Array | 
 def _one_scale(estimator: Estimator, scale: Numbers | None, y: Numbers) -> Numbers:
     if scale is None or (estimator.takes_scale and isinstance(scale, float) and 0 < scale < np.inf):
         return scale or 1.0
-    y = checks.numbers(y, "y").reshape(-1)[0] * 1.0
+    shape = output_shape(estimator.model)
+    y = series.one_output(math.prod(shape), y).reshape(shape) * 1.0
     return 1.0 if (scale := _scales(estimator, scale, y)) is None else scale
 
 
-def checked_prior(prior: Numbers | None, model: ARMAX) -> Float[Array, "..."] | None:
-    order = require_model(model).order
+def checked_prior(estimator: Estimator, prior: Numbers | None) -> Float[Array, "..."] | None:
+    """For an estimator of ARMAX models, whose `model` is set."""
+    order = require_armax(estimator.model, type(estimator).__name__).order
     return None if prior is None else checks.covariance(prior, "prior", order)
 
 

@@ -12,7 +12,8 @@ from jaxmhe.checks import Numbers
 from jaxmhe.estimators.base import Estimator, Result
 from jaxmhe.estimators.estimate import AnySample, Estimate
 from jaxmhe.models import observer, series
-from jaxmhe.models.armax import ARMAX, require_model
+from jaxmhe.models.armax import ARMAX
+from jaxmhe.models.kinds import require_armax
 from jaxmhe.models.noise import Gaussian, Noise
 
 Report = dict[str, Array]  #: the `variance` of ŷ, `converged`, and the further fields of the kind of `Estimate`
@@ -99,6 +100,8 @@ def observer_residuals(
     model: ARMAX, y: Numbers, u: Numbers | None = None, x0: Numbers | None = None
 ) -> Float[Array, " time"]:
     """The paper's y − Hs, which the windows are cut from; NaN in a gap."""
-    y, u, _ = series.record(require_model(model), y, u)
+    y, u, _ = series.record(
+        require_armax(model, "observer_residuals", "Use KalmanFilter(model).filter(y, u).residual."), y, u
+    )
     seen = observer.observe(checks.in_precision(model, y.dtype), y, u, series.initial_state(x0, model, y.dtype), True)
     return jnp.where(jnp.isfinite(y), seen.residuals, jnp.nan)

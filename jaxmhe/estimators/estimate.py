@@ -13,15 +13,18 @@ from jaxmhe.engine import host
 if TYPE_CHECKING:
     import pandas as pd
 
+_APART = ("x", "y", "std", "covariance")
+_FAULTY = 0.15  # the weight of an error of 4.2σ at ν = 2, or 5.4σ at ν = 4
+
 
 class Sample(NamedTuple):
     """One sample, as an estimator's `take` gets it."""
 
-    y: Float[Array, ""]  #: NaN in a gap
+    y: Float[Array, "*outputs"]  #: NaN in a gap; for a state-space model, a value for each sensor
     u: Float[Array, " inputs"]
 
     @property
-    def observed(self) -> Bool[Array, ""]:
+    def observed(self) -> Bool[Array, "*outputs"]:
         return ~jnp.isnan(self.y)
 
     @property
@@ -32,12 +35,12 @@ class Sample(NamedTuple):
 class ScaledSample(NamedTuple):
     """A `Sample` whose noise has the scale `scale`·σ. Only an estimator that `takes_scale` gets one."""
 
-    y: Float[Array, ""]
+    y: Float[Array, "*outputs"]
     u: Float[Array, " inputs"]
-    scale: Float[Array, ""]
+    scale: Float[Array, "*outputs"]
 
     @property
-    def observed(self) -> Bool[Array, ""]:
+    def observed(self) -> Bool[Array, "*outputs"]:
         return ~jnp.isnan(self.y)
 
 
@@ -64,7 +67,10 @@ class _Labelled:
 @jax.tree_util.register_dataclass
 @dataclass(slots=True, eq=False)
 class Estimate(_Labelled):
-    """Estimates for each sample of a record, or for the one sample of a live step."""
+    """Estimates for each sample of a record, or for the one sample of a live step.
+
+    With a state-space model, `y`, `prediction`, `residual` and `std` have a last axis for the sensors.
+    """
 
     x: Float[Array, "*time state"]  #: the state, given the samples up to this one
     y: Float[Array, "*time"]  #: the noise-free output, given the same
@@ -81,20 +87,61 @@ class Estimate(_Labelled):
     def to_frame(self, index: Any = None) -> "pd.DataFrame":
         """A table with a row for each sample. `y` is named `estimate`, and the states `x1`, `x2`, …
 
-        The index is by default that of the pandas series that was filtered.
+        With several sensors, their columns are numbered too, as `estimate1`. The index is by default that of the
+        pandas object that was filtered.
         """
         import pandas as pd
 
-        if self.y.ndim > 1:
+        if self.x.ndim > 2:
             raise ValueError("This estimate holds many runs. Pick one with jax.tree.map(lambda a: a[run], estimate).")
         columns = {"measured": self.measured, "estimate": self.y} | self._columns()
-        columns |= {f"x{i + 1}": state for i, state in enumerate(np.asarray(self.x).T)}
-        columns |= {} if self.std is None else {"std": self.std}
+        columns |= {"x": self.x} | ({} if self.std is None else {"std": self.std})
         index = getattr(self, "_index", None) if index is None else index
-        return pd.DataFrame({name: np.atleast_1d(column) for name, column in columns.items()}, index=index)
+        return pd.DataFrame(numbered(columns, self.x.ndim), index=index)
 
     def _columns(self) -> dict[str, Array]:
-        return {part.name: getattr(self, part.name) for part in fields(self) if part.name not in ("x", "y", "std")}
+        return {part.name: getattr(self, part.name) for part in fields(self) if part.name not in _APART}
+
+
+def numbered(columns: dict[str, Any], axes: int) -> dict[str, np.ndarray]:
+    """A table's columns. An array with so many `axes` becomes one for each entry of its last: name1, name2, …"""
+    found = {}
+    for name, column in columns.items():
+        parts = (
+            {f"{name}{i + 1}": part for i, part in enumerate(np.asarray(column).T)} if np.ndim(column) == axes else {}
+        )
+        found |= {name: np.atleast_1d(part) for name, part in (parts or {name: column}).items()}
+    return found
+
+
+@jax.tree_util.register_dataclass
+@dataclass(slots=True, eq=False)
+class EstimateWithCovariance(Estimate):
+    covariance: Float[Array, "*time state state"]  #: of `x`
+
+
+@jax.tree_util.register_dataclass
+@dataclass(slots=True, eq=False)
+class StateSpaceEstimate(EstimateWithCovariance):
+    """An `Estimate` of a state-space model. A weight is about 1 for an ordinary error, and near 0 at a fault.
+
+    `covariance` is that of a Kalman filter with those weights, and takes no account of bounds. From `smooth`, all is
+    given the whole record but `prediction`, `residual` and `log_density`, which are the filter's.
+    """
+
+    sensor_weight: Float[Array, "*time outputs"]  #: NaN where a sensor is missing
+    process_weight: Float[Array, "*time noises"]  #: of the w that led into this sample
+    log_density: Float[Array, "*time"]  #: of this sample given those before; 0 in a gap
+
+    @property
+    def spike(self) -> Bool[Array, "*time outputs"]:
+        """The readings that were all but ignored: those with a weight below 0.15."""
+        return host.elementwise(lambda _, weight: weight < _FAULTY, self.sensor_weight)
+
+    @property
+    def jump(self) -> Bool[Array, "*time noises"]:
+        """The same for the process noises. One that shows only gradually is found by `smooth`, not by `filter`."""
+        return host.elementwise(lambda _, weight: weight < _FAULTY, self.process_weight)
 
 
 @jax.tree_util.register_dataclass

@@ -48,7 +48,7 @@ class ExactMHE(HorizonEstimator[ExactEstimate]):
         max_steps: int = 200,
     ) -> None:
         self.model = model
-        self.prior = checked_prior(prior, model)
+        self.prior = checked_prior(self, prior)
         self.horizon = checked_horizon(horizon, model, prior)
         self.restarts = bool(restarts)
         self.max_steps = limits.count(max_steps, "max_steps", 1, 10**9)

@@ -78,7 +78,7 @@ class FaultTolerantFilter(CorrectingEstimator[FaultEstimate]):
         resolution: Numbers | None = None,
     ) -> None:
         self.model = model
-        self.prior = checked_prior(prior, model)
+        self.prior = checked_prior(self, prior)
         self.spike_rate = checks.probability(spike_rate, "spike_rate")
         self.jump_rate = checks.probability(jump_rate, "jump_rate")
         self.fault_scale = checks.positive(fault_scale, "fault_scale")

@@ -94,6 +94,10 @@ class HorizonEstimator(CorrectingEstimator[Result]):
         return Window(delay.core_windows(self.model, windows.values), scales)
 
     @property
+    def _span(self) -> int | None:
+        return self.horizon
+
+    @property
     def _spare(self) -> int:
         return delay.spare_states(self.model, self.prior)
 

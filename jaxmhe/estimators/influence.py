@@ -35,7 +35,7 @@ class LinearMHE(HorizonEstimator[Estimate]):
 
     def __init__(self, model: ARMAX, horizon: int | None, prior: Numbers | None = None) -> None:
         self.model = model
-        self.prior = checked_prior(prior, model)
+        self.prior = checked_prior(self, prior)
         self.horizon = checked_horizon(horizon, model, prior)
 
     def _design(self, observed: Bool[Array, "sample lane"], scales: Array | None = None) -> Gain:

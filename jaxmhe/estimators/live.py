@@ -21,12 +21,12 @@ from jaxmhe.engine.lengths import Length
 from jaxmhe.estimators import scan
 from jaxmhe.estimators.estimate import AnySample, Window, sample_of
 from jaxmhe.models import observer, series
-from jaxmhe.models.armax import ARMAX
+from jaxmhe.models.kinds import Model, output_shape
 
 Stepper = Any
-"""Has `model`, `takes_scale`, `start`, `take`, and the halves `_update` and `_advance`. One with a moving window
-also has `horizon`, ends its memory with that window's scales, and may offer a `_shortcut()`: a cheaper stepper for a
-window with no missing sample and no scale but 1."""
+"""Has `model`, `takes_scale`, `start`, `take`, and the halves `_update` and `_advance`. One whose memory is an
+observer and a moving window of its residuals also has that window's length as `_span`, and ends its memory with the
+window's scales. It may offer a `_shortcut()`: a cheaper stepper for a window with no gap and no scale but 1."""
 
 _FOREIGN = "This is not a state of this estimator. Start with its init(), and pass on what step returns."
 
@@ -43,7 +43,7 @@ class State(NamedTuple):
 class Replay(NamedTuple):
     """Halves for an estimator with only a whole step: `_advance` takes the last sample again, with the real input."""
 
-    model: ARMAX
+    model: Model
     estimator: Any
 
     @property
@@ -51,7 +51,8 @@ class Replay(NamedTuple):
         return self.estimator.takes_scale
 
     def start(self, x0: Array) -> tuple[Any, Any, Window]:
-        return *[scan.start(self.estimator, x0)] * 2, Window(jnp.full_like(x0[0], jnp.nan), jnp.ones_like(x0[0]))
+        last = Window(*(jnp.full(output_shape(self.model), value, x0.dtype) for value in (jnp.nan, 1)))
+        return *[scan.start(self.estimator, x0)] * 2, last
 
     def take(self, memory: tuple[Any, ...], sample: AnySample) -> tuple[Any, Any]:
         after, estimate = scan.take(self.estimator, memory[0], sample)
@@ -98,7 +99,7 @@ def memory_of(stepper: Stepper, state: State) -> Any:
 @trees.compiled
 def catch_up(stepper: Stepper, x0: Array, y: Array, u: Array, scale: Array | None, length: Length) -> State:
     stepper = checks.in_precision(stepper, y.dtype)
-    samples, span = scan.usable(stepper.model, y, u, scale), getattr(stepper, "horizon", None)
+    samples, span = scan.usable(stepper.model, y, u, scale), getattr(stepper, "_span", None)
     if span is not None and len(y) > span:  # older samples matter to the observer alone
         first = len(y) - span if length is None else jnp.maximum(length - span, 0)
         length = None if length is None else length - first
@@ -107,15 +108,16 @@ def catch_up(stepper: Stepper, x0: Array, y: Array, u: Array, scale: Array | Non
     return state_of(recursion.scan(_first_memory, scan.take, stepper, x0, samples, length)[0], y.dtype)
 
 
-def _run(part: str, stepper: Stepper, given: Float[Array, " state+2+inputs"]) -> tuple[Array, Any]:
+def _run(part: str, stepper: Stepper, given: Float[Array, " state+2*outputs+inputs"]) -> tuple[Array, Any]:
     stepper = checks.in_precision(stepper, given.dtype)
-    size = len(given) - 2 - stepper.model.inputs
-    packed, scale, y, u = given[:size], given[size] if stepper.takes_scale else None, given[size + 1], given[size + 2 :]
+    size, end = _state_size(stepper, given), len(given) - stepper.model.inputs
+    packed, (scale, y), u = given[:size], given[size:end].reshape(2, *output_shape(stepper.model)), given[end:]
+    scale = scale if stepper.takes_scale else None
     memory, sample = memory_of(stepper, State(packed)), scan.usable(stepper.model, y, u, scale)
     if part == "advance":
         return state_of(stepper._advance(memory, sample.u), given.dtype).packed, None
     memory, estimate = stepper.take(memory, sample) if part == "step" else stepper._update(memory, sample)
-    sound = estimate.converged & jnp.isfinite(u).all() & ~scan.unusable(y, scale)
+    sound = estimate.converged & jnp.isfinite(u).all() & ~scan.unusable(y, scale).any()
     return state_of(memory, given.dtype).packed, dataclasses.replace(estimate, converged=sound)
 
 
@@ -124,7 +126,7 @@ def _run_traced(part: str, stepper: Stepper, shortcut: Stepper, given: Array) ->
     def run(which: int, both: tuple[Stepper, Stepper], given: Array, _scaled: Array) -> Any:
         return job(partial(_run, part), (both[which],), (given,), Scratch(64 * len(given) * stepper.model.order))
 
-    scaled = _nan_unless_one(given[_scales(stepper, len(given) - 2 - stepper.model.inputs)])
+    scaled = _nan_unless_one(given[_scales(stepper, _state_size(stepper, given))])
     return by_gaps(shortcut is None or None, partial(run, 0), partial(run, 1), (stepper, shortcut), given, scaled)
 
 
@@ -137,9 +139,13 @@ def _nan_unless_one(scales: Array) -> Array:
 _nan_unless_one.defjvp(lambda scales, _: (jnp.full_like(scales[0], jnp.nan), jnp.zeros_like(scales[0])))
 
 
+def _state_size(stepper: Stepper, given: Array) -> int:
+    return len(given) - 2 * math.prod(output_shape(stepper.model)) - stepper.model.inputs
+
+
 def _scales(stepper: Stepper, size: int) -> slice:
     """Where the scales of the window and of the new sample are, in what `_run` is given."""
-    return slice(size - (getattr(stepper, "horizon", None) or 0), size + 1)
+    return slice(size - (getattr(stepper, "_span", None) or 0), size + 1)
 
 
 class _Driver:
@@ -149,24 +155,26 @@ class _Driver:
         self.stepper, self.shortcut, self.traced = stepper, _shortcut(stepper), checks.is_traced(stepper)
         found = layout(stepper, stepper.model.a.dtype)
         self.shape, self.mark, self.inputs = (1 + found.size,), _mark(found.like), stepper.model.inputs
-        self.scales = _scales(stepper, self.shape[0])
+        self.scales, self.outputs = _scales(stepper, self.shape[0]), math.prod(output_shape(stepper.model))
         self.ones = [1.0] * (self.scales.stop - self.scales.start)
         self.quick = cache(lambda part, short: packing.quick(_run, part, self.shortcut if short else stepper))
 
     def __call__(self, part: str, state: State, y: Numbers, u: Numbers, scale: Numbers) -> tuple[State, Any]:
-        sample = series.sample(self.inputs, y, u)
+        sample, outputs = series.sample(self.outputs, self.inputs, y, u), self.outputs
         if not isinstance(state, State) or state.packed.shape != self.shape:
             raise ValueError(_FOREIGN)
         packed = state.packed
         if self.traced or isinstance(packed, Tracer) or isinstance(sample, Tracer) or isinstance(scale, Tracer):
             # JAX cannot concatenate a constant and a sharded batch outside a mesh, but it can select between them.
-            sample = jnp.pad(jnp.asarray(sample, packed.dtype), (1, 0))
-            sample = jnp.where(np.arange(len(sample)) == 0, jnp.asarray(scale, packed.dtype), sample)
+            scale = jnp.pad(jnp.broadcast_to(jnp.asarray(scale, packed.dtype), (outputs,)), (0, len(sample)))
+            sample = jnp.pad(jnp.asarray(sample, packed.dtype), (outputs, 0))
+            sample = jnp.where(np.arange(len(sample)) < outputs, scale, sample)
             given = jnp.concatenate([packed, sample])
             packed, estimate = _run_traced(part, self.stepper, self.shortcut, given)
         else:
-            given = np.empty(len(packed) + 1 + len(sample), packed.dtype)
-            given[: len(packed)], given[len(packed) :] = packed, (scale, *sample)
+            size = self.shape[0]
+            given = np.empty(size + outputs + len(sample), packed.dtype)
+            given[:size], given[size : size + outputs], given[size + outputs :] = packed, scale, sample
             if given[0] != self.mark:
                 raise ValueError(_FOREIGN)
             values = self.shortcut is not None and given.tolist()

@@ -41,7 +41,7 @@ class ParticleFilter(CorrectingEstimator[Estimate]):
         if prior is None:
             raise ValueError("A particle filter draws its particles from the prior, so give one, such as prior=1.0.")
         self.model = model
-        self.prior = checked_prior(prior, model)
+        self.prior = checked_prior(self, prior)
         self.particles = limits.count(particles, "particles", 1, 10**8)
         self.key = jax.random.bits(key, (2,), jnp.uint32)
 

@@ -1,4 +1,4 @@
-"""Model files: JSON, in format 1 or 2."""
+"""Model files: JSON, in format 1 or 2 for an ARMAX model, and 3 for a state-space one."""
 
 import json
 import math
@@ -8,18 +8,20 @@ from typing import Any
 import numpy as np
 
 from jaxmhe.atomic import PathLike, replacing
-from jaxmhe.files.description import Description, Output, Source, blaming, entries, read_description
-from jaxmhe.models.armax import ARMAX, require_model
+from jaxmhe.files.description import STATE_SPACE, Description, Output, Source, blaming, entries, read_description
+from jaxmhe.models.armax import ARMAX
+from jaxmhe.models.kinds import Model, require_model
 from jaxmhe.models.noise import Gaussian, StudentT
+from jaxmhe.models.state_space import Noises, StateSpace
 
 
-def save(path: PathLike, model: ARMAX) -> None:
+def save(path: PathLike, model: Model) -> None:
     """Write `model` as JSON, with every digit."""
     write_model(path, model, None, Output())
 
 
-def load(path: PathLike) -> ARMAX:
-    """Read a model that `save` or `jaxmhe fit` wrote."""
+def load(path: PathLike) -> Any:
+    """Read the `ARMAX` or `StateSpace` model that `save` or `jaxmhe fit` wrote."""
     stored = read_description(path)
     if stored.output != Output():
         give = "np.log(y)" if stored.output.log else f"np.unwrap(y, period={stored.output.wrap:g})"
@@ -27,24 +29,22 @@ def load(path: PathLike) -> ARMAX:
     return described(stored)
 
 
-def write_model(path: PathLike, model: ARMAX, source: Source | None, output: Output) -> None:
-    if require_model(model).a.ndim != 1:
+def write_model(path: PathLike, model: Model, source: Source | None, output: Output) -> None:
+    is_state_space = isinstance(require_model(model), StateSpace)
+    if model.a.ndim != 1 + is_state_space:
         raise ValueError("This holds many models. Pick one with jax.tree.map(lambda a: a[i], models).")
-    nu, sigma = float(model.noise.nu), float(model.noise.sigma)
-    noise = (
-        {"family": "t", "nu": nu if nu < math.inf else "inf"}
-        if isinstance(model.noise, StudentT)
-        else {"family": "gaussian"}
-    )
+
+    def listed(*names: str) -> dict[str, Any]:
+        return {name: np.asarray(getattr(model, name)).tolist() for name in names}
+
     beside = entries(source, output)
-    content = {"format": beside["format"]} | {
-        name: np.asarray(getattr(model, name)).tolist() for name in ("a", "b", "c")
-    }
-    content |= {
-        "noise": noise | {"sigma": sigma},
-        "y_offset": float(model.y_offset),
-        "u_offset": model.u_offset.tolist(),
-    }
+    if isinstance(model, StateSpace):
+        beside["format"] = 3
+        content = {"kind": STATE_SPACE} | listed(*"abcdg") | ({} if model.inputs else {"b": None, "d": None})
+        content |= {"process": _entry(model.process), "sensor": _entry(model.sensor)}
+    else:
+        content = listed(*"abc") | {"noise": _entry(model.noise)}
+    content = {"format": beside["format"]} | content | listed("y_offset", "u_offset")
     try:
         _model(content)
     except ValueError as error:  # a model made under jit has not been checked yet
@@ -55,16 +55,31 @@ def write_model(path: PathLike, model: ARMAX, source: Source | None, output: Out
         stream.write(("{\n" + ",\n".join(lines) + "\n}\n").encode())
 
 
-def described(description: Description) -> ARMAX:
+def described(description: Description) -> Model:
     with blaming(description.path):
         return _model(description.content)
 
 
-def _model(content: dict[str, Any]) -> ARMAX:
-    noise = content["noise"]
-    if noise["family"] == "t":
-        noise = StudentT(math.inf if noise["nu"] == "inf" else noise["nu"], noise["sigma"])
-    else:
-        noise = Gaussian(noise["sigma"])
-    offsets = content.get("y_offset", 0.0), content.get("u_offset")
-    return ARMAX(content["a"], None if content["b"] == [] else content["b"], content["c"], noise, *offsets)
+def _model(content: dict[str, Any]) -> Model:
+    a, c, y_offset, u_offset = content["a"], content["c"], content.get("y_offset", 0.0), content.get("u_offset")
+    if "kind" not in content:
+        return ARMAX(a, None if content["b"] == [] else content["b"], c, _noise(content["noise"]), y_offset, u_offset)
+    noises, u_offset = (_noise(content["process"]), _noise(content["sensor"])), 0.0 if u_offset is None else u_offset
+    return StateSpace(a, content["b"], c, content.get("d"), *noises, content.get("g"), y_offset, u_offset)
+
+
+def _entry(noise: Noises) -> Any:
+    if isinstance(noise, tuple):
+        return list(map(_entry, noise))
+    nu, sigma = float(noise.nu), float(noise.sigma)
+    if isinstance(noise, Gaussian):
+        return {"family": "gaussian", "sigma": sigma}
+    return {"family": "t", "nu": nu if nu < math.inf else "inf", "sigma": sigma}
+
+
+def _noise(entry: Any) -> Any:
+    if isinstance(entry, list):
+        return list(map(_noise, entry))
+    if entry["family"] == "gaussian":
+        return Gaussian(entry["sigma"])
+    return StudentT(math.inf if entry["nu"] == "inf" else entry["nu"], entry["sigma"])

@@ -56,7 +56,7 @@ def load_state(path: PathLike, estimator: Estimator) -> State:
 
 
 def _shapes(estimator: Estimator) -> dict[str, Any]:
-    """The memory's arrays by their stored names. Those of a user's estimator are numbered."""
+    """The memory's arrays by their stored names. With a state-space model, or a user's estimator, they are numbered."""
     memory = live.layout(estimator._live(), estimator.model.a.dtype).like
     names = iter(("observer", "next", *_NAMES[type(memory.own)])) if isinstance(memory, Memory) else itertools.count()
     shapes = {}

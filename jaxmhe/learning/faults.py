@@ -15,7 +15,8 @@ from jaxmhe.engine import host
 from jaxmhe.estimators.fault_tolerant import FaultTolerantFilter
 from jaxmhe.learning import optimise, screening
 from jaxmhe.learning.records import Records, bridged, gather, without_absurd_values
-from jaxmhe.models.armax import ARMAX, require_model
+from jaxmhe.models.armax import ARMAX
+from jaxmhe.models.kinds import require_armax
 
 _MIN_RATE, _MAX_RATE = 1e-6, 0.45  # no rate is learned as 0, which would rule a fault out for good
 _MAX_BURST = 0.9
@@ -28,7 +29,9 @@ def fit_faults(model: ARMAX, y: Numbers, u: Numbers | None = None) -> FaultToler
     Its `burst_rate` equals its `spike_rate` unless the data shows that spikes come in bursts. It has a `resolution` if
     the data is concrete and comes from a coarse sensor.
     """
-    inputs = require_model(model).inputs
+    inputs = require_armax(
+        model, "fit_faults", "Use fit_noise, whose ν and σ describe the faults, and StateSpaceMHE."
+    ).inputs
     if checks.is_traced(model, y, u):
         return _most_likely(model, gather(y, u, inputs)[0])[0]
     with host.working():

@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Callable
-from typing import Literal
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -11,12 +11,13 @@ import numpy as np
 from jaxmhe import checks
 from jaxmhe.checks import Numbers
 from jaxmhe.engine import host
-from jaxmhe.learning import faults, orders, structure
+from jaxmhe.learning import faults, orders, predictive, state_space_noise, structure
 from jaxmhe.learning.maximum_likelihood import fit_model, fit_model_noise
 from jaxmhe.learning.records import Records, gather, without_absurd_values, without_stuck_runs
 from jaxmhe.learning.result import Fit
 from jaxmhe.learning.structure import PerInput
-from jaxmhe.models.armax import ARMAX, require_model
+from jaxmhe.models.armax import ARMAX
+from jaxmhe.models.kinds import require_model
 from jaxmhe.progress import stages
 
 Family = Literal["t", "gaussian"]
@@ -76,9 +77,17 @@ def fit(
     return _fit(run, y, u, None)
 
 
-def fit_noise(model: ARMAX, y: Numbers, u: Numbers | None = None, *, noise: Family = "t") -> Fit:
-    """Fit ν and σ to the one-step errors of `model`, whose own noise plays no part. The data is as for `fit`."""
+def fit_noise(
+    model: Any, y: Numbers, u: Numbers | None = None, *, noise: Family = "t", x0: Numbers | None = None
+) -> Fit:
+    """Fit ν and σ to the one-step errors of `model`. The data is as for `fit`. An ARMAX model's noise plays no part.
+
+    A state-space model, or its estimator, is as for `log_likelihood`, and its noises are where the search starts. One
+    that is given for all entries stays one. If it has both families of noise, each entry keeps its own.
+    """
     gaussian = _is_gaussian(noise)
+    if predictive.is_state_space(model, x0):
+        return state_space_noise.fit_noise(model, y, u, x0, gaussian)
 
     def run(records: Records, gaps: bool | None, _doubts: list[str]) -> Fit:
         samples = records.y.shape[1] if checks.is_traced(records) else int(records.seen.sum(1).max())

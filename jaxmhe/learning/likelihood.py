@@ -13,23 +13,31 @@ from jaxmhe.checks import Numbers
 from jaxmhe.engine import host, trees
 from jaxmhe.engine.jobs import Scratch, job
 from jaxmhe.engine.lengths import padded_length
+from jaxmhe.learning import predictive
 from jaxmhe.learning.innovations import LEARNING, Innovations, innovations
 from jaxmhe.learning.records import Records
 from jaxmhe.learning.structure import SEARCHED_ORDER
 from jaxmhe.models import delay, series
-from jaxmhe.models.armax import ARMAX, require_model
+from jaxmhe.models.armax import ARMAX
+from jaxmhe.models.kinds import require_model
 from jaxmhe.models.noise import StudentT
 
 _MANY = 2**17  # samples, from which a program for the exact order soon repays its compilation
 
 
 def log_likelihood(
-    model: ARMAX, y: Numbers, u: Numbers | None = None, *, scale: Numbers | None = None
+    model: Any, y: Numbers, u: Numbers | None = None, *, scale: Numbers | None = None, x0: Numbers | None = None
 ) -> Float[Array, ""]:
     """The summed log-density of the one-step prediction errors, given the first n samples.
 
     NaN in `y` is a gap. With `scale`, the noise of sample k has the scale `scale[k]`·σ.
+
+    A state-space model's predictions are those of a `StateSpaceMHE` with a horizon of 10 and a wide prior, or of a
+    `KalmanFilter` if all its noise is Gaussian. Pass such an estimator in its place to choose the horizon, the bounds,
+    or the prior about `x0`. With a prior, the first samples count too.
     """
+    if predictive.is_state_space(model, x0):
+        return predictive.log_likelihood(model, y, u, x0, scale)
     y, u, gaps = series.record(require_model(model), y, u)
     if len(y) <= model.order:
         raise ValueError(f"The first {model.order} samples only fix the state, and y has {len(y)}. Give more.")

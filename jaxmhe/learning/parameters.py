@@ -12,8 +12,24 @@ from jaxtyping import Array
 from jaxmhe.engine import linalg, platform
 from jaxmhe.learning.maximum_likelihood import MAX_REFLECTION
 from jaxmhe.models import polynomials
+from jaxmhe.models.kinds import output_sigma
+from jaxmhe.models.state_space import StateSpace
 
-_NAMES = ("weights", "nu", "sigma", "prior", "a", "b", "c", "y_offset", "spike_rate", "jump_rate", "fault_scale")
+_NAMES = (
+    "weights",
+    "nu",
+    "sigma",
+    "prior",
+    "a",
+    "b",
+    "c",
+    "d",
+    "g",
+    "y_offset",
+    "spike_rate",
+    "jump_rate",
+    "fault_scale",
+)
 _USUAL = ("weights", "nu", "sigma")
 
 
@@ -76,6 +92,10 @@ def _named_leaves(tree: Any, owner: Any) -> Iterator[tuple[Any, str | None]]:
 def _freed(owner: Any, name: str, value: Array) -> tuple[Array, Callable[[Array], Array]]:
     if name == "weights":
         return jnp.asarray(value, value.dtype), lambda free: free
+    if isinstance(owner, StateSpace):
+        if name == "y_offset":
+            return jnp.zeros_like(value), lambda free: value + output_sigma(owner) * free
+        return value, lambda free: jnp.where(value != 0, free, 0)
     if name == "a":
         return value[1:], lambda free: jnp.append(1, free)
     if name == "b":

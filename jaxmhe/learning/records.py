@@ -1,5 +1,6 @@
 """The data for a fit: one record or several, checked for what would make the fit meaningless."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -16,7 +17,7 @@ from jaxmhe.models import series
 class Records(NamedTuple):
     """Records stacked to one length. A short one repeats its last sample where `valid` is false."""
 
-    y: Float[Array, "record time"]
+    y: Float[Array, "record time *outputs"]
     u: Float[Array, "record time inputs"]
     valid: Bool[Array, "record time"]
 
@@ -40,10 +41,16 @@ class Records(NamedTuple):
         return xp.maximum(xp.where(xp.isfinite(smallest), smallest, 0) / 12**0.5, rounding)
 
 
-def gather(y: Numbers, u: Numbers | None, inputs: int | None) -> tuple[Records, bool | None]:
-    """The records, and whether they have gaps. A list of series, or a 2-D y, is several records."""
-    listed = isinstance(y, list | tuple) and len(y) > 0 and np.ndim(y[0]) > 0 and np.size(y[0]) > 1
-    if listed or (np.ndim(y) == 2 and np.shape(y)[-1] > 1 and not hasattr(y, "columns")):
+def gather(
+    y: Numbers, u: Numbers | None, inputs: int | None, shape: tuple[int, ...] = ()
+) -> tuple[Records, bool | None]:
+    """The records, and whether they have gaps. A list of them, or a y with one more axis, is several records.
+
+    `shape` is that of one sample.
+    """
+    is_listed = bool(isinstance(y, list | tuple) and len(y))
+    first = np.shape(y[0]) if is_listed else () if hasattr(y, "columns") else np.shape(y)[1:]
+    if len(first) > (math.prod(shape) > 1) and math.prod(first) > 1:
         if u is not None and len(u) != len(y):
             raise ValueError(f"y holds {len(y)} records, and u {len(u)}. Give one u for each record.")
         pairs = zip(y, [None] * len(y) if u is None else u, strict=True)
@@ -51,7 +58,7 @@ def gather(y: Numbers, u: Numbers | None, inputs: int | None) -> tuple[Records, 
         pairs = [(y, u)]
     outputs, drives, gaps = [], [], []
     for y_part, u_part in pairs:
-        values, has_gaps = series.output(y_part)
+        values, has_gaps = series.output(y_part, shape)
         drives.append(series.inputs(u_part, inputs, len(values)))
         outputs.append(values)
         gaps.append(has_gaps)

@@ -1,6 +1,6 @@
 """The result of a fit, and its summary."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,7 +11,6 @@ from jaxmhe.engine import host
 from jaxmhe.learning.diagnostics import Diagnostics, diagnose
 from jaxmhe.learning.records import Records
 from jaxmhe.learning.structure import Orders
-from jaxmhe.models.armax import ARMAX
 from jaxmhe.models.noise import StudentT
 from jaxmhe.printing import printable
 
@@ -32,8 +31,8 @@ class StandardErrors(NamedTuple):
 class Fit(eqx.Module):
     """A fitted model, with what is needed to judge it."""
 
-    model: ARMAX
-    standard_errors: StandardErrors
+    model: Any  #: an `ARMAX`, or from `fit_noise` perhaps a `StateSpace`
+    standard_errors: Any
     log_likelihood: Float[Array, ""]
     samples: Int[Array, ""]  #: those with a term in the likelihood
     converged: Bool[Array, ""]
@@ -73,16 +72,27 @@ class Fit(eqx.Module):
 
     def summary(self) -> str:
         """A report to print."""
-        checked, model = self.diagnostics(), self.model
-        title = "Noise of a given model" if self.orders is None else f"ARMAX fit: {self.orders}"
-        lines = [title, f"  {model}", "", f"{'parameter':<12}{'estimate':>14}{'std. error':>14}"]
-        for name, value, error in self._rows():
+        return printable("\n".join([*self._lines(), *self.remarks, *self.problems()]))
+
+    def _table(self) -> list[str]:
+        rows = self._rows()
+        width = max(12, *(len(name) for name, _, _ in rows))
+        lines = [f"{'parameter':<{width}}{'estimate':>14}{'std. error':>14}"]
+        for name, value, error in rows:
             spread = f"{error:.3g}" if np.isfinite(error) else "at bound"
-            lines.append(f"{name:<12}{value:>14.6g}{spread:>14}")
-        lines += [
+            lines.append(f"{name:<{width}}{value:>14.6g}{spread:>14}")
+        return [
+            *lines,
             "",
             f"samples {int(self.samples)}, log-likelihood {float(self.log_likelihood):.2f}, "
             f"AIC {float(self.aic):.2f}, BIC {float(self.bic):.2f}, {'' if self.converged else 'NOT '}converged",
+        ]
+
+    def _lines(self) -> list[str]:
+        checked = self.diagnostics()
+        title = "Noise of a given model" if self.orders is None else f"ARMAX fit: {self.orders}"
+        lines = [title, f"  {self.model}", "", *self._table()]
+        lines += [
             f"one-step fit {checked.one_step_fit:.1f}%, free-run fit {checked.free_run_fit:.1f}%"
             " (100% is exact, 0% is the mean)",
             _verdict("whiteness of the residuals (Ljung-Box)", checked.whiteness_p, "white", "not white"),
@@ -95,7 +105,7 @@ class Fit(eqx.Module):
             for j, p in enumerate(checked.feedback_p)
             if p < _LEVEL
         ]
-        return printable("\n".join([*lines, *self.remarks, *self.problems()]))
+        return lines
 
     def _rows(self) -> list[tuple[str, float, float]]:
         model, errors = jax.tree.map(np.asarray, (self.model, self.standard_errors))

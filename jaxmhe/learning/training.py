@@ -14,7 +14,6 @@ from jaxtyping import Array, Float
 from jaxmhe import limits
 from jaxmhe.engine import platform
 from jaxmhe.learning.parameters import Trainable
-from jaxmhe.models.armax import ARMAX
 from jaxmhe.progress import counting
 
 _AHEAD = 32  # steps that are handed to the device before the host looks at any of them
@@ -36,7 +35,7 @@ class Training(_Result):
         return self.estimator
 
     @property
-    def model(self) -> ARMAX:
+    def model(self) -> Any:
         return self.estimator.model
 
 
@@ -60,7 +59,7 @@ def train(
     `estimator` is any Equinox module, with or without estimators inside. `learn` names what moves, by default
     "weights" (the float arrays in fields of your own), "nu" and "sigma". The other names are "prior", "a", "b", "c",
     "y_offset", "spike_rate", "jump_rate" and "fault_scale". Scales stay positive, C stable, the prior a covariance, and
-    the delay as it is.
+    the delay as it is. A state-space model also has "d" and "g", and the zeros of its matrices stay.
 
     `data` is any tree of arrays. With `batch_size`, batches are drawn along their first axis, reshuffled each epoch.
     With `validation`, data of the same kind, the result is the module that did best on it, and training stops after

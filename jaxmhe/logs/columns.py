@@ -38,6 +38,7 @@ class Table:
     labels: list[Labels]  # the tags, or else the columns that might be tags
     notes: list[str]
     decimal: str | None  # the mark that the file's numbers show
+    outputs: int = 1  # how many of the first columns are measurements
 
     def part(self, kept: NDArray[np.bool_]) -> "Table":
         """Some of the rows."""
@@ -48,7 +49,7 @@ class Table:
 class Chosen(NamedTuple):
     """Positions of columns."""
 
-    numbers: list[int]  # the output first; in a long table, the column of all values
+    numbers: list[int]  # the outputs first; in a long table, the column of all values
     time: list[int]
     tag: list[int]  # one, or none
 
@@ -64,6 +65,11 @@ class Request:
     scale: str | None = None  # it is read as one more input, the last
     tag: str | None = None  # with it, `y`, `u` and `scale` are texts in this column
     value: str | None = None
+    others: tuple[str, ...] = ()  # further outputs
+
+    @property
+    def outputs(self) -> int:
+        return 1 + len(self.others)
 
     def __post_init__(self) -> None:
         if (self.tag is None) != (self.value is None):
@@ -71,8 +77,12 @@ class Request:
 
     @property
     def series(self) -> list[tuple[str, str]]:
-        """The flag and name of the output, the inputs and the scale, as far as they are given."""
-        asked = [("--y", self.y), *(("--u", name) for name in self.u), ("--scale", self.scale)]
+        """The flag and name of the outputs, the inputs and the scale, as far as they are given."""
+        asked = [
+            *(("--y", name) for name in (self.y, *self.others)),
+            *(("--u", name) for name in self.u),
+            ("--scale", self.scale),
+        ]
         return [(flag, tag_text(name) if self.tag else name) for flag, name in asked if name is not None]
 
     @property
@@ -103,9 +113,21 @@ class Request:
         return numbers + [("--time", name) for name in self.time]
 
 
-def as_columns(time: str | Sequence[str] | None) -> tuple[str, ...]:
+def requested(
+    y: str | Sequence[str] | None,
+    u: Sequence[str],
+    time: str | Sequence[str] | None,
+    scale: str | None,
+    tag: str | None,
+    value: str | None,
+) -> Request:
+    first, others = next(iter(_as_columns(y)), None), _as_columns(y)[1:]
+    return Request(first, tuple(u), _as_columns(time), scale=scale, tag=tag, value=value, others=others)
+
+
+def _as_columns(names: str | Sequence[str] | None) -> tuple[str, ...]:
     """No column, one or several."""
-    return () if time is None else (time,) if isinstance(time, str) else tuple(time)
+    return () if names is None else (names,) if isinstance(names, str) else tuple(names)
 
 
 def placed(asked: Sequence[tuple[str, str]], names: Sequence[str], noun: Literal["column", "tag"]) -> dict[int, str]:

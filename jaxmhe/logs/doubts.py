@@ -81,7 +81,7 @@ def _typical(differences: np.ndarray) -> float:
 
 def _unevenness(reading: Reading) -> tuple[str, str] | None:
     """What is plainly wrong with the measurements' stamps, and the flag that it needs beyond --time."""
-    (ticks, rows, _), scale = reading.stamped, reading.reader.scale
+    (ticks, rows, *_), scale = reading.stamped, reading.reader.scale
     backward, forward = ticks[1:] < ticks[:-1], ticks[1:] > ticks[:-1]
     if len(ticks) < 3 or min(backward.mean(), forward.mean()) > 0.2:
         return None  # this is no clock
@@ -94,7 +94,7 @@ def _unevenness(reading: Reading) -> tuple[str, str] | None:
         return None  # the stamps are coarser than the samples
     stamped = reading.stamped.part(np.r_[True, forward])
     calendar = calendar_of(stamped.ticks, scale, None)
-    ticks, rows, _ = stamped if calendar else without_events(stamped, scale, None, [])
+    ticks, rows, *_ = stamped if calendar else without_events(stamped, scale, None, [])
     try:
         slots, _ = grid_of(ticks, rows, scale, calendar or usual_step(ticks, scale), [])
     except ValueError:

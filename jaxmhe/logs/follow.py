@@ -7,7 +7,7 @@ from dataclasses import replace
 from itertools import chain
 from typing import BinaryIO
 
-from jaxmhe.logs.columns import Request, as_columns
+from jaxmhe.logs.columns import Request, requested
 from jaxmhe.logs.dialect import AUTOMATIC, Dialect
 from jaxmhe.logs.limits import HEAD_ROWS, MAX_LINE
 from jaxmhe.logs.lines import LineReader, Row
@@ -19,7 +19,7 @@ from jaxmhe.logs.tables.text import cleaned, lay_out
 
 def follow_rows(
     stream: BinaryIO,
-    y: str | None,
+    y: str | Sequence[str] | None,
     u: Sequence[str] = (),
     time: str | Sequence[str] | None = None,
     dialect: Dialect = AUTOMATIC,
@@ -29,7 +29,7 @@ def follow_rows(
     value: str | None = None,
 ) -> Iterator[Row]:
     """Yield each row as soon as its line arrives. Once the columns are found, a bad line is a gap with a note."""
-    return follow_request(stream, Request(y, tuple(u), as_columns(time), scale=scale, tag=tag, value=value), dialect)
+    return follow_request(stream, requested(y, u, time, scale, tag, value), dialect)
 
 
 def follow_request(

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,7 +25,7 @@ _PATIENCE = 1000  # lines of a long table without the output's tag, before that 
 class Row:
     """One sample of a stream, or with `skipped` a line that must not reach the estimator."""
 
-    y: float  # NaN for a gap
+    y: Any  # a float, NaN for a gap; or with several outputs an array of them
     u: NDArray[np.float64]  # (inputs,)
     time: str | None = None
     note: str | None = None
@@ -47,7 +48,9 @@ class LineReader:
         time_names = [layout.names[position] for position in self._time]
         self._joiner = Joiner(time_names, dialect)
         self._pace = Pace(" ".join(time_names), dialect, layout.decimal, expected)
-        self._inputs = np.full(len(self._names) - 1, np.nan)
+        self._outputs = request.outputs
+        self._inputs = np.full(len(self._names) - self._outputs, np.nan)
+        self._waiting = np.full(self._outputs, np.nan)  # in a long table, further sensors' values for the next sample
         self._scaled = request.scale is not None
         self._others: list[str] | None = []  # the tags seen before the output's first
         self._answered, self._told_of_lag = "", False  # the output's last stamp, and whether an input came after it
@@ -67,7 +70,7 @@ class LineReader:
         time, notes, chosen, self._others = None, [], [cells[position] for position in self._numbers], None
         if self._time:
             stamp = self._answered = self._stamp(cells)
-            is_blank = chosen[0].strip().lower() in self._missing
+            is_blank = all(cell.strip().lower() in self._missing for cell in chosen[: self._outputs])
             if is_blank and not self._pace.is_due(stamp, number):
                 self._sample(number, chosen, None, [])
                 yield self._skipped(f"Skipped row {number} as an event: it has no measurement, and no sample is due.")
@@ -89,7 +92,7 @@ class LineReader:
         return self._joiner.joined([[cells[position]] for position in self._time])[0]
 
     def _other_tag(self, tag: str, role: int | None, cells: list[str], number: int) -> Iterator[Row]:
-        """An input's tag sets that input for the samples that follow."""
+        """An input's tag sets that input for the samples that follow, and a further sensor's counts in the next."""
         if self._others is not None:
             self._others.append(tag)
             if len(self._others) == _PATIENCE:
@@ -99,14 +102,15 @@ class LineReader:
             self._told_of_lag = True
             yield self._skipped(
                 f"Row {number} gives {quoted(tag)} after the output of the same time, so it counts from the next "
-                "sample. For the results of a whole file, send the inputs first."
+                "sample. For the results of a whole file, send the other tags first."
             )
         try:
             if role is not None:
                 value = self._readers[role].read([cells[self._numbers[0]]], [number])
-                if self._scaled and role == len(self._inputs):
+                if self._scaled and role == len(self._names) - 1:
                     value = usable_scales(np.zeros(1), value, self._names[role], [number])
-                self._inputs[role - 1] = self._inputs[role - 1] if np.isnan(value[0]) else value[0]
+                kept, place = (self._waiting, role) if role < self._outputs else (self._inputs, role - self._outputs)
+                kept[place] = kept[place] if np.isnan(value[0]) else value[0]
         except ValueError as error:
             yield self._skipped(f"{error} The last value is held.")
 
@@ -116,26 +120,34 @@ class LineReader:
                 [reader.read([cell], [number]) for reader, cell in zip(self._readers, cells, strict=False)]
             )
             if self._tag:
-                return self._row(float(values[0]), time, notes)
+                values, self._waiting = np.r_[values[0], self._waiting[1:]], np.full(self._outputs, np.nan)
+                return self._row(values, time, notes)
             if self._scaled:
-                values[-1:] = usable_scales(values[:1], values[-1:], self._names[-1], [number])
+                values[-1:] = usable_scales(
+                    np.fmax.reduce(values[: self._outputs], keepdims=True), values[-1:], self._names[-1], [number]
+                )
         except ValueError as error:
             return self._bad_line(error, time)
-        is_empty = np.isnan(values[1:])
-        held = [quoted(name) for name, empty in zip(self._names[1:], is_empty, strict=True) if empty]
+        y, u = np.split(values, [self._outputs])
+        is_empty = np.isnan(u)
+        held = [quoted(name) for name, empty in zip(self._names[self._outputs :], is_empty, strict=True) if empty]
         if held:
             notes.append(f"Row {number} has no value for input {', '.join(held)}; the last one is held.")
-        self._inputs = np.where(is_empty, self._inputs, values[1:])
-        return self._row(float(values[0]), time, notes)
+        self._inputs = np.where(is_empty, self._inputs, u)
+        return self._row(y, time, notes)
 
     def _skipped(self, note: str | None, time: str | None = None) -> Row:
-        return Row(math.nan, np.nan_to_num(self._inputs), time, note, skipped=True)
+        return Row(self._measured(math.nan), np.nan_to_num(self._inputs), time, note, skipped=True)
 
     def _bad_line(self, problem: object, time: str | None) -> Row:
         return self._row(math.nan, time, [f"{problem} The line was taken as a gap."])
 
-    def _row(self, y: float, time: str | None, notes: list[str]) -> Row:
+    def _row(self, y: Any, time: str | None, notes: list[str]) -> Row:
         is_early = bool(np.isnan(self._inputs).any())
         if is_early:
             notes = [*notes, "The sample is skipped, as an input has had no value yet."]
-        return Row(y, np.nan_to_num(self._inputs), time, " ".join(notes) or None, skipped=is_early)
+        return Row(self._measured(y), np.nan_to_num(self._inputs), time, " ".join(notes) or None, skipped=is_early)
+
+    def _measured(self, y: Any) -> Any:
+        values = np.full(self._outputs, y)
+        return values if self._outputs > 1 else float(values[0])

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxmhe.logs import doubts, tags
-from jaxmhe.logs.columns import Request, Table, as_columns, usable_scales
+from jaxmhe.logs.columns import Request, Table, requested, usable_scales
 from jaxmhe.logs.dialect import AUTOMATIC, Dialect
 from jaxmhe.logs.tables.formats import read_table
 from jaxmhe.logs.timing.grid import Grid
@@ -23,7 +23,7 @@ from jaxmhe.logs.wording import counted, quoted
 class Log:
     """Evenly spaced samples from a file, with notes for its user on how they were read."""
 
-    y: NDArray[np.float64]  # (time,), NaN for a gap
+    y: NDArray[np.float64]  # (time,), or (time, outputs) if a list of them was asked for; NaN for a gap
     u: NDArray[np.float64]  # (time, inputs), finite
     y_name: str
     u_names: tuple[str, ...]
@@ -34,6 +34,7 @@ class Log:
     _grid: Grid | None = field(default=None, repr=False)
     scale: NDArray[np.float64] | None = None  # (time,), positive, if a column was named for it
     _columns: Request | None = field(default=None, repr=False)  # the time, tag and value, as the file names them
+    y_names: tuple[str, ...] = ()  # of all outputs; `y_name` is the first
 
     def future_time(self, steps: int) -> pd.Series | None:
         """The stamps of the `steps` samples after the last, if the log has a sample time."""
@@ -50,7 +51,7 @@ class Log:
 
 def read_log(
     source: str | Path,
-    y: str | None,
+    y: str | Sequence[str] | None,
     u: Sequence[str] = (),
     time: str | Sequence[str] | None = None,
     dialect: Dialect = AUTOMATIC,
@@ -62,38 +63,40 @@ def read_log(
     """Read a text, xlsx, .mat or Parquet file, or standard input for '-'. Columns are names, or numbers from 1.
 
     Several `time` columns are joined. In a long table, `tag` and `value` are columns, and the series are tags.
+    A list as `y` gives a column for each of several sensors, which need not be measured at the same samples.
     Whatever is wrong with the file or the choices raises a ValueError that gives the cause and the remedy.
     """
-    return read_request(source, Request(y, tuple(u), as_columns(time), scale=scale, tag=tag, value=value), dialect)
+    log = read_request(source, requested(y, u, time, scale, tag, value), dialect)
+    return log if isinstance(y, str | None) else replace(log, y=log.y.reshape(len(log.y), -1))
 
 
 def read_request(source: str | Path, request: Request, dialect: Dialect, strict: bool = False) -> Log:
     """With `strict`, a flag that has no effect is an error and not a note."""
     idle = dialect.idle_without(request.time, strict)
     table = read_table(source, request, dialect, strict)
-    notes, parts = idle + table.notes, [table] if request.tag is None else tags.by_tag(table, request)
+    notes, outputs = idle + table.notes, request.outputs
+    parts = [replace(table, outputs=outputs)] if request.tag is None else tags.by_tag(table, request)
     for part in parts:
         _check_filled(part.values, part.names)
     parts = [tags.side_by_side(parts)] if len(parts) > 1 and not request.time else parts
     names = tuple(name for part in parts for name in part.names)
     if request.scale is not None:
         last = parts[-1]
-        measured = last.values[:, 0] if len(parts) == 1 else np.zeros(len(last.rows))
+        measured = np.fmax.reduce(last.values[:, :outputs], 1) if len(parts) == 1 else np.zeros(len(last.rows))
         last.values[:, -1] = usable_scales(measured, last.values[:, -1], names[-1], last.rows)
     if request.time:
-        values, grid = _sampled(parts, dialect, notes)
+        values, grid = _sampled(parts, outputs, dialect, notes)
         _check_filled(values, names)
     else:
         values, grid = parts[0].values, None
         notes += doubts.about_unused_columns(parts[0], dialect)
-    if gaps := int(np.isnan(values[:, 0]).sum()):
-        notes.append(f"{quoted(names[0])} has {counted(gaps, 'gap')} in {len(values):,} samples.")
-    held, count = _held(values[:, 1:], names[1:], notes), len(request.u)
+    for name, gaps in zip(names, np.isnan(values[:, :outputs]).sum(0).tolist(), strict=False):
+        notes += [f"{quoted(name)} has {counted(gaps, 'gap')} in {len(values):,} samples."] * (gaps > 0)
+    held, count = _held(values[:, outputs:], names[outputs:], notes), len(request.u)
     tag, value = (None, None) if request.tag is None else (table.labels[0].column, table.names[0])
     columns = Request(None, (), table.time_names if request.time else (), tag=tag, value=value)
-    log = Log(
-        values[:, 0].copy(), held[:, :count], names[0], names[1 : 1 + count], notes=tuple(notes), _columns=columns
-    )
+    y, u_names = (values[:, :outputs] if request.others else values[:, 0]).copy(), names[outputs : outputs + count]
+    log = Log(y, held[:, :count], names[0], u_names, notes=tuple(notes), _columns=columns, y_names=names[:outputs])
     log = log if request.scale is None else replace(log, scale=held[:, -1])
     if grid is None:
         return log
@@ -116,18 +119,23 @@ def has_pace(log: Log, sample_time: float | None) -> bool:
     return any(abs(log.sample_time / (sample_time * unit) - 1) <= 0.05 for unit in units)
 
 
-def _sampled(parts: list[Table], dialect: Dialect, notes: list[str]) -> tuple[np.ndarray, Grid]:
-    """The first part's stamps make the grid. Any others are tags with stamps of their own."""
-    reading = read_times(parts[0], dialect, notes)
-    warnings = doubts.about_tags(parts[0], reading.stamped)
+def _sampled(parts: list[Table], outputs: int, dialect: Dialect, notes: list[str]) -> tuple[np.ndarray, Grid]:
+    """Several parts are tags with stamps of their own. The output that has the most makes the grid."""
+    leader = max(parts[:outputs], key=lambda part: len(part.rows))
+    reading = read_times(leader, dialect, notes)
+    warnings = doubts.about_tags(leader, reading.stamped)
     try:
         values, grid = on_grid(reading, dialect, notes)
     except ValueError as error:
         raise ValueError(f"{warnings[0].removeprefix('Warning: ')} Otherwise: {error}" if warnings else error) from None
     notes += warnings
-    return np.column_stack(
-        [values, *(tags.at_samples(part, reading, grid, dialect, notes) for part in parts[1:])]
-    ), grid
+    columns = [
+        values
+        if part is leader
+        else (tags.at_samples, tags.at_nearest)[j < outputs](part, reading, grid, dialect, notes)
+        for j, part in enumerate(parts)
+    ]
+    return np.column_stack(columns), grid
 
 
 def _check_filled(values: NDArray[np.float64], names: Sequence[str]) -> None:

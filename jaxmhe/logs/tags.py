@@ -36,16 +36,10 @@ def side_by_side(tables: list[Table]) -> Table:
 
 def at_samples(table: Table, output: Reading, grid: Grid, dialect: Dialect, notes: list[str]) -> np.ndarray:
     """An input's tag at the output's samples: its latest value, or NaN before its first."""
-    output.reader.rewind(output.stamped.ticks)
-    own: list[str] = []
-    stamped = in_order(read_times(table, dialect, own, output.reader), dialect.sort, own)
-    stamped = stamped.part(~stamped.blank)
-    stamped = without_repeats(stamped, replace(dialect, duplicates=dialect.duplicates or "last", wrap=None), own)
-    ticks, _, values = stamped
+    ticks, _, values, _ = stamped = _stamped(table, output, dialect, notes)
     name, step = quoted(table.names[0]), grid.step or 0
     if ticks[0] > grid.ticks[-1] + (slack := _slack(stamped, grid)):
         raise ValueError(f"The tag {name} starts after the output ends. Export both for the same period.")
-    notes += [f"Tag {name}: {note}" for note in own]
     latest = np.searchsorted(ticks, grid.ticks + slack, "right") - 1
     found = np.where(latest >= 0, values[latest, 0], np.nan)
     if held := np.count_nonzero((latest[1:] == latest[:-1]) & (latest[1:] >= 0)):
@@ -56,6 +50,31 @@ def at_samples(table: Table, output: Reading, grid: Grid, dialect: Dialect, note
     if (np.diff(latest) > 1).any():
         notes.append(f"Tag {name} has values between the samples, which were not used. --resample takes their mean.")
     return found
+
+
+def at_nearest(table: Table, output: Reading, grid: Grid, dialect: Dialect, notes: list[str]) -> np.ndarray:
+    """A further sensor's tag. Each reading counts once, at the nearest sample, and the other samples are gaps."""
+    ticks, _, values, _ = _stamped(table, output, dialect, notes)
+    times, due = (ticks - grid.ticks[0]).astype(float), (grid.ticks - grid.ticks[0]).astype(float)
+    inside = np.abs(times - times.clip(0, due[-1])) <= (grid.step or 0) / 2
+    places = np.searchsorted((due[1:] + due[:-1]) / 2, times[inside])
+    counts, name = np.bincount(places, minlength=len(due)), quoted(table.names[0])
+    if outside := int((~inside).sum()):
+        notes.append(f"Tag {name} has {counted(outside, 'value')} before or after the samples, which were not used.")
+    if (counts > 1).any():
+        notes.append(f"Tag {name} has several values at {counted(int((counts > 1).sum()), 'sample')}; took their mean.")
+    return np.bincount(places, values[inside, 0], len(due)) / np.where(counts, counts, np.nan)
+
+
+def _stamped(table: Table, output: Reading, dialect: Dialect, notes: list[str]) -> Stamped:
+    """A tag's values in order, with its stamps read as the output's were."""
+    output.reader.rewind(output.stamped.ticks)
+    own: list[str] = []
+    stamped = in_order(read_times(table, dialect, own, output.reader), dialect.sort, own)
+    stamped = stamped.part(~stamped.blank)
+    stamped = without_repeats(stamped, replace(dialect, duplicates=dialect.duplicates or "last", wrap=None), own)
+    notes += [f"Tag {quoted(table.names[0])}: {note}" for note in own]
+    return stamped
 
 
 def _slack(stamped: Stamped, grid: Grid) -> float:

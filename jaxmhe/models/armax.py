@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from jaxmhe import checks, limits
 from jaxmhe.checks import Numbers
 from jaxmhe.models import polynomials
-from jaxmhe.models.noise import Gaussian, StudentT
+from jaxmhe.models.noise import Gaussian, StudentT, described
 from jaxmhe.models.polynomials import companion_times, padded
 from jaxmhe.printing import printable
 
@@ -46,9 +46,7 @@ class ARMAX(eqx.Module):
         self.c = checks.floats(_stable(_monic(c, "c")))
         self.y_offset = checks.floats(checks.scalar(checks.finite(y_offset, "y_offset"), "y_offset"))
         level = checks.finite(0.0 if u_offset is None else u_offset, "u_offset")
-        if level.shape not in ((), (self.inputs,)):
-            raise ValueError(f"u_offset has shape {level.shape}; give one value for each of {self.inputs} input(s).")
-        self.u_offset = checks.floats(level * np.ones(self.inputs, level.dtype))
+        self.u_offset = checks.one_or_each(level, "u_offset", self.inputs, "input")
 
     @property
     def order(self) -> int:
@@ -102,9 +100,8 @@ class ARMAX(eqx.Module):
         names = ["u"] if self.inputs == 1 else [f"u{j + 1}" for j in range(self.inputs)]
         rows = [] if self.b is None else np.atleast_2d(np.asarray(self.b))
         right = [*map(term, rows, names, self.u_offset.tolist()), term(self.c, "e")]
-        sigma = f"σ = {float(self.noise.sigma):.4g}"
-        noise = f"t(ν = {float(self.noise.nu):.4g}, {sigma})" if isinstance(self.noise, StudentT) else f"N({sigma})"
-        return printable(f"{term(self.a, 'y', float(self.y_offset))} = {' + '.join(right)},  e ~ {noise}")
+        left = term(self.a, "y", float(self.y_offset))
+        return printable(f"{left} = {' + '.join(right)},  e ~ {described(self.noise)}")
 
 
 def a_tail(model: ARMAX) -> Float[Array, " state"]:
@@ -121,12 +118,6 @@ def b_rows(model: ARMAX) -> Float[Array, "inputs state+1"]:
     """b₀ … bₙ for each input."""
     rows = jnp.zeros((0, 1), model.a.dtype) if model.b is None else jnp.atleast_2d(model.b)
     return padded(rows, model.order + 1)
-
-
-def require_model(model: object) -> ARMAX:
-    if not isinstance(model, ARMAX):
-        raise ValueError(f"model must be an ARMAX, not a {type(model).__name__}. The result of a fit has it as .model.")
-    return model
 
 
 def _monic(polynomial: Numbers, name: str) -> Numbers:

@@ -117,6 +117,11 @@ class Gaussian(Noise):
         return residual
 
 
+def described(noise: StudentT | Gaussian) -> str:
+    sigma = f"σ = {float(noise.sigma):.4g}"
+    return f"t(ν = {float(noise.nu):.4g}, {sigma})" if isinstance(noise, StudentT) else f"N({sigma})"
+
+
 def rescaled(tree: Any, scale: Float[Array, ""] | float) -> Any:
     """`tree`, such as a model or an estimator, with the σ of each noise in it multiplied by `scale`."""
 

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -13,15 +14,17 @@ from jaxmhe import checks
 from jaxmhe.checks import Numbers
 from jaxmhe.engine import host
 from jaxmhe.models.armax import ARMAX
+from jaxmhe.models.kinds import Model, output_shape, output_sigma
 
 
-def output(y: Numbers) -> tuple[Numbers, bool | None]:
-    """`y` with shape (time,), and whether it has gaps (None if it is traced)."""
+def output(y: Numbers, shape: tuple[int, ...] = ()) -> tuple[Numbers, bool | None]:
+    """`y` with time on its first axis and samples of this `shape`, and whether it has gaps (None if it is traced)."""
     y = checks.numbers(y, "y")
-    if y.ndim == 2 and y.shape[1] == 1:
-        y = host.elementwise(lambda _, y: y[:, 0], y)
-    if y.ndim != 1:
-        raise ValueError(f"y must have shape (time,), not {y.shape}. For many runs, use jax.vmap.")
+    if y.ndim and y.shape[1:] != shape and {y.shape[1:], shape} == {(), (1,)}:
+        y = host.elementwise(lambda _, y: y.reshape(-1, *shape), y)
+    if not y.ndim or y.shape[1:] != shape:
+        wanted = f"(time, {shape[0]}), with a column for each sensor" if shape else "(time,)"
+        raise ValueError(f"y must have shape {wanted}, not {y.shape}. For many runs, use jax.vmap.")
     if not y.size:
         raise ValueError("y is empty; give at least one sample.")
     if checks.is_traced(y):
@@ -30,7 +33,8 @@ def output(y: Numbers) -> tuple[Numbers, bool | None]:
     if np.isfinite(values).all():
         return y, False
     if np.isinf(values).any():
-        raise ValueError(f"y is infinite at sample {np.isinf(values).argmax()}. Mark a bad sample as a gap, with NaN.")
+        first = np.argwhere(np.isinf(values))[0, 0]
+        raise ValueError(f"y is infinite at sample {first}. Mark a bad sample as a gap, with NaN.")
     if np.isnan(values).all():
         raise ValueError("Every sample of y is missing (NaN), so there is nothing to estimate from.")
     return y, True
@@ -66,22 +70,13 @@ def inputs(u: Numbers, count: int | None, length: int | None, name: str = "u") -
     return u
 
 
-def sample(count: int, y: Numbers, u: Numbers) -> Numbers:
-    """One live sample as [y, *u], for a model with `count` inputs. None for y is a gap."""
-    drives = (
-        (u,)
-        if isinstance(u, float)
-        else ()
-        if u is None
-        else u.tolist()
-        if type(u) is np.ndarray and u.ndim == 1 and u.dtype == float
-        else None
-    )
-    if isinstance(y, float) and drives is not None and len(drives) == count and math.isfinite(sum(drives, y)):
-        return y, *drives  # the usual case, which needs none of the checks below
-    y = checks.numbers(y, "y").reshape(-1)
-    if y.size != 1:
-        raise ValueError(f"A step takes one value of y, not {y.size}. For a whole record, use filter.")
+def sample(outputs: int, count: int, y: Numbers, u: Numbers) -> Numbers:
+    """One live sample as [*y, *u], for a model with `count` inputs. None for y is a gap."""
+    values, drives = _plain(y), _plain(u)
+    is_plain = values is not None and drives is not None and (len(values), len(drives)) == (outputs, count)
+    if is_plain and math.isfinite(sum(found := [*(values or ()), *(drives or ())])):
+        return found  # the usual case, which needs none of the checks below
+    y = one_output(outputs, y)
     u = inputs(None if u is None else checks.numbers(u, "u").reshape(1, -1), count, 1)[0]
     if checks.is_traced(y, u):
         return jnp.concatenate([checks.floats(y), checks.floats(u)])
@@ -90,25 +85,42 @@ def sample(count: int, y: Numbers, u: Numbers) -> Numbers:
     return np.concatenate([y, u], dtype=float)
 
 
+def _plain(value: Numbers) -> Sequence[float] | None:
+    """The floats of a number or a flat array, if they are cheap to get."""
+    if isinstance(value, float):
+        return (value,)
+    is_flat = type(value) is np.ndarray and value.ndim == 1 and value.dtype == float
+    return value.tolist() if is_flat else () if value is None else None
+
+
+def one_output(outputs: int, y: Numbers) -> Numbers:
+    """A live sample's y, flat. A single NaN or None stands for all sensors."""
+    y = checks.numbers(y, "y").reshape(-1)
+    if y.size == 1 and not checks.is_traced(y) and np.isnan(np.asarray(y, float)[0]):
+        return np.full(outputs, np.nan)
+    if y.size != outputs:
+        wanted = "one value of y" if outputs == 1 else f"a value of y for each of {outputs} sensors, NaN if it has none"
+        raise ValueError(f"A step takes {wanted}, not {y.size}. For a whole record, use filter.")
+    return y
+
+
 def scales(scale: Numbers | None, y: Numbers) -> Numbers | None:
     """The factor on σ for each sample of `y`, or None if it is 1 throughout. A gap needs none, and then has 1."""
     if scale is None:
         return None
     factors = checks.numbers(scale, "scale")
-    if factors.shape not in ((), y.shape, (*y.shape, 1)):
-        raise ValueError(
-            f"scale has shape {factors.shape}; give one number, or one for each of the {y.size} sample(s)."
-        )
+    if factors.shape not in ((), y.shape, y.shape[:1], (*y.shape[:1], 1)):
+        each = f"one for each of the {len(y) if y.ndim else 1} sample(s){', or for each entry of y' * (y.ndim > 1)}"
+        raise ValueError(f"scale has shape {factors.shape}; give one number, or {each}.")
     xp = host.namespace(factors)
-    factors = xp.broadcast_to(
-        xp.asarray(factors, jax.dtypes.canonicalize_dtype(y.dtype)).reshape(-1), (y.size,)
-    ).reshape(y.shape)
+    factors = xp.asarray(factors, jax.dtypes.canonicalize_dtype(y.dtype))
+    factors = xp.broadcast_to(factors.reshape((*factors.shape, 1, 1)[: y.ndim]), y.shape)
     if xp is jnp:
         return factors
     unknown = np.isnan(factors)
     needed = False if checks.is_traced(y) else ~np.isnan(np.asarray(y))
     if (bad := (factors <= 0) | np.isinf(factors) | (unknown & needed)).any():
-        where = f" at sample {bad.argmax()}" * y.ndim
+        where = f" at sample {np.argwhere(bad)[0, 0]}" if y.ndim else ""
         raise ValueError(
             f"scale must be positive and finite, but it is {factors.flat[bad.argmax()]}{where}. "
             "To leave a sample out, make y NaN there."
@@ -126,16 +138,16 @@ def labels(y: Numbers) -> Any:
     return y.index if hasattr(y, "iloc") else None
 
 
-def initial_state(x0: Numbers, model: ARMAX, dtype: Any) -> Float[Array, " state"]:
+def initial_state(x0: Numbers, model: Model, dtype: Any) -> Float[Array, " state"]:
     x0 = checks.finite(np.zeros(model.order) if x0 is None else x0, "x0")
     if x0.size != model.order or x0.ndim > 1:
         raise ValueError(f"x0 has shape {x0.shape}, but the model's state has length {model.order}.")
     return checks.floats(x0.reshape(-1), dtype)
 
 
-def record(model: ARMAX, y: Numbers, u: Numbers | None) -> tuple[Array, Array, bool | None]:
+def record(model: Model, y: Numbers, u: Numbers | None) -> tuple[Array, Array, bool | None]:
     """y and u in the working precision, which is y's, and whether they have gaps (None if that is not known yet)."""
-    y, gaps = output(y)
+    y, gaps = output(y, output_shape(model))
     u = inputs(u, model.inputs, len(y))
     dtype = jax.dtypes.canonicalize_dtype(y.dtype if y.dtype in (np.float32, np.float64) else model.a.dtype)
     if dtype == np.float32:
@@ -151,14 +163,18 @@ def in_type(series: Numbers, dtype: Any) -> Array:
     return checks.floats(series, dtype)
 
 
-def _warn_if_coarse(model: ARMAX, y: Numbers) -> None:
-    """Warn where rounding, amplified by 1/C, can reach a tenth of σ."""
+def _warn_if_coarse(model: Model, y: Numbers) -> None:
+    """Warn where rounding, amplified by 1/C in an ARMAX model, can reach a tenth of σ."""
     if checks.is_traced(model):
         return
-    a, c, offset, sigma = (np.asarray(part, float) for part in (model.a, model.c, model.y_offset, model.noise.sigma))
-    spread = sigma if checks.is_traced(y) else np.sqrt(np.nanmean((np.asarray(y, float) - offset) ** 2))
-    amplification = (np.abs(a).sum() + np.abs(c).sum()) / np.abs(np.fft.rfft(c, 2048)).min()
-    error = np.finfo(np.float32).eps / 2 * (amplification * spread + abs(offset))
+    offset, sigma, amplification = np.asarray(model.y_offset, float), np.asarray(output_sigma(model), float), 2.0
+    spread = sigma if checks.is_traced(y) else np.asarray(y, float) - offset
+    spread = sigma if spread is sigma else np.sqrt(np.nansum(spread**2, 0) / (~np.isnan(spread)).sum(0).clip(1))
+    if isinstance(model, ARMAX):
+        a, c = np.asarray(model.a, float), np.asarray(model.c, float)
+        amplification = (np.abs(a).sum() + np.abs(c).sum()) / np.abs(np.fft.rfft(c, 2048)).min()
+    errors = np.finfo(np.float32).eps / 2 * (amplification * spread + abs(offset))
+    error, sigma = (np.ravel(part)[np.argmax(errors / sigma)] for part in (errors, sigma))
     if error > sigma / 10:
         warnings.warn(
             f"float32 is too coarse for this model and data: rounding can reach {error:.2g}, and sigma is {sigma:.2g}. "

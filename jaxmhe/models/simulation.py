@@ -1,6 +1,7 @@
 """Simulated runs of a model, with placed outliers and the faults of a real log."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,34 +14,40 @@ from jaxmhe.checks import Numbers
 from jaxmhe.engine import host, trees
 from jaxmhe.engine.recursion import linear_scan
 from jaxmhe.models import series
-from jaxmhe.models.armax import ARMAX, a_tail, require_model
+from jaxmhe.models.armax import ARMAX, a_tail
+from jaxmhe.models.kinds import Model, output_shape, require_model
 from jaxmhe.models.polynomials import companion_times
 from jaxmhe.models.samplers import Sampler, draws
+from jaxmhe.models.state_space import StateSpace, entries, known_parts
 
 
 class Run(NamedTuple):
-    """One simulated record, and the truth behind it."""
+    """One simulated record, and the truth behind it.
 
-    y: Float[Array, " time"]  #: the measurements, NaN in a gap
+    For a state-space model, e is the sensors' noise v, and `jumps` has what each process noise gained on the way into
+    the sample.
+    """
+
+    y: Float[Array, "time *outputs"]  #: the measurements, NaN in a gap
     x: Float[Array, "time state"]
-    e: Float[Array, " time"]
-    signal: Float[Array, " time"]  #: the noise-free output, which `Estimate.y` estimates
-    spikes: Float[Array, " time"]  #: what the sensor added to y
-    jumps: Float[Array, " time"]  #: what the first state gained just before it was measured
+    e: Float[Array, "time *outputs"]
+    signal: Float[Array, "time *outputs"]  #: the noise-free output, which `Estimate.y` estimates
+    spikes: Float[Array, "time *outputs"]  #: what the sensor added to y
+    jumps: Float[Array, "time *noises"]  #: what the first state gained just before it was measured
 
 
 class Disturbances(NamedTuple):
     """What happens to a run besides its noise. None stands for a kind that never happens."""
 
-    outliers: tuple[Bool[Array, " time"], Float[Array, " time"]] | None
+    outliers: tuple[Bool[Array, " time"], Float[Array, "time *outputs"]] | None
     gap_rate: Float[Array, ""] | None
     spike_rate: Float[Array, ""] | None
     jump_rate: Float[Array, ""] | None
-    fault_scale: Float[Array, ""]
+    fault_scale: Float[Array, ""] | None  #: for a state-space model, None is 20 times each entry's own σ
 
 
 def simulate(
-    model: ARMAX,
+    model: Model,
     u: Numbers | None = None,
     *,
     key: PRNGKeyArray,
@@ -58,18 +65,21 @@ def simulate(
     Without `u`, give `steps`: the inputs stay at the operating point. `outliers` maps a time index to the value that
     e takes there. The rates are probabilities per sample; spikes and jumps are N(0, `fault_scale`²), by default 20σ.
     `noise`, a distribution or a function of (key, shape), draws e in place of the model's noise.
+
+    In a state-space model, `outliers` and `noise` set v; an outlier is one value for all sensors, or one for each.
+    Gaps and spikes strike each sensor on its own, and jumps each entry of w.
     """
     u = driving_inputs(require_model(model), u, steps)
     extras = disturbances(model, len(u), outliers, gap_rate, spike_rate, jump_rate, fault_scale)
-    e = None if noise is None else noise_of(noise, key, len(u))
+    e = None if noise is None else noise_of(noise, key, (len(u), *output_shape(model)))
     return draw(model, u, series.initial_state(x0, model, model.a.dtype), extras, key, e)
 
 
-def noise_of(noise: Sampler, key: PRNGKeyArray, steps: int) -> Float[Array, " time"]:
-    return draws(noise, jax.random.fold_in(key, 0), (steps,))
+def noise_of(noise: Sampler, key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "time *outputs"]:
+    return draws(noise, jax.random.fold_in(key, 0), shape)
 
 
-def driving_inputs(model: ARMAX, u: Numbers | None, steps: int | None) -> Float[Array, "time inputs"]:
+def driving_inputs(model: Model, u: Numbers | None, steps: int | None) -> Float[Array, "time inputs"]:
     steps = None if steps is None else limits.count(steps, "steps")
     if u is not None:
         given = series.inputs(u, model.inputs, steps)
@@ -80,19 +90,24 @@ def driving_inputs(model: ARMAX, u: Numbers | None, steps: int | None) -> Float[
     return jnp.broadcast_to(model.u_offset, (steps, model.inputs))
 
 
-def placed(outliers: Mapping[int, float], steps: int, dtype: Numbers) -> tuple[Array, Array]:
+def placed(
+    outliers: Mapping[int, float], steps: int, dtype: Numbers, shape: tuple[int, ...] = ()
+) -> tuple[Array, Array]:
     """Where the outliers are, and their values (0 elsewhere)."""
     times = np.array([limits.count(time, "An outlier's time index", 0) for time in outliers], int)
     if (times >= steps).any():
         raise ValueError(f"The outlier at index {times.max()} is past the last step, {steps - 1}. Indices start at 0.")
-    values = checks.floats(checks.finite([*outliers.values()] or [0], "Each outlier"), dtype)
+    values = [checks.finite(value, "Each outlier") for value in outliers.values() or [0]]
+    if wrong := [value.shape for value in values if value.shape not in ((), shape)]:
+        raise ValueError(f"An outlier has shape {wrong[0]}. Give one number{', or one for each sensor' * len(shape)}.")
+    values = checks.floats([value * np.ones(shape, dtype) for value in values], dtype)
     where, source = np.isin(np.arange(steps), times), np.zeros(steps, int)
     source[times] = np.arange(len(times))
-    return where, host.elementwise(lambda xp, values: xp.where(where, values[source], 0), values)  # pyright: ignore
+    return where, host.elementwise(lambda xp, values: xp.where(where, values[source].T, 0).T, values)  # pyright: ignore
 
 
 def disturbances(
-    model: ARMAX,
+    model: Model,
     steps: int,
     outliers: Mapping[int, float] | None,
     gap_rate: Numbers,
@@ -104,18 +119,19 @@ def disturbances(
         checked = checks.probability(value, name)
         return checked if checks.is_traced(value) or value > 0 else None
 
+    usual = 20 * model.noise.sigma if isinstance(model, ARMAX) else None
     return Disturbances(
-        placed(outliers, steps, model.a.dtype) if outliers else None,
+        placed(outliers, steps, model.a.dtype, output_shape(model)) if outliers else None,
         rate(gap_rate, "gap_rate"),
         rate(spike_rate, "spike_rate"),
         rate(jump_rate, "jump_rate"),
-        20 * model.noise.sigma if fault_scale is None else checks.positive(fault_scale, "fault_scale"),
+        usual if fault_scale is None else checks.positive(fault_scale, "fault_scale"),
     )
 
 
 @trees.compiled
 def draw(
-    model: ARMAX,
+    model: Model,
     u: Float[Array, "time inputs"],
     x0: Float[Array, " state"],
     extras: Disturbances,
@@ -123,27 +139,39 @@ def draw(
     e: Array | None = None,
 ) -> Run:
     """Each kind of fault has its own random stream, so adding one leaves the others, and the noise, as they were."""
-    shape = (len(u),)
+    process, sensor = entries(model) if isinstance(model, StateSpace) else (model.noise, model.noise)
+    shape, stream = (len(u), *output_shape(model)), partial(jax.random.fold_in, key)
 
-    def strikes(stream: int, rate: Array) -> Array:
-        return jax.random.bernoulli(jax.random.fold_in(key, stream), rate, shape)
-
-    def faults(stream: int, rate: Array | None) -> Array | None:
+    def faults(number: int, rate: Array | None, sigma: Array) -> Array | None:
         if rate is None:
             return None
-        size = extras.fault_scale * jax.random.normal(jax.random.fold_in(key, stream + 1), shape, u.dtype)
-        return jnp.where(strikes(stream, rate), size, 0).astype(u.dtype)
+        scale, shape = 20 * sigma if extras.fault_scale is None else extras.fault_scale, (len(u), *sigma.shape)
+        size = scale * jax.random.normal(stream(number + 1), shape, u.dtype)
+        return jnp.where(jax.random.bernoulli(stream(number), rate, shape), size, 0).astype(u.dtype)
 
-    e = (noise_of(model.noise, key, len(u)) if e is None else e).astype(u.dtype)
+    e = (noise_of(sensor, key, shape) if e is None else e).astype(u.dtype)
     if extras.outliers is not None:
-        e = jnp.where(*extras.outliers, e)
-    spikes, jumps = faults(1, extras.spike_rate), faults(3, extras.jump_rate)
-    x, signal = respond(model, u, e, x0, jumps)
+        e = jnp.where(extras.outliers[0], extras.outliers[1].T, e.T).T
+    spikes, jumps = faults(1, extras.spike_rate, sensor.sigma), faults(3, extras.jump_rate, process.sigma)
+    no_jumps = jnp.zeros((len(u), *process.sigma.shape), u.dtype)
+    if isinstance(model, StateSpace):
+        w, jumps = process.sample(stream(6), no_jumps.shape), no_jumps if jumps is None else jumps.at[0].set(0)
+        x, signal = disturbed(model, u, w + jnp.roll(jumps, -1, 0), x0)
+    else:
+        x, signal = respond(model, u, e, x0, jumps)
     y = signal + e if spikes is None else signal + e + spikes
     if extras.gap_rate is not None:
-        y = jnp.where(strikes(5, extras.gap_rate), jnp.nan, y)
-    none = jnp.zeros_like(e)
-    return Run(y, x, e, signal, none if spikes is None else spikes, none if jumps is None else jumps)
+        y = jnp.where(jax.random.bernoulli(stream(5), extras.gap_rate, shape), jnp.nan, y)
+    return Run(y, x, e, signal, jnp.zeros_like(e) if spikes is None else spikes, no_jumps if jumps is None else jumps)
+
+
+def disturbed(
+    model: StateSpace, u: Float[Array, "time inputs"], w: Float[Array, "time noises"], x0: Float[Array, " state"]
+) -> tuple[Float[Array, "time state"], Float[Array, "time outputs"]]:
+    """`respond` for a state-space model."""
+    drive, level = known_parts(model, u)
+    x = linear_scan(lambda a, x, push: ((a * x).sum(1) + push, x), model.a, x0, drive + w @ model.g.T)
+    return x, x @ model.c.T + level
 
 
 def respond(

@@ -18,8 +18,10 @@ from jaxmhe.estimators.fault_tolerant import FaultTolerantFilter
 from jaxmhe.estimators.influence import InfluenceMHE, LeastSquaresMHE
 from jaxmhe.estimators.kalman import KalmanFilter
 from jaxmhe.estimators.particle import ParticleFilter
+from jaxmhe.estimators.state_space_mhe import StateSpaceMHE
 from jaxmhe.models.armax import ARMAX
 from jaxmhe.models.noise import Gaussian, StudentT
+from jaxmhe.models.state_space import StateSpace
 
 _DESCRIPTIONS: dict[type, tuple[str, Callable[[Any], dict[str, Any]]]] = {
     StudentT: ("StudentT", lambda n: {"nu": n.nu, "sigma": n.sigma}),
@@ -28,12 +30,18 @@ _DESCRIPTIONS: dict[type, tuple[str, Callable[[Any], dict[str, Any]]]] = {
         "ARMAX",
         lambda m: {"a": m.a, "b": m.b, "c": m.c, "noise": m.noise, "y_offset": m.y_offset, "u_offset": m.u_offset},
     ),
+    StateSpace: (
+        "StateSpace",
+        lambda m: {
+            "matrices": [m.a, m.b, m.c, m.d, m.g],
+            "noises": [m.process, m.sensor],
+            "offsets": [m.y_offset, m.u_offset],
+        },
+    ),
+    StateSpaceMHE: ("StateSpaceMHE", lambda e: _searching(e) | {"bounds": e.bounds}),
     InfluenceMHE: ("InfluenceMHE", lambda e: _shared(e) | {"horizon": e.horizon}),
     LeastSquaresMHE: ("LeastSquaresMHE", lambda e: _shared(e) | {"horizon": e.horizon}),
-    ExactMHE: (
-        "ExactMHE",
-        lambda e: _shared(e) | {"horizon": e.horizon, "restarts": e.restarts, "max_steps": e.max_steps},
-    ),
+    ExactMHE: ("ExactMHE", lambda e: _searching(e)),
     KalmanFilter: ("KalmanFilter", lambda e: _shared(e)),
     ParticleFilter: ("ParticleFilter", lambda e: _shared(e) | {"particles": e.particles, "key": e.key}),
     FaultTolerantFilter: ("FaultTolerantFilter", lambda e: _shared(e) | _faults(e)),
@@ -67,6 +75,11 @@ def fingerprint(value: Any) -> str:
 
 def _shared(estimator: Any) -> dict[str, Any]:
     return {"model": estimator.model, "prior": estimator.prior}
+
+
+def _searching(estimator: Any) -> dict[str, Any]:
+    settings = {"horizon": estimator.horizon, "restarts": estimator.restarts, "max_steps": estimator.max_steps}
+    return _shared(estimator) | settings
 
 
 def _faults(estimator: Any) -> dict[str, Any]:

@@ -15,8 +15,10 @@ from jaxmhe.estimators.base import Estimator
 from jaxmhe.estimators.estimate import Estimate
 from jaxmhe.estimators.particle import ParticleFilter
 from jaxmhe.models import simulation
+from jaxmhe.models.kinds import output_shape, output_sigma
 from jaxmhe.models.polynomials import padded
 from jaxmhe.models.simulation import Run
+from jaxmhe.models.state_space import StateSpace
 from jaxmhe.studies import histograms
 from jaxmhe.studies.moments import block_moments
 from jaxmhe.studies.parts import Part
@@ -36,7 +38,7 @@ def default_block(plan: Plan) -> int:
     """As many runs as the memory budget holds. The filters bound their own scratch memory, so this counts results."""
     layout = plan.layout
     each_step = plan.source.model.order + 8 + layout.states + 7 * len(layout.groups) + layout.estimators
-    numbers = layout.steps * each_step + layout.estimators * sum(layout.widths)
+    numbers = layout.columns * each_step + layout.estimators * sum(layout.widths)
     return max(platform.budget(platform.LARGE) // numbers // 2 * 2, 2)
 
 
@@ -67,9 +69,10 @@ def reduce_blocks(
 def _one_block(plan: Plan, numbers: Array, real: Array, counts: Array) -> Tables:
     layout, (run, keys) = plan.layout, jax.vmap(partial(_drawn, plan))(numbers)
     gaps, outcomes, reference = False if plan.source.disturbances.gap_rate is None else None, [], None
+    x0 = plan.source.x0 if isinstance(plan.source.model, StateSpace) else None
 
     def estimates(method: Method) -> Estimate:
-        return jax.vmap(lambda y, key: estimate_by(_reseeded(method, key), y, plan.source.u, gaps))(run.y, keys)
+        return jax.vmap(lambda y, key: estimate_by(_reseeded(method, key), y, plan.source.u, gaps, x0))(run.y, keys)
 
     def outcome(member: Part) -> _Outcome:
         return _outcome(plan, member.value, run, estimates(member.value), reference, real)
@@ -85,9 +88,15 @@ def _one_block(plan: Plan, numbers: Array, real: Array, counts: Array) -> Tables
     every, order = jax.tree.map(lambda *groups: jnp.concatenate(groups), *outcomes), np.argsort(sum(layout.groups, ()))
     if (order != np.arange(len(order))).any():
         every = jax.tree.map(lambda part: part[order], every)
-    counts = histograms.counted(counts, every.squares / plan.source.model.noise.sigma**2, every.kept)
+    squares = every.squares.reshape(*every.kept.shape, -1, layout.steps).swapaxes(1, 2) / error_unit(plan) ** 2
+    counts = histograms.counted(counts, jax.lax.collapse(squares, 0, 2), every.kept.repeat(squares.shape[1], 0))
     scores = jax.vmap(_finite_moments, out_axes=1)(every.scores, every.kept)
     return Tables(every.moments.swapaxes(0, 1), scores, _differences(every, layout.pairs), counts)
+
+
+def error_unit(plan: Plan) -> Array:
+    """That of the histograms: the largest σ of the outputs."""
+    return output_sigma(plan.source.model).max()
 
 
 def _drawn(plan: Plan, number: Array) -> tuple[Run, PRNGKeyArray]:
@@ -97,7 +106,7 @@ def _drawn(plan: Plan, number: Array) -> tuple[Run, PRNGKeyArray]:
     if x0_covariance is not None:
         normal = jax.random.normal(jax.random.fold_in(key, 10), x0.shape, u.dtype)
         x0 += linalg.square_root(x0_covariance, len(x0)) @ normal
-    e = None if plan.noise is None else simulation.noise_of(plan.noise.value, key, len(u))
+    e = None if plan.noise is None else simulation.noise_of(plan.noise.value, key, (len(u), *output_shape(model)))
     return simulation.draw(model, u, x0, disturbances, key, e), jax.random.fold_in(key, 11)
 
 
@@ -105,15 +114,18 @@ def _outcome(
     plan: Plan, method: Method, run: Run, found: Estimate, reference: Estimate | None, real: Array
 ) -> _Outcome:
     """A run with an estimate that is not finite is left out of all of this estimator's figures."""
-    output, dtype = found.y.astype(run.y.dtype), run.y.dtype
-    squares, misses = (output - run.signal) ** 2, jnp.abs(found.prediction - run.signal).astype(dtype)
+    dtype, (output, signal, prediction) = run.y.dtype, map(_columns, (found.y, run.signal, found.prediction))
+    output, outputs = output.astype(dtype), plan.layout.columns // plan.layout.steps
+    squares, misses = (output - signal) ** 2, jnp.abs(prediction - signal).astype(dtype)
     kept = real & jnp.isfinite((output + squares + (misses if isinstance(method, Estimator) else 0)).sum(1))
     predicted = kept if isinstance(method, Estimator) else kept & jnp.isfinite(misses.sum(1))
     rows = [block_moments(output, kept), block_moments(squares, kept, 2), jnp.zeros_like(output[:1])]
     if reference is not None:
-        distance = _distance(found, reference).astype(dtype)
+        distance = jnp.tile(_distance(found, reference).astype(dtype), outputs)
         rows[2] = block_moments(distance, kept & jnp.isfinite(distance.sum(1)), 2)
-    unconverged = (~found.converged.astype(bool)).reshape(len(kept), -1) * jnp.ones_like(output)
+    failed = ~found.converged.astype(bool)
+    failed = failed.any(2) if failed.ndim > 2 else failed.reshape(len(kept), -1)
+    unconverged = jnp.tile(failed * jnp.ones((1, plan.layout.steps), dtype), outputs)
     rows += [block_moments(misses, predicted, 2), block_moments(unconverged, kept, 1)]
 
     scores = [squares.mean(1, keepdims=True)]
@@ -123,10 +135,16 @@ def _outcome(
     return _Outcome(jnp.stack([padded(row.T, 5).T for row in rows], 1), squares, jnp.hstack(scores), kept)
 
 
+def _columns(values: Float[Array, "run steps *outputs"]) -> Float[Array, "run column"]:
+    return jnp.moveaxis(values, 1, -1).reshape(len(values), -1)
+
+
 def _distance(first: Estimate, second: Estimate) -> Float[Array, "run steps"]:
     """Between the states. An estimate without a prediction is a bare ŷ, and is compared with the other's ŷ."""
     size, bare = max(first.x.shape[-1], second.x.shape[-1]), jnp.isnan(first.prediction + second.prediction)
-    return jnp.where(bare, (first.y - second.y) ** 2, ((padded(first.x, size) - padded(second.x, size)) ** 2).sum(-1))
+    outputs = tuple(range(2, bare.ndim))
+    bare, between = bare.any(outputs), ((first.y - second.y) ** 2).sum(outputs)
+    return jnp.where(bare, between, ((padded(first.x, size) - padded(second.x, size)) ** 2).sum(-1))
 
 
 def _finite_moments(values: Float[Array, "run score"], kept: Bool[Array, " run"]) -> Float[Array, "3 score"]:

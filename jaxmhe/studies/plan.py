@@ -1,5 +1,6 @@
 """All that decides a study's runs. The user's own parts are tried here, before any run is made."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -16,9 +17,11 @@ from jaxmhe.estimators import scan
 from jaxmhe.estimators.base import Estimator
 from jaxmhe.estimators.estimate import Estimate, Sample
 from jaxmhe.models import simulation
-from jaxmhe.models.armax import ARMAX
+from jaxmhe.models.kinds import Model, output_shape
+from jaxmhe.models.polynomials import padded
 from jaxmhe.models.samplers import Distribution, Sampler
 from jaxmhe.models.simulation import Run
+from jaxmhe.models.state_space import StateSpace
 from jaxmhe.studies import histograms, parts
 from jaxmhe.studies.parts import Part
 
@@ -31,7 +34,7 @@ _MOST_PAIRS, _MOST_PAIRED_STEPS = 64 * 63 // 2, 2**24
 class Source(NamedTuple):
     """What makes the data."""
 
-    model: ARMAX
+    model: Model
     u: Float[Array, "steps inputs"]
     x0: Float[Array, " state"]
     x0_covariance: Float[Array, "..."] | None
@@ -49,6 +52,17 @@ class Layout(NamedTuple):
     pairs: tuple[tuple[int, int], ...]
     metrics: tuple[tuple[tuple[int, ...], ...], ...]  #: each one's shape for each estimator
     states: int  #: in the estimates of one estimator of each group
+    outputs: tuple[int, ...]  #: the shape of one sample of y
+
+    @property
+    def columns(self) -> int:
+        """A figure has one for each step of the first output, then of the second, and so on."""
+        return math.prod(self.outputs) * self.steps
+
+    def shaped(self, table: np.ndarray) -> np.ndarray:
+        """With its last axis of `columns` in the shape of y."""
+        by_output = table.reshape(*table.shape[:-1], *self.outputs, self.steps)
+        return by_output.swapaxes(-1, -2) if self.outputs else by_output
 
     @property
     def estimators(self) -> int:
@@ -60,8 +74,9 @@ class Layout(NamedTuple):
 
     def shapes(self) -> "Tables":
         count, scores = self.estimators, sum(self.widths)
-        pairs, counts = (3, len(self.pairs), self.steps + scores), histograms.shape(count, self.steps)
-        return Tables((5, count, len(QUANTITIES), self.steps), (3, count, scores), pairs, counts)
+        pairs = 3, len(self.pairs), self.columns + scores
+        counts = histograms.shape(count * math.prod(self.outputs), self.steps)
+        return Tables((5, count, len(QUANTITIES), self.columns), (3, count, scores), pairs, counts)
 
 
 class Tables(NamedTuple):
@@ -70,7 +85,7 @@ class Tables(NamedTuple):
     moments: Any  #: of the `QUANTITIES`
     scores: Any
     pairs: Any  #: of the differences in squared error at each step, and then in the scores
-    counts: Any  #: histograms of the squared error
+    counts: Any  #: histograms of the squared error, for each estimator and output
 
 
 class Plan(NamedTuple):
@@ -110,27 +125,40 @@ def planned(
         _pairs(names, pairs, reference, steps),
         tuple(shapes for _, shapes in scored),
         sum(like.x.shape[1] for like in found),
+        output_shape(source.model),
     )
     stacks = (
         parts.stacked([members[place].signed(d) for place in group]) for group, d in zip(groups, digests, strict=True)
     )
-    plan = Plan(source, _noise(noise, key, steps), tuple(stacks), tuple(part for part, _ in scored), layout)
+    plan = Plan(source, _noise(noise, key, run.y.shape), tuple(stacks), tuple(part for part, _ in scored), layout)
     return jax.tree.map(_on_host, plan)
 
 
-def estimate_by(method: Method, y: Array, u: Array, gaps: bool | None = None) -> Estimate:
-    """A function that gives only ŷ has that as its state, and no prediction."""
+def estimate_by(method: Method, y: Array, u: Array, gaps: bool | None = None, x0: Array | None = None) -> Estimate:
+    """A function that gives only ŷ has that as its state, and no prediction.
+
+    An estimator starts from 0, unless it has a state-space model and the data an `x0`. Then further states start at 0.
+    """
     if isinstance(method, Estimator):
-        u, start = u[:, : method.model.inputs], jnp.zeros(method.model.order, y.dtype)
-        return checks.in_precision(method, y.dtype)._filter(y, u, start, gaps)
+        start = jnp.zeros(method.model.order, y.dtype)
+        if x0 is not None and isinstance(method.model, StateSpace) and len(x0) <= len(start):
+            start = padded(x0, len(start))
+        own = y.reshape(len(y), *output_shape(method.model))
+        return _like(y, checks.in_precision(method, y.dtype)._filter(own, u[:, : method.model.inputs], start, gaps))
     found = method(y, u)
     if not isinstance(found, Estimate):
         output, unknown = jnp.asarray(found), jnp.full_like(y, jnp.nan)
-        found = Estimate(output[..., None], output, unknown, unknown, jnp.isfinite(output))
+        found = Estimate(output if y.ndim > 1 else output[..., None], output, unknown, unknown, jnp.isfinite(output))
     return jax.tree.map(jnp.asarray, found)
 
 
-def _names(estimators: Mapping[str, Method], model: ARMAX, reference: str | None) -> list[str]:
+def _like(y: Any, found: Estimate) -> Estimate:
+    """A state-space model with one sensor and an ARMAX model can share a study, but differ in the shape of y."""
+    names = [name for name in ("y", "prediction", "residual", "std") if getattr(found, name) is not None]
+    return dataclasses.replace(found, **{name: getattr(found, name).reshape(y.shape) for name in names})
+
+
+def _names(estimators: Mapping[str, Method], model: Model, reference: str | None) -> list[str]:
     if not isinstance(estimators, Mapping) or not estimators:
         raise ValueError('estimators must map names to estimators, such as {"IF": InfluenceMHE(model, 10)}.')
     for name, method in estimators.items():
@@ -141,6 +169,8 @@ def _names(estimators: Mapping[str, Method], model: ARMAX, reference: str | None
             )
         if isinstance(method, Estimator) and method.model.inputs not in (0, model.inputs):
             raise ValueError(f"{name!r} expects {method.model.inputs} input(s), but the data has {model.inputs}.")
+        if isinstance(method, Estimator) and (own := method.model.y_offset.size) != model.y_offset.size:
+            raise ValueError(f"{name!r} expects {own} output(s), but the data has {model.y_offset.size}.")
     if reference is not None and reference not in estimators:
         raise ValueError(f"reference is {reference!r}, which is none of the estimators: {', '.join(estimators)}.")
     return list(estimators)
@@ -150,18 +180,20 @@ def _tried(name: str, part: Part, source: Source, run: Any) -> tuple[str, Estima
     """The digest of an estimator's own code, if it has any, and the shapes of its estimate."""
     method, digest, u, steps = part.value, "", trees.shapes(source.u), len(source.u)
     if isinstance(method, Estimator):
-        sample = Sample(run.y.update(shape=()), run.y.update(shape=(method.model.inputs,)))
+        sample = Sample(run.y.update(shape=output_shape(method.model)), run.y.update(shape=(method.model.inputs,)))
         with checks.tracing(f"The estimator {name!r}"):
             if not str(type(method).take.__module__).startswith("jaxmhe."):
                 digest = part.digest(_first_step, sample)
             one = jax.eval_shape(lambda part, sample: _first_step(part.value, sample)[1], part, sample)
-        return digest, jax.tree.map(lambda like: jax.ShapeDtypeStruct((steps, *like.shape), like.dtype), one)
+        every = jax.tree.map(lambda like: jax.ShapeDtypeStruct((steps, *like.shape), like.dtype), one)
+        return digest, trees.shapes(jax.eval_shape(_like, run.y, every))
     with checks.tracing(f"The estimator {name!r}, called as f(y, u),"):
         found = jax.eval_shape(lambda part, y, u: estimate_by(part.value, y, u), part, run.y, u)
         digest = part.digest(estimate_by, run.y, u)
-    if {found.y.shape, found.prediction.shape, found.x.shape[:-1]} != {(steps,)} or found.y.dtype.kind == "c":
+    has_rows = {found.y.shape, found.prediction.shape} == {run.y.shape} and found.x.shape[:-1] == (steps,)
+    if not has_rows or found.y.dtype.kind == "c":
         raise ValueError(
-            f"The estimator {name!r} must give real ŷ of shape ({steps},), or an Estimate with a row for each step. "
+            f"The estimator {name!r} must give real ŷ of shape {run.y.shape}, or an Estimate with a row for each step. "
             f"It gives {found.y.dtype} of shape {found.y.shape}."
         )
     return digest, trees.shapes(found)
@@ -169,7 +201,11 @@ def _tried(name: str, part: Part, source: Source, run: Any) -> tuple[str, Estima
 
 def _first_step(estimator: Estimator, sample: Sample) -> tuple[Any, Estimate]:
     estimator = checks.in_precision(estimator, sample.y.dtype)
-    return scan.take(estimator, scan.start(estimator, jnp.full(estimator.model.order, sample.y)), sample)
+    return scan.take(
+        estimator,
+        scan.start(estimator, jnp.full(estimator.model.order, sample.y.sum() if sample.y.ndim else sample.y)),
+        sample,
+    )
 
 
 def _metrics(metrics: Mapping[str, Metric] | None) -> Mapping[str, Metric]:
@@ -192,10 +228,10 @@ def _metric(name: str, metric: Metric, run: Run, estimates: dict[int, Estimate])
     return part.signed(digest), tuple(found[estimates[place]].shape for place in range(len(estimates)))
 
 
-def _noise(noise: Sampler | None, key: Any, steps: int) -> Part | None:
+def _noise(noise: Sampler | None, key: Any, shape: tuple[int, ...]) -> Part | None:
     if noise is None:
         return None
-    part, draw = Part.of(noise), partial(simulation.noise_of, steps=steps)
+    part, draw = Part.of(noise), partial(simulation.noise_of, shape=shape)
     jax.eval_shape(lambda part, key: draw(part.value, key), part, key)
     with checks.tracing("The function given as noise"):
         return part if isinstance(noise, Distribution) else part.signed(part.digest(draw, key))

@@ -1,10 +1,11 @@
 """The result of a study."""
 
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxmhe import limits
 from jaxmhe.studies.scores import Difference, Scores
 from jaxmhe.studies.statistics import Statistics, metric_heading
 
@@ -73,19 +74,24 @@ class Study(Mapping[str, Statistics]):
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("estimator")
 
     def to_frame(self) -> "pd.DataFrame":
-        """A row for each estimator and step."""
+        """A row for each estimator and step, and for each `output` of a state-space model, numbered from 1."""
         import pandas as pd
 
         tables = [
-            pd.DataFrame({"estimator": name, "step": self._steps} | found._columns()) for name, found in self.items()
+            pd.DataFrame({"estimator": name} | which | {"step": self._steps} | found._of_output(output)._columns())
+            for name, found in self.items()
+            for output, which in enumerate([{"output": i + 1} for i in range(self._outputs)] or [{}])
         ]
         return pd.concat(tables, ignore_index=True)
 
-    def plot(self, quantity: str | float = "mse", ax: "Axes | None" = None, *, baseline: str | None = None) -> "Axes":
+    def plot(
+        self, quantity: str | float = "mse", ax: "Axes | None" = None, *, baseline: str | None = None, output: int = 0
+    ) -> "Axes":
         """The same as `jaxmhe.plot.study`."""
         from jaxmhe.drawing import axes_or_new, bands, label_figure
 
-        curves = {name: self._curve(name, quantity, baseline) for name in self if name != baseline}
+        output = limits.count(output, "output", 0, max(self._outputs - 1, 0))
+        curves = {name: self._curve(name, quantity, baseline, output) for name in self if name != baseline}
         label = (
             _LABELS.get(quantity, quantity)
             if isinstance(quantity, str)
@@ -93,6 +99,8 @@ class Study(Mapping[str, Statistics]):
         )
         ax = axes_or_new(ax)
         label_figure(ax, label, baseline)
+        if self._outputs > 1:
+            ax.set_title(f"y{output + 1}")
         colours = [f"C{list(self).index(name)}" for name in curves]  # an estimator has one colour in all plots
         bands(ax, self._steps, curves, colours)
         ax.set_xlabel("step")
@@ -102,13 +110,19 @@ class Study(Mapping[str, Statistics]):
     def _steps(self) -> np.ndarray:
         return np.arange(len(next(iter(self.values())).mse))
 
-    def _curve(self, name: str, quantity: str | float, baseline: str | None) -> tuple[np.ndarray, np.ndarray]:
-        found = self[name]
+    @property
+    def _outputs(self) -> int:
+        """0 if y has no axis for them."""
+        return sum(next(iter(self.values())).mse.shape[1:])
+
+    def _curve(self, name: str, quantity: str | float, baseline: str | None, output: int) -> tuple[Any, ...]:
+        found = self[name]._of_output(output)
         own = [metric for metric, value in found.metrics.items() if np.shape(value) == found.mse.shape]
         if baseline is not None:
             if quantity != "mse" and quantity not in own:
                 raise ValueError('A baseline goes with "mse", or with a metric that has a value for each step.')
-            return self.difference(name, baseline, None if quantity == "mse" else str(quantity))
+            difference = self.difference(name, baseline, None if quantity == "mse" else str(quantity))
+            return tuple(part[:, output] if part.ndim > 1 else part for part in difference)
         if not isinstance(quantity, str):
             return found.error_quantile(quantity), np.zeros_like(found.mse)
         if quantity in _LABELS and getattr(found, quantity) is not None:

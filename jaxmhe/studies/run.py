@@ -14,12 +14,12 @@ from jaxmhe.checks import Numbers
 from jaxmhe.engine import pieces, platform
 from jaxmhe.estimators.base import Estimator
 from jaxmhe.models import series, simulation
-from jaxmhe.models.armax import ARMAX, require_model
+from jaxmhe.models.kinds import Model, require_model
 from jaxmhe.models.samplers import Distribution, Sampler
 from jaxmhe.progress import counting
 from jaxmhe.storage import owners
 from jaxmhe.studies import processes
-from jaxmhe.studies.block import default_block, reduce_blocks
+from jaxmhe.studies.block import default_block, error_unit, reduce_blocks
 from jaxmhe.studies.parts import Part
 from jaxmhe.studies.plan import Method, Metric, Plan, Source, Tables, planned
 from jaxmhe.studies.result import Study
@@ -30,7 +30,7 @@ _BLOCKS_PER_CALL, _TABLE_NUMBERS = 10, 2**24
 
 
 def monte_carlo(
-    model: ARMAX,
+    model: Model,
     estimators: Mapping[str, Method],
     *,
     runs: int,
@@ -60,6 +60,7 @@ def monte_carlo(
 
     `u`, `noise`, `outliers` and the faults are as in `simulate`. Each run starts from N(`x0`, `x0_covariance`), by
     default exactly 0, and the estimators start from 0. `reference` names the estimator that distances are measured to.
+    With a state-space model its estimators start from `x0` too, and each figure has a column for each sensor.
 
     `block_size` runs are in memory on each device at once; it does not change the result. With `checkpoint`, the same
     call carries on from where it was stopped. The progress bar shows by default if standard error is a terminal.
@@ -85,14 +86,14 @@ def monte_carlo(
     scores = Scores(tally.tables, plan.layout, list(estimators), list(metrics or ()))
     for message in scores.omissions(runs):
         warnings.warn(message, RuntimeWarning, stacklevel=2)
-    statistics = {name: scores.statistics(name, float(model.noise.sigma), runs) for name in estimators}
+    statistics = {name: scores.statistics(name, float(error_unit(plan)), runs) for name in estimators}
     return Study(statistics, runs, reference, scores)
 
 
 def _run(plan: Plan, tally: Tally, runs: int, size: int, stopping: Callable[[], bool], progress: bool | None) -> None:
     mesh, layout = Mesh(np.array(platform.devices()), ("runs",)), plan.layout
     size, (*moments, bins) = min(size, -(-runs // mesh.size)), map(math.prod, layout.shapes())
-    wanted = max(_BLOCKS_PER_CALL, bins // (size * layout.estimators * layout.steps))  # to be worth its histograms
+    wanted = max(_BLOCKS_PER_CALL, bins // (size * layout.estimators * layout.columns))  # to be worth its histograms
     blocks = min(wanted, -(-runs // (size * mesh.size)), max(_TABLE_NUMBERS // (sum(moments) * mesh.size), 1))
     settings, stride = (np.uint32(runs), size, blocks, mesh), size * blocks * mesh.size
 

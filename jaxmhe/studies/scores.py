@@ -24,9 +24,11 @@ class Scores(NamedTuple):
     metrics: list[str]
 
     def statistics(self, name: str, sigma: float, runs: int) -> Statistics:
-        place, pooled = self.names.index(name), histograms.pooled_steps(len(self.names), self.layout.steps)
-        errors = Errors(self.tables.counts[place], pooled, sigma, float(self._own(name, None).average_error))
-        metrics, moments = {metric: self._own(name, metric) for metric in self.metrics}, self.tables.moments[:, place]
+        place, pooled = self.names.index(name), histograms.pooled_steps(len(self.tables.counts), self.layout.steps)
+        counts = self.tables.counts.reshape(len(self.names), *self.layout.outputs, *self.tables.counts.shape[1:])
+        errors = Errors(counts[place], pooled, sigma, float(self._own(name, None).average_error))
+        metrics = {metric: self._own(name, metric) for metric in self.metrics}
+        moments = self.layout.shaped(self.tables.moments[:, place])
         return Statistics.from_moments(moments.swapaxes(0, 1), metrics, errors, runs, self.layout.reference)
 
     def difference(self, first: str, second: str, metric: str | None, overall: bool) -> Difference:
@@ -41,7 +43,8 @@ class Scores(NamedTuple):
             table = self.tables.pairs[:, self.layout.pairs.index(pair)]
         else:
             raise ValueError(f"This study did not keep that difference. Run it with pairs=[({first!r}, {second!r})].")
-        each_step, scores = np.split(table, [self.layout.steps], 1)
+        each_step, scores = np.split(table, [self.layout.columns], 1)
+        each_step = self.layout.shaped(each_step)
         found = self._picked(scores, metric, a) if overall or metric is not None else Moments(*each_step)
         return Difference((found.average if a <= b else -found.average)[()], found.average_error[()])
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxmhe.models.armax import ARMAX
+from jaxmhe.models.kinds import Model
 from jaxmhe.studies.plan import Method
 from jaxmhe.studies.result import Study
 from jaxmhe.studies.run import monte_carlo
@@ -67,7 +67,7 @@ class Sweep:
 
 
 def sweep(
-    model: ARMAX,
+    model: Model,
     build: Callable[[Any], Mapping[str, Method] | Method],
     values: Mapping[str, Iterable[Any]],
     *,

@@ -7,7 +7,8 @@ from jaxmhe import checks
 from jaxmhe.checks import Numbers
 from jaxmhe.engine import linalg
 from jaxmhe.engine.platform import precise
-from jaxmhe.models.armax import ARMAX, require_model
+from jaxmhe.models.armax import ARMAX
+from jaxmhe.models.kinds import require_armax
 from jaxmhe.models.noise import Noise, log1p_over
 from jaxmhe.window.design import regressors
 
@@ -19,7 +20,7 @@ def window_cost(model: ARMAX, residuals: Numbers, deviation: Numbers, prior: Num
     `residuals` are one window of `observer_residuals`, oldest first, with NaN in a gap. `deviation` is d, the state
     minus the observer's at the window's first observed sample.
     """
-    size = require_model(model).order
+    size = require_armax(model, "window_cost", "StateSpaceMHE minimises the cost of its windows.").order
     residuals = checks.floats(checks.numbers(residuals, "residuals"))
     deviation = checks.floats(checks.finite(deviation, "deviation"))
     if residuals.ndim != 1 or not residuals.size or deviation.shape != (size,):

@@ -101,8 +101,13 @@ def begin(problem: Problem, residuals: Array, start: Array, wanted: Bool[Array, 
     return Iterate(start, errors, cost, caution, jnp.ones_like(cost))
 
 
+def next_caution(caution: Array, accept: Array, square: Array) -> Array:
+    """Success moves the Hessian towards the true one, the faster the shorter the step, and failure towards the safe."""
+    return jnp.where(accept, caution * jnp.minimum(square, 0.5), jnp.clip(4 * caution, _FIRST_CAUTION, 1))
+
+
 def newton_step(problem: Problem, now: Iterate, max_steps: int) -> Iterate:
-    """Try one step. Success moves the Hessian towards the true one, and failure towards the safe one."""
+    """Try one step, and keep it if it lowers the cost."""
     eps = jnp.finfo(now.cost.dtype).eps
     step = problem.direction(now)
     z, errors = now.z - step, now.errors + linalg.times(problem.basis, step)
@@ -110,8 +115,7 @@ def newton_step(problem: Problem, now: Iterate, max_steps: int) -> Iterate:
     accept = cost <= (1 + 16 * eps) * now.cost + 16 * eps
     # Convergence is quadratic, so the error is far below the last step. A cautious step proves no minimum.
     converged = accept & (square < eps**0.72) & (now.caution < 0.01)
-    caution = jnp.where(accept, now.caution * jnp.minimum(square, 0.5), jnp.clip(4 * now.caution, _FIRST_CAUTION, 1))
-    steps = now.steps + now.busy
+    steps, caution = now.steps + now.busy, next_caution(now.caution, accept, square)
     return Iterate(
         jnp.where(accept, z, now.z),
         jnp.where(accept, errors, now.errors),

@@ -20,14 +20,15 @@ class Stamped(NamedTuple):
     ticks: np.ndarray
     rows: np.ndarray
     values: np.ndarray
+    outputs: int = 1  # how many of the first columns are measurements
 
     @property
     def blank(self) -> np.ndarray:
         """Marks the rows with no measurement."""
-        return np.isnan(self.values[:, 0])
+        return np.isnan(np.fmax.reduce(self.values[:, : self.outputs], 1))
 
     def part(self, kept: np.ndarray) -> "Stamped":
-        return Stamped(self.ticks[kept], self.rows[kept], self.values[kept])
+        return Stamped(self.ticks[kept], self.rows[kept], self.values[kept], self.outputs)
 
 
 @dataclass(frozen=True)

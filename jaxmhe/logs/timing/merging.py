@@ -17,7 +17,7 @@ _ROUND_SECONDS = np.r_[np.outer([1, 60], _CLOCK_STEPS).ravel(), 3600 * np.array(
 
 def without_repeats(stamped: Stamped, dialect: Dialect, notes: list[str]) -> Stamped:
     """One row for each stamp, by the rule of --duplicates."""
-    ticks, rows, values = stamped
+    ticks, rows, values, outputs = stamped
     starts = _starts(ticks)
     if len(starts) == len(ticks):
         return stamped
@@ -31,14 +31,14 @@ def without_repeats(stamped: Stamped, dialect: Dialect, notes: list[str]) -> Sta
     repeats = counted(len(ticks) - len(starts), "row")
     notes.append(f"Merged {repeats} with a repeated time, keeping the {dialect.duplicates}.")
     merged = [_merged(column, starts, dialect, is_output=not index) for index, column in enumerate(values.T)]
-    return Stamped(ticks[starts], rows[starts], np.stack(merged, 1))
+    return Stamped(ticks[starts], rows[starts], np.stack(merged, 1), outputs)
 
 
 def resampled(
     stamped: Stamped, scale: Scale, step: float | None, dialect: Dialect, notes: list[str]
 ) -> tuple[np.ndarray, Grid]:
     """The values in the nearest cells of an even grid that spans the measurements, and that grid."""
-    ticks, rows, _ = stamped.part(~stamped.blank)
+    ticks, rows, *_ = stamped.part(~stamped.blank)
     times = distinct(ticks)
     usual = usual_step(times, scale)
     is_even = np.mean(np.abs(intervals_of(times) / usual - 1) < 0.05) > 0.5
@@ -56,7 +56,7 @@ def resampled(
     check_length(count, scale.pace(step))
     grid = Grid(advanced(start, step * np.arange(count)), step, scale)
     columns = [in_cells(stamped.ticks, column, grid, dialect, not j) for j, column in enumerate(stamped.values.T)]
-    taken = int(np.count_nonzero(~np.isnan(columns[0])))
+    taken = int(np.count_nonzero(~np.isnan(columns[: stamped.outputs]).all(0)))
     notes.append(
         f"Resampled {len(ticks):,} samples to {counted(count, 'cell')} of {scale.pace(step)}: merged "
         f"{len(ticks) - taken:,} into a cell that had one, keeping the {dialect.duplicates or 'mean'}, and "

@@ -43,7 +43,7 @@ def read_times(table: Table, dialect: Dialect, notes: list[str], reader: StampRe
         notes += reader.notes
     else:
         ticks = reader.read(cells, rows)
-    return Reading(Stamped(ticks, rows, table.values[kept]), cells, reader)
+    return Reading(Stamped(ticks, rows, table.values[kept], table.outputs), cells, reader)
 
 
 def _best(

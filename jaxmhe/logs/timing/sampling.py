@@ -28,7 +28,7 @@ def on_grid(reading: Reading, dialect: Dialect, notes: list[str]) -> tuple[np.nd
     rule = replace(dialect, duplicates=dialect.duplicates or ("mean" if dialect.resample else None))
     stamped = stamped if rule.duplicates is None else without_repeats(stamped, rule, notes)
     stamped = stamped if calendar else without_events(stamped, scale, step, notes)
-    ticks, rows, values = without_repeats(stamped, rule, notes)
+    ticks, rows, values, _ = without_repeats(stamped, rule, notes)
     if calendar:
         if calendar.unit == "weekday":
             notes.append(
@@ -48,7 +48,7 @@ def on_grid(reading: Reading, dialect: Dialect, notes: list[str]) -> tuple[np.nd
 
 def in_order(reading: Reading, sort: bool, notes: list[str]) -> Stamped:
     """The rows by rising time."""
-    (ticks, rows, _), cells = reading.stamped, reading.cells
+    (ticks, rows, *_), cells = reading.stamped, reading.cells
     backward = np.flatnonzero(ticks[1:] < ticks[:-1]) + 1
     if not len(backward):
         return reading.stamped

@@ -1,0 +1,107 @@
+"""Bounds on the states, by a primal-dual interior-point method around the same Kalman pass.
+
+Each bound has a slack s > 0 that should equal the state's distance d from it, and adds (s − d)²/2δ − μ log s to the
+cost. As μ falls that becomes a wall. To the Kalman pass, a bound is one more reading of its state. The tiny `give` δ
+keeps a minimum in existence when the bounds cannot be met, and the distance that is left then shows it.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxmhe.models import kalman
+from jaxmhe.models.kalman import Readings, System
+from jaxmhe.trajectory.descent import Descent, judged, rounding
+from jaxmhe.trajectory.problem import Path, Problem, cost, parabolas, step
+
+Sides = Float[Array, "2 time state lane"]  #: for the lower and the upper bounds
+_FIRST_MU, _NEARLY = 0.1, 0.995
+
+
+class Walls(NamedTuple):
+    """Distances are in a `unit` for each state, which is about its standard error."""
+
+    bounds: Float[Array, "2 1 state lane"]  #: 0 in place of an infinite one
+    held: Bool[Array, "2 time state lane"]
+    unit: Float[Array, "state lane"]
+    give: Float[Array, "state lane"]
+
+    def distance(self, states: Float[Array, "time state lane"]) -> Sides:
+        """Positive inside the bounds."""
+        return jnp.where(self.held, _inward(states - self.bounds) / self.unit, 1)
+
+    def pins(self, stiffness: Sides, distance: Sides | float) -> Readings:
+        """Readings that draw the states to a `distance` from the bounds."""
+        stiffness = jnp.where(self.held, stiffness, 0)
+        both = stiffness.sum(0)
+        places = self.bounds + _inward(distance * jnp.ones_like(stiffness)) * self.unit
+        value = (stiffness / jnp.where(both > 0, both, 1) * places).sum(0)
+        return Readings(value, both / self.unit**2, jnp.zeros_like(value))
+
+
+def walls(system: System, problem: Problem, bounds: Float[Array, "2 state lane"], path: Path) -> Walls:
+    """Sized from the filter's variances along `path`."""
+    filtered = kalman.forward(system, problem.arrival, *parabolas(problem, path.errors))[1][0]
+    variances = jnp.diagonal(filtered.covariance, axis1=1, axis2=2).swapaxes(1, 2)
+    least, size = jnp.where(variances > 0, variances, jnp.inf).min(0), jnp.abs(path.states).max(0)
+    unit, finite = jnp.where(least < jnp.inf, jnp.sqrt(least), size + (size == 0)), jnp.isfinite(bounds)[:, None]
+    unit, give = jax.lax.stop_gradient((unit, jnp.finfo(unit.dtype).eps * (1000 + 100 * size / unit)))
+    return Walls(jnp.where(finite, bounds[:, None], 0), finite & problem.samples.real[:, None], unit, give)
+
+
+class Interior(NamedTuple):
+    descent: Descent
+    slack: Sides
+    force: Sides  #: the Lagrange multipliers
+    mu: Sides
+    reach: Float[Array, " lane"]  #: the share of the next step to try
+
+    @property
+    def busy(self) -> Bool[Array, " lane"]:
+        return self.descent.busy
+
+
+def begin(walls: Walls, free: Descent, wanted: Bool[Array, " lane"]) -> Interior:
+    """From a minimum that ignores the bounds. A bound that it breaks by far starts with a wide barrier."""
+    distance, zero = walls.distance(free.path.states), jnp.zeros_like(free.cost)
+    slack, mu = 1 + jnp.abs(distance), _FIRST_MU * (1 + jnp.maximum(-distance, 0)) ** 2
+    descent = free._replace(caution=jnp.where(wanted, zero + 1, jnp.nan), steps=zero)
+    return Interior(descent, slack, mu / slack, mu, zero + 1)
+
+
+def interior_step(system: System, problem: Problem, walls: Walls, max_steps: int, now: Interior) -> Interior:
+    descent, slack, force, mu, reach = now
+    stiffness, aim = 1 / (slack / force + walls.give), slack + mu / force
+    full, is_minimum = step(system, problem, descent.path.errors, descent.caution, walls.pins(stiffness, aim))
+    pushed = jnp.where(walls.held, stiffness * (aim - walls.distance(full.states)), mu / slack)
+    widened = (mu - pushed * slack) / force
+
+    share, dual_share = reach * _longest(slack, widened), _longest(force, pushed - force)
+    path = jax.tree.map(lambda new, old: old + share * (new - old), full, descent.path)
+    value, trial, noise = cost(problem, path), slack + share * widened, rounding(problem, path)
+
+    def penalty(path: Path, slack: Sides) -> Sides:
+        return (slack - walls.distance(path.states)) ** 2 / (2 * walls.give) - mu * jnp.log(slack)
+
+    rise = jnp.where(walls.held, penalty(path, trial) - penalty(descent.path, slack), 0).sum((0, 1, 2))
+    blur = jnp.where(walls.held, walls.give * (1 + force) * (1 + force * walls.give), 0).sum((0, 1, 2))
+    accept = is_minimum & (value + rise <= descent.cost + noise * (1 + descent.cost) + blur)
+
+    floor = 100 * jnp.finfo(value.dtype).eps
+    ready = (share > 0.9) & (mu <= floor).all((0, 1, 2))
+    lower = jnp.maximum(mu * jnp.maximum(1 - jnp.minimum(share, dual_share), 0.05), floor)
+    moved = trial, force + dual_share * (pushed - force), lower
+    slack, force, mu = (jnp.where(accept, new, old) for new, old in zip(moved, (slack, force, mu), strict=True))
+    reach = jnp.where(accept, 1, jnp.where(descent.caution < 1, reach, reach / 2))
+    return Interior(judged(descent, path, value, accept, noise, max_steps, ready), slack, force, mu, reach)
+
+
+def _longest(positive: Sides, change: Sides) -> Float[Array, " lane"]:
+    """The share of a step, up to all of it, that leaves every entry positive."""
+    return 1 / jnp.maximum((-change / positive).max((0, 1, 2)) / _NEARLY, 1)
+
+
+def _inward(sides: Sides) -> Sides:
+    return sides * jnp.array([1, -1], sides.dtype)[:, None, None, None]

@@ -1,0 +1,90 @@
+"""The commands with a state-space model."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxmhe
+from tests.cli.commands import run, table
+from tests.state_space.plants import plant, record
+
+COLUMNS = "--model", "plant.json", "--y", "in", "--y", "=out", "--u", "valve"
+slow = pytest.mark.slow
+
+
+@pytest.fixture(autouse=True)
+def log(command_folder):
+    y, u = record(60, gaps=0.1)
+    y[25, 0], y[40, 1] = 30, np.nan
+    jaxmhe.save("plant.json", plant(30, 3))
+    pd.DataFrame({"t": np.arange(60) * 2, "=out": y[:, 1], "in": y[:, 0], "valve": u[:, 0]}).to_csv(
+        "log.csv", index=False
+    )
+    return y, u
+
+
+@pytest.mark.parametrize("method", ["kalman", pytest.param("exact", marks=slow)])
+def test_filter_gives_the_librarys_numbers_whole_and_live(method, log):
+    flags = *COLUMNS, "--time", "t", "--method", method, "--prior", 2, "--x0", "0,0,1", "--states", "--std"
+    bounded = jaxmhe.StateSpaceMHE(plant(30, 3), 5, 2.0, ([-np.inf, -0.1, -np.inf], None))
+    estimator = bounded if method == "exact" else jaxmhe.KalmanFilter(plant(30, 3), 2.0)
+    flags += ("--bound", "2=-0.1:", "--horizon", 5) * (method == "exact")
+    found, expected = table("filter", "log.csv", *flags, "--plot", "p.png"), estimator.filter(*log, [0, 0, 1])
+    assert_allclose(found[["estimate_in", "estimate_=out"]], expected.y, atol=1e-9)
+    assert_allclose(found[["measured_in", "measured_=out"]], log[0])
+    assert_allclose(found[["weight_in", "weight_=out"]], expected.sensor_weight, atol=1e-9)
+    assert_allclose(found[["x1", "x2", "x3"]], expected.x, atol=1e-9)
+    pd.testing.assert_frame_equal(table("filter", "log.csv", *flags, "--follow", "--state", "s"), found, atol=1e-8)
+    assert Path("p.png").stat().st_size > 20_000
+
+
+@slow
+def test_clean_replaces_each_sensors_own_faults(log):
+    found, (y, _) = table("clean", "log.csv", *COLUMNS, "--plot", "p.png"), log
+    assert np.flatnonzero(found["spike_in"]).tolist() == [25]
+    assert not found["spike_=out"].any()
+    assert found["lower_in"][25] < record(60, gaps=0)[0][25, 0] < found["upper_in"][25] < 8
+    assert_allclose(found["cleaned_=out"], np.where(np.isnan(y[:, 1]), found["smoothed_=out"], y[:, 1]))
+
+
+@slow
+def test_forecast_and_study(log):
+    found = table("forecast", "log.csv", *COLUMNS, "--hold", "--steps", 3, "--prior", 1, "--plot", "p.png")
+    estimator = jaxmhe.StateSpaceMHE(plant(30, 3), 10, 1.0)
+    expected = jaxmhe.forecast(estimator, estimator.catch_up(*log), np.full(3, log[1][-1]))
+    assert_allclose(found[["upper_in", "upper_=out"]], expected.upper, atol=1e-9)
+
+    flags = "study", "plant.json", "--runs", 200, "--steps", 30, "--spike-rate", 0.1
+    assert "kalman, y2" in run(*flags, "--out", "study.csv", "--plot", "s.png").stdout
+    errors = pd.read_csv("study.csv").groupby(["estimator", "output"])["mse"].mean()
+    assert (errors["exact"] < errors["kalman"] / 2).all()
+    swept = table(*flags, "--method", "kalman", "--sweep", "sigma=0.01,1", "--out", "-")
+    assert swept["mse"][1] < swept["mse"][0] / 2
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (("filter", "log.csv", "--model", "plant.json", "--y", "in", "--u", "valve"), "2 output(s), but 1"),
+        (("clean", "log.csv", *COLUMNS, "--y", "t"), "2 output(s), but 3"),
+        (("forecast", "log.csv", "--model", "plant.json", "--u", "valve"), "one --y for each"),
+        (("filter", "log.csv", "--y", "in", "--y", "=out"), "give a state-space --model"),
+        (("fit", "log.csv", "--y", "in", "--y", "=out"), "give one --y"),
+        (("filter", "log.csv", "--y", "in", "--bound", "1=0:"), "needs a state-space model"),
+        (("filter", "log.csv", *COLUMNS, "--method", "influence"), "use exact or kalman"),
+        (("filter", "log.csv", *COLUMNS, "--bound", "4=0:1"), "names no state"),
+        (("filter", "log.csv", *COLUMNS, "--bound", "1=2:1"), "lower bound above"),
+        (("filter", "log.csv", *COLUMNS, "--bound", "0:1"), "STATE=LOW:HIGH"),
+        (("filter", "log.csv", *COLUMNS, "--bound", "1=0:", "--method", "kalman"), "cannot keep to --bound"),
+        (("filter", "log.csv", *COLUMNS, "--bound", "1=0:", "--x0=-1,0,0"), "outside its --bound"),
+        (("filter", "log.csv", *COLUMNS, "--x0", "1,2"), "each of the 3 state"),
+        (("filter", "log.csv", *COLUMNS, "--wrap", 360), "for an ARMAX model"),
+        (("filter", "log.csv", *COLUMNS, "--spike-rate", 0.1), "for an ARMAX model"),
+        (("compare", "log.csv", *COLUMNS), "use jaxmhe study"),
+    ],
+)
+def test_mistakes_are_named(arguments, words):
+    assert words in run(*arguments, code=1).stderr

@@ -1,0 +1,38 @@
+"""Logs with several outputs."""
+
+import io
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from jaxmhe import logs
+
+NAN = np.nan
+WIDE = "t,fast,slow,u\n0,1,10,5\n1,2,,5\n1.4,,,6\n2,,30,\n3,4,,7\n5,6,,7\n6,7,70,7\n7,8,,7\n"
+EXPECTED = [[10, 1], [NAN, 2], [30, NAN], [NAN, 4], [NAN, NAN], [NAN, 6], [70, 7], [NAN, 8]]
+LONG = "t,tag,v\n0,slow,10\n0,fast,1\n1,fast,2\n1.9,slow,30\n2,fast,3\n3,fast,4\n4,fast,5\n"
+TAGGED = [[10, 1], [NAN, 2], [30, 3], [NAN, 4], [NAN, 5]]
+
+
+def test_a_row_is_a_sample_if_any_sensor_has_a_value(tmp_path):
+    (path := tmp_path / "log.csv").write_text(WIDE)
+    log = logs.read_log(path, ["slow", "fast"], ["u"], "t")
+    assert_array_equal(log.y, EXPECTED)
+    assert log.u[:, 0].tolist() == [5, 5, 6, 7, 7, 7, 7, 7]
+    assert (log.y_names, log.u_names, log.sample_time) == (("slow", "fast"), ("u",), 1)
+    assert logs.read_log(path, ["fast"]).y.shape == (8, 1)
+    with pytest.raises(ValueError, match="chosen twice"):
+        logs.read_log(path, ["fast", "2"])
+
+
+def test_a_slow_tag_is_not_held_between_its_readings(tmp_path):
+    (path := tmp_path / "log.csv").write_text(LONG)
+    assert_array_equal(logs.read_log(path, ["slow", "fast"], time="t", tag="tag", value="v").y, TAGGED)
+
+
+def test_a_stream_gives_the_same():
+    rows = logs.follow_rows(io.BytesIO(WIDE.encode()), ["slow", "fast"], ["u"], "t", logs.Dialect(sample_time=1))
+    assert_array_equal([row.y for row in rows if not row.skipped], EXPECTED)
+    rows = logs.follow_rows(io.BytesIO(LONG.encode()), ["fast", "slow"], time="t", tag="tag", value="v")
+    assert_array_equal([row.y[::-1] for row in rows if not row.skipped], TAGGED)
