@@ -98,9 +98,9 @@ def forward(
     return jax.lax.scan(step, prior, (readings, moves))
 
 
-def smooth(system: System, prior: Belief, readings: Readings, moves: Moves) -> Smoothed:
+def smooth(system: System, prior: Belief, readings: Readings, moves: Moves, careful: bool = True) -> Smoothed:
     """The states and noises that make the cost stationary, by Bryson and Frazier's backward pass."""
-    _, (filtered, updates) = forward(system, prior, readings, moves, careful=False)
+    _, (filtered, updates) = forward(system, prior, readings, moves, careful)
 
     def unmeasure(pull: Array, given: tuple[Array, Update]) -> tuple[Array, None]:
         row, update = given

@@ -13,8 +13,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmhe.models import kalman
 from jaxmhe.models.kalman import Readings, System
-from jaxmhe.trajectory.descent import Descent, judged, rounding
-from jaxmhe.trajectory.problem import Path, Problem, cost, parabolas, step
+from jaxmhe.trajectory.descent import Descent, judged
+from jaxmhe.trajectory.problem import Path, Problem, parabolas, step
 
 Sides = Float[Array, "2 time state lane"]  #: for the lower and the upper bounds
 _FIRST_MU, _NEARLY = 0.1, 0.995
@@ -23,10 +23,10 @@ _FIRST_MU, _NEARLY = 0.1, 0.995
 class Walls(NamedTuple):
     """Distances are in a `unit` for each state, which is about its standard error."""
 
-    bounds: Float[Array, "2 1 state lane"]  #: 0 in place of an infinite one
+    bounds: Float[Array, "2 1 state lane"]  #: 0 in place of one that is not held
     held: Bool[Array, "2 time state lane"]
     unit: Float[Array, "state lane"]
-    give: Float[Array, "state lane"]
+    give: Float[Array, "2 1 state lane"]
 
     def distance(self, states: Float[Array, "time state lane"]) -> Sides:
         """Positive inside the bounds."""
@@ -46,9 +46,12 @@ def walls(system: System, problem: Problem, bounds: Float[Array, "2 state lane"]
     filtered = kalman.forward(system, problem.arrival, *parabolas(problem, path.errors))[1][0]
     variances = jnp.diagonal(filtered.covariance, axis1=1, axis2=2).swapaxes(1, 2)
     least, size = jnp.where(variances > 0, variances, jnp.inf).min(0), jnp.abs(path.states).max(0)
-    unit, finite = jnp.where(least < jnp.inf, jnp.sqrt(least), size + (size == 0)), jnp.isfinite(bounds)[:, None]
-    unit, give = jax.lax.stop_gradient((unit, jnp.finfo(unit.dtype).eps * (1000 + 100 * size / unit)))
-    return Walls(jnp.where(finite, bounds[:, None], 0), finite & problem.samples.real[:, None], unit, give)
+    unit, eps = jnp.where(least < jnp.inf, jnp.sqrt(least), size + (size == 0)), jnp.finfo(size.dtype).eps
+    # A bound such as 1e20 stands for none, and would only add its rounding.
+    near = (_inward(path.states - bounds[:, None]) / unit).min(1, keepdims=True) < eps**-0.5
+    bounds = jnp.where(near, bounds[:, None], 0)
+    unit, give = jax.lax.stop_gradient((unit, eps * (1000 + 50 * (size + jnp.abs(bounds)) / unit)))
+    return Walls(bounds, near & problem.samples.real[:, None], unit, give)
 
 
 class Interior(NamedTuple):
@@ -80,22 +83,21 @@ def interior_step(system: System, problem: Problem, walls: Walls, max_steps: int
 
     share, dual_share = reach * _longest(slack, widened), _longest(force, pushed - force)
     path = jax.tree.map(lambda new, old: old + share * (new - old), full, descent.path)
-    value, trial, noise = cost(problem, path), slack + share * widened, rounding(problem, path)
+    trial, floor = slack + share * widened, 100 * jnp.finfo(slack.dtype).eps
 
     def penalty(path: Path, slack: Sides) -> Sides:
         return (slack - walls.distance(path.states)) ** 2 / (2 * walls.give) - mu * jnp.log(slack)
 
     rise = jnp.where(walls.held, penalty(path, trial) - penalty(descent.path, slack), 0).sum((0, 1, 2))
-    blur = jnp.where(walls.held, walls.give * (1 + force) * (1 + force * walls.give), 0).sum((0, 1, 2))
-    accept = is_minimum & (value + rise <= descent.cost + noise * (1 + descent.cost) + blur)
+    ready = (share > 0.9) & (jnp.where(walls.held, jnp.abs(trial * pushed), 0) <= 3 * floor).all((0, 1, 2))
+    after, accept = judged(problem, descent, path, is_minimum, max_steps, rise, ready)
 
-    floor = 100 * jnp.finfo(value.dtype).eps
-    ready = (share > 0.9) & (mu <= floor).all((0, 1, 2))
-    lower = jnp.maximum(mu * jnp.maximum(1 - jnp.minimum(share, dual_share), 0.05), floor)
-    moved = trial, force + dual_share * (pushed - force), lower
+    # μ falls by as much as the step was whole. No force may be far below its due, or its wall would go unnoticed.
+    highest = mu.max((0, 1, 2)) * jnp.maximum(1 - jnp.minimum(share, dual_share) ** 2, 0.05)
+    lower = jnp.minimum(mu, jnp.maximum(highest, floor))
+    moved = trial, jnp.maximum(force + dual_share * (pushed - force), lower / trial / 10), lower
     slack, force, mu = (jnp.where(accept, new, old) for new, old in zip(moved, (slack, force, mu), strict=True))
-    reach = jnp.where(accept, 1, jnp.where(descent.caution < 1, reach, reach / 2))
-    return Interior(judged(descent, path, value, accept, noise, max_steps, ready), slack, force, mu, reach)
+    return Interior(after, slack, force, mu, jnp.where(accept, 1, jnp.where(descent.caution < 1, reach, reach / 2)))
 
 
 def _longest(positive: Sides, change: Sides) -> Float[Array, " lane"]:

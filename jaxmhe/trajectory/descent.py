@@ -33,31 +33,37 @@ def begin(problem: Problem, start: Errors, wanted: Bool[Array, " lane"]) -> Desc
 
 def newton_step(system: System, problem: Problem, max_steps: int, now: Descent) -> Descent:
     path, is_minimum = step(system, problem, now.path.errors, now.caution)
-    value, noise = cost(problem, path), rounding(problem, path)
-    accept = is_minimum & (value <= now.cost + noise * (1 + now.cost)) & jnp.isfinite(value)
-    return judged(now, path, value, accept, noise, max_steps)
+    return judged(problem, now, path, is_minimum, max_steps)[0]
 
 
 def judged(
-    now: Descent, path: Path, value: Array, accept: Array, noise: Array, max_steps: int, ready: Array | bool = True
-) -> Descent:
-    """The descent after a trial step. It can converge only if it is `ready`."""
-    eps = jnp.finfo(value.dtype).eps
-    sensor, process = (
-        (new - old) ** 2 / (1 + new * new) for new, old in zip(path.errors, now.path.errors, strict=True)
-    )
+    problem: Problem,
+    now: Descent,
+    path: Path,
+    is_minimum: Array,
+    max_steps: int,
+    rise: Array | float = 0.0,
+    ready: Array | bool = True,
+) -> tuple[Descent, Bool[Array, " lane"]]:
+    """The descent after a trial `path`, and whether it took it.
+
+    `rise` is what the trial adds to a penalty beside the cost. The descent can converge only if it is `ready`.
+    """
+    value, eps = cost(problem, path), jnp.finfo(now.cost.dtype).eps
+    sensor, process = ((new - old) ** 2 / (1 + new * new) for new, old in zip(path.errors, now.path.errors, strict=True))
     square = jnp.nan_to_num(sensor).max((0, 1)) + jnp.nan_to_num(process).max((0, 1))
-    converged = accept & ready & (square < eps**0.45 + noise**2) & (now.caution < 0.01)
+    fitted = problem.samples.y * problem.samples.sharpness - path.errors.sensor
+    rounding = 64 * eps * (1 + jnp.abs(fitted).max((0, 1)))  # of an error, where the outputs are far from 0
+
+    # What a tiny step does to the cost is lost in rounding. Convergence is quadratic, so it leaves far less to go.
+    is_tiny = square < eps**0.45 + rounding**2
+    accept = is_minimum & jnp.isfinite(value) & (is_tiny | (value + rise <= now.cost + rounding * (1 + now.cost)))
+    converged = accept & ready & is_tiny & (now.caution < 0.01)
     steps, caution = now.steps + now.busy, next_caution(now.caution, accept, square)
-    return Descent(
+    after = Descent(
         jax.tree.map(lambda new, old: jnp.where(accept, new, old), path, now.path),
         jnp.where(accept, value, now.cost),
         jnp.where(converged | (steps >= max_steps) | (~accept & jnp.isinf(now.cost)), jnp.nan, caution),
         jnp.where(converged, -steps, steps),
     )
-
-
-def rounding(problem: Problem, path: Path) -> Float[Array, " lane"]:
-    """Of an error in units of σ. It is larger where the outputs are far from 0."""
-    fitted = problem.samples.y * problem.samples.sharpness - path.errors.sensor
-    return 64 * jnp.finfo(fitted.dtype).eps * (1 + jnp.abs(fitted).max((0, 1)))
+    return after, accept

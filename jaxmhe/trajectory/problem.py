@@ -86,7 +86,7 @@ def step(
     if pins is not None:
         readings = jax.tree.map(lambda *both: jnp.concatenate(both, 1), readings, pins)
         rows = jnp.concatenate([rows, linalg.identity(rows)])
-    found = kalman.smooth(system._replace(c=rows), problem.arrival, readings, moves)
+    found = kalman.smooth(system._replace(c=rows), problem.arrival, readings, moves, careful=pins is not None)
     fitted = linalg.applied(system.c, found.states.swapaxes(0, 1)).swapaxes(0, 1)
     errors = Errors((problem.samples.y - fitted) * problem.samples.sharpness, found.noises / problem.process.sigma)
     return Path(found.states, errors, found.pull), found.is_minimum
