@@ -13,7 +13,8 @@ from experiments import (
     loss_surface,
 )
 from experiments.cleaning import __main__ as cleaning
+from experiments.tracking import __main__ as tracking
 
 PAPER = example1, example2, example3, divergence, exact_map
-for experiment in (*PAPER, coverage, learning, loss_surface, learned_scales, faults, cleaning):
+for experiment in (*PAPER, coverage, learning, loss_surface, learned_scales, faults, cleaning, tracking):
     experiment.main()

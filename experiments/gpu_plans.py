@@ -17,6 +17,7 @@ import numpy as np
 
 import jaxmhe
 from experiments import a100, models, report
+from experiments.tracking import plants
 from jaxmhe.models import simulation
 from jaxmhe.models.noise import rescaled
 from jaxmhe.studies import block
@@ -58,11 +59,36 @@ def _scale_gradient(estimator: jaxmhe.Estimator, y: jax.Array, u: jax.Array) -> 
     return jax.grad(lambda u: (_scaled(estimator, y, u)[0] ** 2).mean())(u)
 
 
+def _tracked(estimator: jaxmhe.Estimator, y: jax.Array) -> jax.Array:
+    return jax.vmap(estimator.filter)(y).x
+
+
+def _smoothed(estimator: jaxmhe.StateSpaceMHE, y: jax.Array) -> jax.Array:
+    return jax.vmap(estimator.smooth)(y).x
+
+
+def _tracking_gradient(estimator: jaxmhe.Estimator, y: jax.Array) -> Any:
+    return jax.grad(lambda estimator: jax.vmap(estimator.filter)(y).log_density.mean())(estimator)
+
+
+def state_space_jobs() -> Iterator[Job]:
+    """The tracking model, with N = 10."""
+    free, bounded = (jaxmhe.StateSpaceMHE(plants.tracker(4, 2), 10, 1.0, bounds) for bounds in (None, (-50, 50)))
+    many, few = (jax.ShapeDtypeStruct((runs, 200, 2), jnp.float64) for runs in (100_000, 1000))
+    yield Job("state space, 100,000 runs × 200", partial(a100.plan, _tracked, free, many), {"scratch_gb": 4})
+    yield Job("state space, smoother, 100,000 runs × 200", partial(a100.plan, _smoothed, free, many), {"scratch_gb": 4})
+    yield Job("state space, study block, 5% gaps", partial(_study_block, [free], 200, 0.05), {"scratch_gb": 8})
+    yield Job("state space, study block, bounds", partial(_study_block, [bounded], 200, 0.05), {"scratch_gb": 8})
+    yield Job(
+        "state space, gradient, 1,000 runs × 200", partial(a100.plan, _tracking_gradient, free, few), {"scratch_gb": 8}
+    )
+
+
 def _study_block(estimators: list[jaxmhe.Estimator], steps: int, gap_rate: float) -> a100.Plan:
     model = estimators[0].model
     faults = simulation.disturbances(model, steps, None, gap_rate, 0, 0, None)
     start, seed = np.zeros(model.order), np.zeros(2, np.uint32)
-    source = Source(model, np.zeros((steps, 1)), start, None, faults, seed)
+    source = Source(model, np.zeros((steps, model.inputs)), start, None, faults, seed)
     plan = planned(source, {str(place): estimator for place, estimator in enumerate(estimators)}, reference="0")
     mesh, size = jax.sharding.Mesh([a100.device()], ("runs",)), block.default_block(plan)
     return a100.plan(lambda plan, first: block.reduce_blocks(plan, first, first, size, 1, mesh), plan, seed[0])
@@ -104,6 +130,7 @@ def jobs() -> Iterator[Job]:
         )
     for name, estimator in everything.items():
         yield Job(f"gradient, {name}, 1,000 runs × 200", _on_data(_gradient, estimator, 1000, 200), whole)
+    yield from state_space_jobs()
 
 
 def main(words: list[str]) -> int:
@@ -121,7 +148,7 @@ def main(words: list[str]) -> int:
                 if value > job.budget.get(field, math.inf)
             ]
     header = ["job", "scratch, GB", "fewest launches", "most launches", "open loops", "launches a Newton step"]
-    report.table("gpu-plans", f"Plans for an A100 by JAX {jax.__version__}: order 5, N = 12, float64", header, rows)
+    report.table("gpu-plans", f"Plans for an A100 by JAX {jax.__version__}, in float64", header, rows)
     print("\n".join(over) or "Every job is within its budget.")
     return bool(over) or not rows
 

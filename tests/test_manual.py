@@ -1,6 +1,7 @@
 import json
 import re
 import shlex
+import shutil
 from pathlib import Path
 
 import jax
@@ -21,9 +22,16 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
-def test_python_examples_run_and_print(page, tmp_path, monkeypatch, capsys):
+def example(page):
+    return pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem in ("state-space", "two-heaters")))
+
+
+@pytest.mark.parametrize("page", [example(page) for page in PAGES if blocks(page, "python")])
+def test_python_examples_run_and_print(page, tmp_path, monkeypatch, capsys, request):
     monkeypatch.chdir(tmp_path)
+    if page.stem == "two-heaters":
+        request.getfixturevalue("optimised")
+        shutil.copy(request.getfixturevalue("data") / "tclab.txt", tmp_path)
     exec("\n".join(blocks(page, "python")), {})
     pyplot.close("all")
     printed = capsys.readouterr().out

@@ -1,4 +1,4 @@
-"""`python -m experiments.benchmark [peers] [scaling] [first]`; all by default. It runs on JAX's default device."""
+"""`python -m experiments.benchmark [peers] [scaling] [first] [state-space]`, by default all, on JAX's own device."""
 
 import os
 import platform
@@ -6,10 +6,11 @@ import sys
 
 import jax
 
-from experiments.benchmark import first_answer, ratios, scaling
+from experiments.benchmark import first_answer, ratios, scaling, state_space
 
 device = jax.devices()[0]
 print(f"Device: {device.device_kind} ({device.platform}); host: {platform.machine()}, {os.cpu_count()} cores")
 print(f"JAX {jax.__version__}, Python {platform.python_version()}\n")
-for name in sys.argv[1:] or ("peers", "scaling", "first"):
-    {"peers": ratios, "scaling": scaling, "first": first_answer}[name].main()
+PARTS = {"peers": ratios, "scaling": scaling, "first": first_answer, "state-space": state_space}
+for name in sys.argv[1:] or PARTS:
+    PARTS[name].main()

@@ -1,6 +1,6 @@
 """Each peer and jaxmhe in turn, on Example 1 with N = 12. A contest first checks that the two agree."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -132,8 +132,12 @@ def fits() -> Iterator[Contest]:
 
 
 def main() -> None:
+    hold("benchmark", (contest for group in (filters, solvers, study, live, particles, fits) for contest in group()))
+
+
+def hold(name: str, contests: Iterable[Contest]) -> None:
     rows = []
-    for contest in (c for group in (filters, solvers, study, live, particles, fits) for c in group()):
+    for contest in contests:
         times = np.array([(seconds(contest.theirs), seconds(contest.ours)) for _ in range(ROUNDS + 1)])[1:]
         times *= 1e9 / np.array([contest.their_units, contest.our_units])
         low, middle, high = np.percentile(times[:, 0] / times[:, 1], (0, 50, 100))
@@ -141,4 +145,4 @@ def main() -> None:
         spent = (f"{value:,.0f}" for value in np.median(times, 0))
         rows.append([contest.job, contest.peer, *spent, f"{middle:.3g} ({low:.3g} to {high:.3g})", verdict])
     header = ["job", "peer", "peer, ns", "jaxmhe, ns", "times as fast", "target"]
-    report.table("benchmark", f"Time per sample, and the median ratio of {ROUNDS} alternating rounds", header, rows)
+    report.table(name, f"Time per sample, and the median ratio of {ROUNDS} alternating rounds", header, rows)

@@ -19,6 +19,9 @@ class Runs(NamedTuple):
     y: np.ndarray  #: (run, time, sensor)
 
 
+Simulator = Callable[[np.random.Generator, int], Runs]
+
+
 def trajectories(a: np.ndarray, x0: np.ndarray, w: np.ndarray) -> np.ndarray:
     """`w` is (run, time, state)."""
     x = np.empty_like(w)
@@ -61,8 +64,24 @@ def tracker(sensor_nu: float, velocity_nu: float | None = None) -> jaxmhe.StateS
     return jaxmhe.StateSpace(A, None, C, process=[usual, usual, velocity, velocity], sensor=sensor)
 
 
-NOISES: dict[str, tuple[Callable[[np.random.Generator, int], Runs], tuple[float, float | None]]] = {
+NOISES: dict[str, tuple[Simulator, tuple[float, float | None]]] = {
     "both sensors share a t scale, ν = 2.01": (shared_t, (2, None)),
     "5% of samples have twice the position": (doubled, (4, None)),
     "5% spikes a sensor, 0.5% jumps a velocity": (spikes_and_jumps, (4, 2)),
 }
+
+
+# A tank whose load, the second state, jumps. The one sensor sees the load only through a lag of ten samples.
+LAG, LAG_C, LAG_PROCESS, LAG_SENSOR = np.array([[0.9, 0.1], [0, 1]]), np.eye(1, 2), np.array([0.02, 0.05]), 0.5
+
+
+def gradual(random: np.random.Generator, runs: int) -> Runs:
+    w = LAG_PROCESS * random.standard_normal((runs, STEPS, 2))
+    w[..., 1] += faults(random, 0.01, 5, (runs, STEPS))
+    x, shape = trajectories(LAG, np.zeros(2), w), (runs, STEPS, 1)
+    return Runs(x, x @ LAG_C.T + LAG_SENSOR * random.standard_normal(shape) + faults(random, 0.05, 15, shape))
+
+
+def tank(load_sigma: float = LAG_PROCESS[1]) -> jaxmhe.StateSpace:
+    process = [jaxmhe.Gaussian(LAG_PROCESS[0]), jaxmhe.StudentT(2, load_sigma)]
+    return jaxmhe.StateSpace(LAG, None, LAG_C, process=process, sensor=jaxmhe.StudentT(4, LAG_SENSOR))

@@ -29,6 +29,11 @@ def costly(results: Any) -> Any:
     return jax.tree.map(lambda part: checkpoint_name(part, _COSTLY), results)
 
 
+def recomputed(step: Callable[..., Any]) -> Callable[..., Any]:
+    """A loop's step, of which a gradient stores only what is `costly`."""
+    return jax.checkpoint(step, prevent_cse=False, policy=jax.checkpoint_policies.save_only_these_names(_COSTLY))
+
+
 def repeat(work: Callable[[Any, Any], Any], carry: Any, items: Any, needed: Int[Array, ""] | None = None) -> Any:
     """`carry = work(carry, item)` for each of `items`, or for the first `needed` of them."""
     if needed is not None and platform.on_cpu() and not platform.differentiating():
@@ -41,7 +46,7 @@ def repeat(work: Callable[[Any, Any], Any], carry: Any, items: Any, needed: Int[
         return jax.lax.cond(numbered[0] < needed, work, lambda carry, _: carry, carry, numbered[1]), None
 
     if platform.differentiating():
-        turn = jax.checkpoint(turn, prevent_cse=False, policy=jax.checkpoint_policies.save_only_these_names(_COSTLY))
+        turn = recomputed(turn)
     return jax.lax.scan(turn, carry, (jnp.arange(len(jax.tree.leaves(items)[0])), items))[0]
 
 

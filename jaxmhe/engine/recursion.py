@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jaxmhe.engine import platform, trees
+from jaxmhe.engine import pieces, platform, trees
 from jaxmhe.engine.convolution import convolve
 from jaxmhe.engine.jobs import Scratch, alike, job
 
@@ -36,7 +36,7 @@ def scan(
 def scan_first(step: Callable[[Any, Any], tuple[Any, Any]], start: Any, inputs: Any, length: Any) -> tuple[Any, Any]:
     """`lax.scan` that stops after `length` inputs. With None it takes all, and has a gradient, which stores states."""
     if length is None:
-        return jax.lax.scan(jax.checkpoint(step, prevent_cse=False), start, inputs)
+        return jax.lax.scan(pieces.recomputed(step), start, inputs)
     time, step = len(jax.tree.leaves(inputs)[0]), jax.jit(step)
 
     def given(k: Any) -> Any:

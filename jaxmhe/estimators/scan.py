@@ -35,8 +35,9 @@ def smoothed(estimator: Any, y: Array, u: Array, x0: Array, _gaps: Any, length: 
     """An estimator's smoother. Every sample counts for all, so an input that is not finite spoils the whole run."""
 
     def run(estimator: Any, record: AnySample, x0: Array) -> Any:
-        scratch = Scratch(32 * y.size * (len(x0) + 2) ** 2)
-        platform.require_room(scratch.numbers, "Smoothing this record", "Smooth it in parts that overlap.")
+        numbers = 4 * len(y) * (len(x0) + 2) * (len(x0) + y[0].size + 4)
+        platform.require_room(numbers * y.dtype.itemsize, "Smoothing this record", "Smooth it in parts that overlap.")
+        scratch = Scratch(numbers, 8 * numbers)
         return job(type(estimator)._smoothed, (estimator, record, x0, length), (), scratch)
 
     return guarded(

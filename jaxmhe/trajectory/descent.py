@@ -50,7 +50,9 @@ def judged(
     `rise` is what the trial adds to a penalty beside the cost. The descent can converge only if it is `ready`.
     """
     value, eps = cost(problem, path), jnp.finfo(now.cost.dtype).eps
-    sensor, process = ((new - old) ** 2 / (1 + new * new) for new, old in zip(path.errors, now.path.errors, strict=True))
+    sensor, process = (
+        (new - old) ** 2 / (1 + new * new) for new, old in zip(path.errors, now.path.errors, strict=True)
+    )
     square = jnp.nan_to_num(sensor).max((0, 1)) + jnp.nan_to_num(process).max((0, 1))
     fitted = problem.samples.y * problem.samples.sharpness - path.errors.sensor
     rounding = 64 * eps * (1 + jnp.abs(fitted).max((0, 1)))  # of an error, where the outputs are far from 0
