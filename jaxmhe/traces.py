@@ -36,14 +36,16 @@ def record(
         y,
         ".",
         color=DATA,
-        markersize=3 if len(y) <= 2 * _COLUMNS else 1,
+        markersize=1 if len(y) > 2 * _COLUMNS else 3 if np.isnan(y).mean() < 0.7 else 6,
         label="measured",
         rasterized=len(y) > 10**4,
     )
     ax.plot(*_thinned(when, result), color=MAIN, linewidth=1.1 if len(y) <= 2 * _COLUMNS else 0.6, label=name, zorder=3)
     _mark(ax, when, y, marks, limits)
     if len(gaps := runs(np.isnan(y))):
-        gaps = gaps[np.diff(gaps)[:, 0] > (len(y) // _COLUMNS if len(gaps) > _FEW_MARKS else 0)]
+        lengths = np.diff(gaps)[:, 0]
+        is_slow = len(gaps) > max(4, 0.8 * (~np.isnan(y)).sum())  # its readings stand alone, by design
+        gaps = gaps[lengths > max(len(y) // _COLUMNS * (len(gaps) > _FEW_MARKS), 2 * np.median(lengths) * is_slow)]
         left, right = (np.asarray(ax.convert_xunits(when[ends.clip(0, len(y) - 1)])) for ends in (gaps - [1, 0]).T)
         style: dict[str, Any] = {"color": SECOND, "alpha": 0.15, "linewidth": 0, "label": "gap" if len(gaps) else None}
         ax.broken_barh(np.c_[left, right - left].tolist(), (0, 1), transform=ax.get_xaxis_transform(), **style)

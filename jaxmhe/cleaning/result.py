@@ -68,8 +68,8 @@ class Cleaned:
 
         def sized(kind: str, marked: Marks, sizes: Series, fate: str) -> str:
             index = np.where(marked, np.abs(sizes), -1).argmax()
-            largest = f" {fate}; the largest is {sizes[index]:+.4g} at {at(index)}" if marked.any() else ""
-            return f"{_counted(marked.sum(), kind)}{largest}."
+            largest = f"; the largest is {sizes[index]:+.4g} at {at(index)}" * (not np.isnan(sizes[index]))
+            return f"{_counted(marked.sum(), kind)}{f' {fate}{largest}' * bool(marked.any())}."
 
         def lasting(kind: str, marked: Marks) -> str:
             if not len(found := runs(marked)):

@@ -118,7 +118,7 @@ def _filter(
     model: ModelFile = None,
     method: Annotated[
         Method | None,
-        Option(metavar="NAME", help=f"One of {', '.join(Method)}. Without a --model the log decides; else influence."),
+        Option(metavar="NAME", help=f"One of {', '.join(Method)}. By default the log or the model decides."),
     ] = None,
     out: Table = None,
     plot: Picture = None,
@@ -190,7 +190,10 @@ def _study(
     runs: Annotated[int, Option(help="Simulated runs.")] = 10_000,
     steps: Annotated[int, Option(help="Samples in each run.")] = 60,
     seed: Annotated[int, Option(help="The same seed gives the same study.")] = 0,
-    outlier: Annotated[list[str] | None, Option(metavar="INDEX=VALUE", help="Fix the noise at a step, from 0.")] = None,
+    outlier: Annotated[
+        list[str] | None,
+        Option(metavar="INDEX=VALUE", help="Fix the noise at a step, from 0; as 29=8,0 for each sensor."),
+    ] = None,
     x0_variance: Annotated[float | None, Option(help="Start each run from a random state.")] = None,
     gap_rate: Annotated[float, Option(help="The chance that a sample is missing.")] = 0.0,
     sweep: Annotated[

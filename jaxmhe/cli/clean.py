@@ -62,14 +62,16 @@ def _by_armax(process: jaxmhe.ARMAX | None, log: logs.Log, level: float, structu
 
 
 def _by_smoother(plant: plants.Plant, log: logs.Log, level: float) -> list[jaxmhe.Cleaned]:
-    from jaxmhe.cleaning.sensors import cleaned_sensors
+    from jaxmhe.cleaning.sensors import cleaned_sensors, largest_jump
 
     estimator, y = plant.estimator(None, Tuning()), log.y.reshape(len(log.y), -1)
+    plants.warn_of_pace(plant, log)
     with working("Smoothing"):
         estimate = estimator.smooth(y, log.u, plant.start(y, log.u, Tuning()))
-    if not np.all(estimate.converged):
-        cause = "The model may be unable to keep to --bound." if plant.bounds else "Check the model's noise."
-        say(f"Warning: the smoother did not converge. {cause}")
+    plants.warn_of_doubts(estimate, plant, log)
+    if jump := largest_jump(plant.model, log.u, estimate):
+        when = f"sample {jump.sample}" if log.time is None else log.time.iloc[jump.sample]
+        say(f"The largest jump of the process is {jump.size:+.4g} in the state x{jump.state + 1}, at {when}.")
     return cleaned_sensors(plant.model, y, estimate, level)
 
 

@@ -62,9 +62,10 @@ def run(
     log = record.log
     if plant := plants.plant_of(stored, bound, x0):
         estimator = plant.for_log(method, tuning)
+        plants.warn_of_pace(plant, log)
         with working("Filtering"):
             estimate = estimator.filter(log.y, log.u, plant.start(log.y, log.u, tuning, settled), scale=log.scale)
-        plants.warn_if_unsolved(estimate, plant, log)
+        plants.warn_of_doubts(estimate, plant, log)
         shared.write_table(plants.columns(estimate, log.y, log.y_names, states, std), out, log.time_name, log.time)
         if plot is not None:
             draws = [partial(jaxmhe.plot.estimate, estimate, output=i) for i in range(len(log.y_names))]

@@ -41,6 +41,7 @@ def run(
     (log, _, units), start = record, None
     if plant := plants.plant_of(stored, bound, x0):
         estimator, start = plant.for_log(method, tuning), plant.start(log.y, log.u, tuning)
+        plants.warn_of_pace(plant, log)
     else:
         log, _, units = record.for_model(process := shared.model(stored, log, structure))
         estimator = shared.estimator(method or Method.KALMAN, process, tuning, log)

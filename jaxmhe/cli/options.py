@@ -100,11 +100,14 @@ class Structure:
 class Tuning:
     """An estimator's settings."""
 
-    horizon: Annotated[int | None, _tuning(help="Samples in a window; by default 3 times the order, at least 12.")] = (
+    horizon: Annotated[
+        int | None,
+        _tuning(help="Samples in a window; by default 3 times the order and at least 12, or 10 in state space."),
+    ] = None
+    growing: Annotated[bool, _tuning("--growing", help="Use all samples so far, not a window.")] = False
+    prior: Annotated[float | None, _tuning(help="The variance of each state about the observer's, or about --x0.")] = (
         None
     )
-    growing: Annotated[bool, _tuning("--growing", help="Use all samples so far, not a window.")] = False
-    prior: Annotated[float | None, _tuning(help="The variance of each state about the observer's.")] = None
     spike_rate: Annotated[float | None, _tuning(help="The chance of a sensor spike in each sample.")] = None
     jump_rate: Annotated[float | None, _tuning(help="The chance of a state jump in each sample.")] = None
     fault_scale: Annotated[float | None, _tuning(help="The standard deviation of spikes and jumps.")] = None

@@ -14,8 +14,11 @@ from jaxmhe.cli import shared
 from jaxmhe.cli.options import Method, Tuning
 from jaxmhe.cli.runtime import say
 from jaxmhe.files.description import Description
+from jaxmhe.learning import screening
+from jaxmhe.logs.log import has_pace
 
 METHODS = Method.EXACT, Method.KALMAN
+_SUSPECT_RUN = 10
 
 
 class Plant(NamedTuple):
@@ -83,16 +86,36 @@ def columns(
     from jaxmhe.estimators.estimate import numbered
 
     each = {"measured": y, "estimate": found.y, "prediction": found.prediction, "residual": found.residual}
-    each |= {"weight": found.sensor_weight} | ({"std": found.std} if std else {})
+    each |= {"sensor_weight": found.sensor_weight} | ({"std": found.std} if std else {})
     rest = {"process_weight": found.process_weight, "converged": found.converged} | ({"x": found.x} if states else {})
     return shared.by_sensor(each, sensors) | numbered(rest, found.x.ndim)
 
 
-def warn_if_unsolved(estimate: jaxmhe.Estimate, plant: Plant, log: logs.Log) -> None:
+def warn_of_pace(plant: Plant, log: logs.Log) -> None:
+    if plant.model.dt is not None and not has_pace(log, dt := float(plant.model.dt)):
+        say(
+            f"Warning: the model was sampled every {dt:g}, and this log every {log.sample_time:g}. Unless these differ "
+            "only in their units, sample the model again, or pass --resample."
+        )
+
+
+def warn_of_doubts(estimate: jaxmhe.StateSpaceEstimate, plant: Plant, log: logs.Log) -> None:
+    def at(index: Any) -> str:
+        return f"sample {index}" if log.time is None else str(log.time.iloc[int(index)])
+
     if (failed := ~np.asarray(estimate.converged)).any():
-        first = f"sample {failed.argmax()}" if log.time is None else log.time.iloc[int(failed.argmax())]
-        cause = "The model may be unable to keep to --bound there." if plant.bounds else "Check the model's noise."
-        say(f"Warning: {failed.sum():,} of {len(failed):,} samples were not solved, from {first} on. {cause}")
+        cause = "The model may be unable to keep to --bound." if plant.bounds else "Check the model and its noise."
+        say(
+            f"Warning: {failed.sum():,} of {len(failed):,} samples were not solved, from {at(failed.argmax())}. {cause}"
+        )
+    for name, y, spike in zip(log.y_names, log.y.reshape(len(log.y), -1).T, np.asarray(estimate.spike).T, strict=True):
+        readings = np.flatnonzero(~np.isnan(y))
+        start, stop = max(screening.runs(spike[readings]), key=np.ptp, default=(0, 0))
+        if stop - start >= _SUSPECT_RUN:
+            say(
+                f"Warning: {stop - start:,} readings of {name!r} in a row were set aside, from {at(readings[start])}. "
+                "If that sensor is sound, the model is wrong there: widen its process noise, or add an offset state."
+            )
 
 
 def _bounds(texts: list[str], order: int) -> tuple[list[float], list[float]]:

@@ -77,7 +77,7 @@ def stored_model(path: Path, data: Data, given: Structure) -> tuple[Description,
     data = _with_output(_with_columns(data, stored.source), stored)
     if len(data.y or [None]) != stored.outputs:
         raise ValueError(
-            f"The model has {stored.outputs} output(s), but {len(data.y or ())} are named. Give one --y for each"
+            f"The model has {stored.outputs} output(s), but --y names {len(data.y or ())}. Give one --y for each"
             f"{', in the order of the rows of its c' * stored.is_state_space}."
         )
     if stored.is_state_space and output(data) != Output():

@@ -126,10 +126,10 @@ def _paired(study: "jaxmhe.Study", name: str, baseline: str) -> list[str]:
     return [name, *last, f"{overall.mean:+.3g}", f"{overall.se:.2g}"]
 
 
-def _placed(text: str, steps: int) -> tuple[int, float]:
+def _placed(text: str, steps: int) -> tuple[int, float | list[float]]:
     try:
         index, value = text.replace(":", "=").split("=")
-        index, value = int(index), float(value)
+        index, value = int(index), [float(part) for part in value.split(",")] if "," in value else float(value)
     except ValueError:
         raise ValueError(f"--outlier takes INDEX=VALUE, such as 29=-10, not {text!r}.") from None
     if index >= steps:

@@ -53,4 +53,4 @@ def to_state_space(
     if dt is not None and own is not True and not math.isclose(dt, own, rel_tol=1e-6):
         raise ValueError(f"The system is already sampled, every {own:g}, so dt cannot be {dt:g}. Leave dt out.")
     a, b, c, d = matrices
-    return StateSpace(a, b, c, d, process, sensor, g)
+    return StateSpace(a, b, c, d, process, sensor, g, dt=dt if own is True else own)

@@ -22,6 +22,7 @@ from jaxmhe.estimators.estimate import AnySample, StateSpaceEstimate
 from jaxmhe.methods import method
 from jaxmhe.models import kalman
 from jaxmhe.models.kalman import Belief, Readings, System
+from jaxmhe.models.observability import ceiling
 from jaxmhe.models.state_space import Entries, entries, known_parts
 from jaxmhe.trajectory.problem import Errors, Problem, Samples, tamed, weight
 
@@ -94,7 +95,11 @@ class StateSpaceEstimator(Estimator[StateSpaceEstimate]):
 
     @property
     def _system(self) -> System:
-        return System(self.model.a[..., None], self.model.c[..., None], self.model.g[..., None])
+        return System(*(part[..., None] for part in (self.model.a, self.model.c, self.model.g, self._ceiling)))
+
+    @property
+    def _ceiling(self) -> Float[Array, " state"]:
+        return ceiling(self.model, linalg.covariance_matrix(self.prior, self.model.order))
 
     @property
     def _noises(self) -> tuple[Entries, Entries]:
@@ -137,7 +142,10 @@ class StateSpaceEstimator(Estimator[StateSpaceEstimate]):
         }
 
     def _revised(self, filtered: StateSpaceEstimate, found: Solution, record: AnySample) -> StateSpaceEstimate:
-        return dataclasses.replace(filtered, **self._report(found, record))
+        """Where the filter has let a state go, the smoother cannot carry what follows back across."""
+        report, variances = self._report(found, record), jnp.diagonal(filtered.covariance, axis1=1, axis2=2)
+        report["converged"] &= (variances < kalman.unknown(self._ceiling) / 2).all()
+        return dataclasses.replace(filtered, **report)
 
 
 def log_density(system: System, sensor: Entries, belief: Belief, newest: Samples) -> Float[Array, " lane"]:

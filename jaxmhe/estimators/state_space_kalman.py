@@ -36,7 +36,7 @@ class StateSpaceKalman(StateSpaceEstimator):
     def _correct(self, memory: Memory, newest: Samples) -> tuple[Memory, Solution]:
         readings, move = parabolas(self._problem(memory.next, newest), errors := self._no_errors())
         now = kalman.measure_all(self._system, memory.next, readings)[0]
-        ahead = kalman.kept_finite(kalman.predict(self._system, now, move))
+        ahead = kalman.predict(self._system, now, move)
         return Memory(ahead, None), Solution(now, errors, newest.real)
 
     def _smoothed(self, record: AnySample, x0: Array, length: Length) -> StateSpaceEstimate:
@@ -58,12 +58,14 @@ def smoothed_armax(estimator: Any, record: AnySample, x0: Array, length: Length)
     readings, moves = parabolas(general._problem(prior, samples), general._no_errors(len(variances)))
     moves = moves._replace(variance=jnp.roll(variances, -1)[:, None, None])
 
+    system = general._system._replace(ceiling=None)
+
     def from_start(x0: Array) -> tuple[Array, Array]:
-        found = kalman.smooth(general._system, general._first(jnp.pad(x0, (0, 1))), readings, moves)
+        found = kalman.smooth(system, general._first(jnp.pad(x0, (0, 1))), readings, moves)
         return found.states[:, :size, 0], found.pull[:size, 0]
 
     x, pull = from_start(x0)
-    covariance = kalman.smoothed_covariances(general._system, prior, readings, moves)[:, :size, :size, 0]
+    covariance = kalman.smoothed_covariances(system, prior, readings, moves)[:, :size, :size, 0]
     if estimator.prior is None:  # all is linear in the start, so least squares finds it
         response, stiffness = jax.jacfwd(from_start)(x0)
         spread = jnp.linalg.pinv(-stiffness, hermitian=True)

@@ -14,15 +14,15 @@ from jaxmhe.engine import recursion
 from jaxmhe.engine.lengths import Length
 from jaxmhe.estimators.estimate import AnySample, StateSpaceEstimate
 from jaxmhe.estimators.state_space import Memory, Solution, StateSpaceEstimator
-from jaxmhe.models import bounds as limited
 from jaxmhe.models import kalman
+from jaxmhe.models.bounds import Bounds, checked_bounds, clipped, start_within
 from jaxmhe.models.kalman import Belief
 from jaxmhe.models.kinds import require_model
 from jaxmhe.models.observability import warn_if_hidden
 from jaxmhe.models.state_space import StateSpace, known_parts
 from jaxmhe.trajectory import starts
-from jaxmhe.trajectory.minimum import Minimum, minimise
-from jaxmhe.trajectory.problem import Errors, Problem, Samples, parabolas
+from jaxmhe.trajectory.minimum import minimise
+from jaxmhe.trajectory.problem import Errors, Samples, parabolas
 
 
 class Horizon(NamedTuple):
@@ -46,7 +46,7 @@ class StateSpaceMHE(StateSpaceEstimator):
     model: StateSpace
     horizon: int = eqx.field(static=True)
     prior: Float[Array, "..."]
-    bounds: tuple[Float[Array, " state"], Float[Array, " state"]] | None
+    bounds: Bounds | None
     restarts: bool = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
 
@@ -68,7 +68,7 @@ class StateSpaceMHE(StateSpaceEstimator):
         self.model = model
         self.horizon = limits.count(horizon, "horizon", 1, limits.MAX_HORIZON)
         self.prior = checks.covariance(prior, "prior", model.order)
-        self.bounds = None if bounds is None else limited.checked(bounds, model.order)
+        self.bounds = None if bounds is None else checked_bounds(bounds, model.order)
         self.restarts = bool(restarts)
         self.max_steps = limits.count(max_steps, "max_steps", 1, 10**6)
         warn_if_hidden(model)
@@ -83,19 +83,19 @@ class StateSpaceMHE(StateSpaceEstimator):
 
         # The oldest sample leaves by one Kalman step, with the weights that it last had.
         readings, move = parabolas(self._problem(arrival, _at(samples, 0)), _at(errors, 0))
-        arrival = kalman.kept_finite(kalman.predict(system, kalman.measure_all(system, arrival, readings)[0], move))
-        problem = self._problem(arrival, _slid(samples, newest))
+        arrival = kalman.predict(system, kalman.measure_all(system, arrival, readings)[0], move)
 
+        # The window is too short to need a ceiling, and without one all runs can share the system.
+        system, problem = system._replace(ceiling=None), self._problem(arrival, _slid(samples, newest))
         last = _slid(errors, self._no_errors())
-        guesses = starts.of_window(system, problem.samples, last, memory.next.mean, self.restarts)
-        path, converged, _ = self._minimum(problem, *guesses)
+        guesses, wanted = starts.of_window(system, problem.samples, last, memory.next.mean, self.restarts)
+        path, converged, _ = minimise(system, problem, self._bounds, guesses, wanted, self.max_steps)
 
         ahead, (filtered, _) = kalman.forward(system, arrival, *parabolas(problem, path.errors))
         x = self._within(path.states[-1])
-        ahead = kalman.kept_finite(ahead._replace(mean=self.model.a @ x))
         newest_errors = Errors(path.errors.sensor[-1], path.errors.process[-min(2, self.horizon)])
         found = Solution(Belief(x, filtered.covariance[-1]), newest_errors, converged)
-        return Memory(ahead, Horizon(arrival, problem.samples, path.errors)), found
+        return Memory(ahead._replace(mean=self.model.a @ x), Horizon(arrival, problem.samples, path.errors)), found
 
     def _advance(self, memory: Memory, u: Array) -> Memory:
         samples = memory.own.samples
@@ -113,28 +113,27 @@ class StateSpaceMHE(StateSpaceEstimator):
             memory, estimate = self.take(memory, sample)
             return memory, (estimate, _at(memory.own.errors, 0))
 
-        filtered, leaving = recursion.scan_first(
-            take, self.start(x0), longer, length if length is None else length + more
-        )[1]
-        problem = self._problem(self._first(x0), self._samples(record, length))
-        path, converged, _ = self._minimum(
-            problem, jax.tree.map(lambda part: part[None, more:], leaving), jnp.ones((1, 1), bool)
-        )
-        covariances = kalman.smoothed_covariances(self._system, problem.arrival, *parabolas(problem, path.errors))
+        steps = length if length is None else length + more
+        filtered, leaving = recursion.scan_first(take, self.start(x0), longer, steps)[1]
+        system, problem = self._system, self._problem(self._first(x0), self._samples(record, length))
+        guess, wanted = jax.tree.map(lambda part: part[None, more:], leaving), jnp.ones((1, 1), bool)
+        path, converged, _ = minimise(system, problem, self._bounds, guess, wanted, self.max_steps)
+        covariances = kalman.smoothed_covariances(system, problem.arrival, *parabolas(problem, path.errors))
         errors = path.errors._replace(process=jnp.pad(path.errors.process[:-1], ((1, 0), (0, 0), (0, 0))))
         found = Solution(Belief(self._within(path.states), covariances), errors, jnp.broadcast_to(converged, (time, 1)))
         return self._revised(jax.tree.map(lambda part: part[:time], filtered), found, record)
 
-    def _minimum(self, problem: Problem, starts: Errors, wanted: Array) -> Minimum:
-        bounds = None if self.bounds is None else jnp.stack(self.bounds)[..., None]
-        return minimise(self._system, problem, bounds, starts, wanted, self.max_steps)
+    @property
+    def _bounds(self) -> Float[Array, "2 state lane"] | None:
+        return None if self.bounds is None else jnp.stack(self.bounds)[..., None]
 
     def _within(self, states: Float[Array, "*time state lane"]) -> Float[Array, "*time state lane"]:
-        return states if self.bounds is None else limited.clipped(states, *(side[:, None] for side in self.bounds))
+        bounds = self._bounds
+        return states if bounds is None else clipped(states, bounds[0], bounds[1])
 
     def _initial_state(self, x0: Numbers | None, dtype: Any) -> Float[Array, " state"]:
         start = super()._initial_state(x0, dtype)
-        return start if self.bounds is None else limited.start_within(start, self.bounds, given=x0 is not None)
+        return start if self.bounds is None else start_within(start, self.bounds, given=x0 is not None)
 
 
 def _at(window: Any, place: int) -> Any:

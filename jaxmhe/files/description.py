@@ -13,7 +13,7 @@ FORMAT = 3  # the newest; a model is written in the oldest that can hold it
 _MAX_BYTES = 10**7
 _KEYS = {"format", "a", "b", "c", "noise", "y_offset", "u_offset", "source"}
 _LATER_KEYS = {"log", "wrap"}
-_STATE_SPACE_KEYS = _KEYS - {"noise"} | {"kind", "d", "g", "process", "sensor"}
+_STATE_SPACE_KEYS = _KEYS - {"noise"} | {"kind", "d", "g", "process", "sensor", "dt"}
 STATE_SPACE = "state-space"  # the "kind" of such a model, which format 3 adds
 
 

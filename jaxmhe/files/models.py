@@ -42,6 +42,7 @@ def write_model(path: PathLike, model: Model, source: Source | None, output: Out
         beside["format"] = 3
         content = {"kind": STATE_SPACE} | listed(*"abcdg") | ({} if model.inputs else {"b": None, "d": None})
         content |= {"process": _entry(model.process), "sensor": _entry(model.sensor)}
+        content |= {} if model.dt is None else listed("dt")
     else:
         content = listed(*"abc") | {"noise": _entry(model.noise)}
     content = {"format": beside["format"]} | content | listed("y_offset", "u_offset")
@@ -65,7 +66,8 @@ def _model(content: dict[str, Any]) -> Model:
     if "kind" not in content:
         return ARMAX(a, None if content["b"] == [] else content["b"], c, _noise(content["noise"]), y_offset, u_offset)
     noises, u_offset = (_noise(content["process"]), _noise(content["sensor"])), 0.0 if u_offset is None else u_offset
-    return StateSpace(a, content["b"], c, content.get("d"), *noises, content.get("g"), y_offset, u_offset)
+    d, g, dt = map(content.get, ("d", "g", "dt"))
+    return StateSpace(a, content["b"], c, d, *noises, g, y_offset, u_offset, dt)
 
 
 def _entry(noise: Noises) -> Any:

@@ -19,7 +19,8 @@ from jaxmhe.learning.result import Fit
 from jaxmhe.models.noise import Gaussian, Noise, StudentT
 from jaxmhe.models.state_space import StateSpace, each
 
-_NU = 1.0, 100.0
+# With a ν below 2, a process noise makes the estimator take the wildest spikes for huge jumps.
+_LEAST_PROCESS_NU, _LEAST_SENSOR_NU, _MOST_NU = 2.0, 1.0, 100.0
 _FIRST_NU, _SIGMA_RANGE = 4.0, 1e6
 
 
@@ -87,8 +88,9 @@ def _fitted(given: Any, y: Numbers, u: Numbers | None, x0: Numbers | None, gauss
         xp.log(xp.stack(leaves)) + 0 * xp.asarray(starts).sum(),
     )
     floors = _floors(model, records)
-    lowest = xp.where(is_nu, np.log(_NU[0]), xp.maximum(start - np.log(_SIGMA_RANGE), xp.log(floors + 1e-30)))
-    highest = xp.where(is_nu, np.log(_NU[1]), xp.maximum(start, lowest) + np.log(_SIGMA_RANGE))
+    least_nu = [(_LEAST_PROCESS_NU, _LEAST_SENSOR_NU)[path[0].idx] for path in paths]
+    lowest = xp.where(is_nu, np.log(least_nu), xp.maximum(start - np.log(_SIGMA_RANGE), xp.log(floors + 1e-30)))
+    highest = xp.where(is_nu, np.log(_MOST_NU), xp.maximum(start, lowest) + np.log(_SIGMA_RANGE))
     lowest, highest = lowest.astype(start.dtype), highest.astype(start.dtype)
 
     def terms(points: Array) -> Array:

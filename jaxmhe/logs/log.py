@@ -77,7 +77,7 @@ def read_request(source: str | Path, request: Request, dialect: Dialect, strict:
     notes, outputs = idle + table.notes, request.outputs
     parts = [replace(table, outputs=outputs)] if request.tag is None else tags.by_tag(table, request)
     for part in parts:
-        _check_filled(part.values, part.names)
+        _check_filled(part.values, part.names, part.outputs)
     parts = [tags.side_by_side(parts)] if len(parts) > 1 and not request.time else parts
     names = tuple(name for part in parts for name in part.names)
     if request.scale is not None:
@@ -86,12 +86,13 @@ def read_request(source: str | Path, request: Request, dialect: Dialect, strict:
         last.values[:, -1] = usable_scales(measured, last.values[:, -1], names[-1], last.rows)
     if request.time:
         values, grid = _sampled(parts, outputs, dialect, notes)
-        _check_filled(values, names)
+        _check_filled(values, names, outputs)
     else:
         values, grid = parts[0].values, None
         notes += doubts.about_unused_columns(parts[0], dialect)
     for name, gaps in zip(names, np.isnan(values[:, :outputs]).sum(0).tolist(), strict=False):
-        notes += [f"{quoted(name)} has {counted(gaps, 'gap')} in {len(values):,} samples."] * (gaps > 0)
+        told = counted(gaps, "gap") if outputs == 1 else counted(len(values) - gaps, "reading")
+        notes += [f"{quoted(name)} has {told} in {len(values):,} samples."] * (gaps > 0)
     held, count = _held(values[:, outputs:], names[outputs:], notes), len(request.u)
     tag, value = (None, None) if request.tag is None else (table.labels[0].column, table.names[0])
     columns = Request(None, (), table.time_names if request.time else (), tag=tag, value=value)
@@ -138,8 +139,10 @@ def _sampled(parts: list[Table], outputs: int, dialect: Dialect, notes: list[str
     return np.column_stack(columns), grid
 
 
-def _check_filled(values: NDArray[np.float64], names: Sequence[str]) -> None:
-    for name, column in zip(names, values.T, strict=True):
+def _check_filled(values: NDArray[np.float64], names: Sequence[str], outputs: int = 0) -> None:
+    """Of the first `outputs` columns, one with numbers is enough: a slow sensor may have none in a short log."""
+    spared = 0 if np.isnan(values[:, :outputs]).all() else outputs
+    for name, column in zip(names[spared:], values.T[spared:], strict=True):
         if np.isnan(column).all():
             raise ValueError(f"Column {quoted(name)} holds no numbers. Choose another column, or check --missing.")
 

@@ -11,7 +11,7 @@ from jaxmhe.engine import host
 Bounds = tuple[Float[Array, " state"], Float[Array, " state"]]
 
 
-def checked(bounds: tuple[Numbers, Numbers], order: int) -> Bounds:
+def checked_bounds(bounds: tuple[Numbers, Numbers], order: int) -> Bounds:
     if not hasattr(bounds, "__len__") or len(bounds) != 2:
         raise ValueError("bounds must be a pair (lower, upper), such as (0, None) or ([0, -1], [5, 1]).")
 

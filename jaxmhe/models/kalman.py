@@ -4,7 +4,8 @@ Sensors are taken one at a time, so nothing is inverted, and a missing one has a
 variances may be negative: the same two passes then solve for a Newton step on a cost that is not convex.
 """
 
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,7 @@ class System(NamedTuple):
     a: Float[Array, "state state #lane"]
     c: Float[Array, "sensor state #lane"]
     g: Float[Array, "state noise #lane"]
+    ceiling: Float[Array, "state #lane"] | None = None  #: on the variances, which a long run needs
 
 
 class Belief(NamedTuple):
@@ -79,11 +81,11 @@ def measure_all(system: System, belief: Belief, readings: Readings, careful: boo
 
 
 def predict(system: System, belief: Belief, move: Moves) -> Belief:
-    a, _, g = system
+    a, _, g, ceiling = system
     mean = linalg.applied(a, belief.mean) + move.drive + linalg.applied(g, move.mean)
-    covariance = linalg.applied(a, transposed(once(linalg.applied(a, belief.covariance))))
-    covariance += linalg.applied(g, transposed(g) * move.variance[:, None])
-    return Belief(jnp.where(move.moving, mean, belief.mean), jnp.where(move.moving, covariance, belief.covariance))
+    moved = Belief(mean, _between(a, belief.covariance) + linalg.applied(g, transposed(g) * move.variance[:, None]))
+    moved = moved if ceiling is None else _restarted(moved, ceiling)
+    return jax.tree.map(partial(jnp.where, move.moving), moved, belief)
 
 
 def forward(
@@ -122,34 +124,47 @@ def smooth(system: System, prior: Belief, readings: Readings, moves: Moves, care
 def smoothed_covariances(
     system: System, prior: Belief, readings: Readings, moves: Moves
 ) -> Float[Array, "time state state lane"]:
-    """P − P N P, where N is the information that the later readings carry back."""
-    _, (filtered, updates) = forward(system, prior, readings, moves)
+    """(P⁻¹ + Λ)⁻¹, of the filter's P and the information Λ in the later readings. Nothing large is subtracted.
 
-    def between(outer: Array, inner: Array) -> Array:
-        return linalg.applied(outer, transposed(linalg.applied(outer, inner)))
+    Λ runs backward by the filter's own equations, with the roles of the sensors and the process noises exchanged.
+    """
+    filtered = forward(system, prior, readings, moves)[1][0].covariance
+    dual = System(transposed(system.a), transposed(system.g), transposed(system.c))
+    # A sensor that is far finer than the last step's noise would drown Λ in rounding, and is as good as a finer one.
+    blur = jax.vmap(partial(linalg.applied, linalg.applied(system.c, system.g) ** 2))(jnp.roll(moves.variance, 1, 0))
+    precision = readings.precision / jnp.maximum(1, jnp.finfo(blur.dtype).eps ** 0.5 * blur * readings.precision)
 
-    def unmeasure(information: Array, given: tuple[Array, Update, Array]) -> tuple[Array, None]:
-        row, (gain, _, share), precision = given
-        information -= row[:, None] * inner(information, gain[:, None])
-        information -= inner(transposed(information), gain[:, None])[:, None] * row
-        return information + row[:, None] * row * (precision * share), None
+    def step(later: Array, sample: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        variance, moving, precision = sample
+        noises = Readings(0 * variance, variance, 0 * variance)
+        moved = measure_all(dual, Belief(0 * later[0], later), noises)[0].covariance
+        later = jnp.where(moving, symmetric(_between(dual.a, moved)), later)
+        return later + linalg.applied(dual.g, system.c * precision[:, None]), later
 
-    def step(information: Array, sample: tuple[Any, ...]) -> tuple[Array, Array]:
-        covariance, updates, precision, moving = sample
-        information = jnp.where(moving, between(transposed(system.a), information), information)
-        covariance = symmetric(covariance - between(covariance, information))
-        return linalg.written_out(unmeasure, information, (system.c, updates, precision), reverse=True)[0], covariance
+    later = jax.lax.scan(step, 0 * prior.covariance, (moves.variance, moves.moving, precision), reverse=True)[1]
+    filtered, later = jnp.moveaxis(filtered, -1, 1), jnp.moveaxis(later, -1, 1)
+    return jnp.moveaxis(jnp.linalg.solve(jnp.eye(len(dual.a), dtype=later.dtype) + filtered @ later, filtered), 1, -1)
 
-    samples = filtered.covariance, updates, readings.precision, moves.moving
-    return jax.lax.scan(step, jnp.zeros_like(prior.covariance), samples, reverse=True)[1]
+
+def _between(outer: Array, matrix: Array) -> Array:
+    """outer · matrix · outerᵀ, for a symmetric matrix."""
+    return linalg.applied(outer, transposed(once(linalg.applied(outer, matrix))))
 
 
 def symmetric(covariance: Float[Array, "state state lane"]) -> Float[Array, "state state lane"]:
     return (covariance + transposed(covariance)) / 2
 
 
-def kept_finite(belief: Belief) -> Belief:
-    """A state that is unstable and unseen stops growing short of overflow, which would spread NaN to the others."""
-    ceiling = float(jnp.finfo(belief.mean.dtype).max) ** 0.2
-    shrink = ceiling * jax.lax.rsqrt(jnp.maximum(jnp.diagonal(belief.covariance).T, ceiling**2))
-    return Belief(belief.mean.clip(-(ceiling**4), ceiling**4), symmetric(belief.covariance) * shrink[:, None] * shrink)
+def unknown(ceiling: Array) -> Array:
+    """The variance that a lost state starts again from. It leaves room to grow while the sensors find the state."""
+    return jnp.finfo(ceiling.dtype).eps ** 0.2 * ceiling
+
+
+def _restarted(belief: Belief, ceiling: Float[Array, "state #lane"]) -> Belief:
+    """A state whose variance has passed its ceiling is simply unknown. Growing on, it would cost all digits."""
+    lost, reach = jnp.diagonal(belief.covariance).T > ceiling, 10 * jnp.sqrt(ceiling)
+    fresh = jnp.eye(len(ceiling), dtype=ceiling.dtype)[..., None] * unknown(ceiling)
+    covariance = jnp.where(lost[:, None] | lost, fresh, symmetric(belief.covariance))
+    # A mean that is within its own error says nothing, and would go on growing with that error.
+    mean = jnp.where(jnp.abs(belief.mean) < reach, 0, belief.mean.clip(-100 * reach, 100 * reach))
+    return Belief(jnp.where(lost, mean, belief.mean), covariance)

@@ -17,10 +17,10 @@ _ESTIMATORS = "Use StateSpaceMHE(model, horizon, prior), or KalmanFilter."
 
 def require_model(model: Kind) -> Kind:
     if not isinstance(model, Model):
-        raise ValueError(
-            f"model must be an ARMAX or a StateSpace, not a {type(model).__name__}. "
-            "The result of a fit has it as .model."
-        )
+        library, remedy = type(model).__module__.partition(".")[0], "The result of a fit has it as .model."
+        if library in ("control", "scipy"):
+            raise ValueError(f"This is a system of {library}. Give it its noise with jaxmhe.convert.to_state_space.")
+        raise ValueError(f"model must be an ARMAX or a StateSpace, not a {type(model).__name__}. {remedy}")
     return model
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmhe import checks
+from jaxmhe.engine.platform import precise
 from jaxmhe.models.state_space import StateSpace, entries
 
 _FLEETING = 0.5  # a mode below this dies out within a few samples, and needs no sensor
@@ -40,13 +41,37 @@ def _hidden(a: np.ndarray, c: np.ndarray, eps: float) -> Float[np.ndarray, "stat
     return rest
 
 
-@jax.jit
 def wide_prior(model: StateSpace) -> Float[Array, " state"]:
-    """For each state, a variance far above what the first few samples leave of it. It stands in for no prior."""
+    """Variances far above what the first few samples leave. They stand in for no prior."""
+    return jnp.finfo(model.a.dtype).eps ** -0.45 * _natural_variances(model)
+
+
+def ceiling(model: StateSpace, prior: Float[Array, "state state"]) -> Float[Array, " state"]:
+    """Variances so large that a reading would leave almost no digit of them."""
+    eps = jnp.finfo(model.a.dtype).eps
+    return eps**-0.9 * _natural_variances(model) + eps**-0.4 * jax.lax.stop_gradient(jnp.diag(prior))
+
+
+@jax.jit
+@precise
+def _natural_variances(model: StateSpace) -> Float[Array, " state"]:
+    """What n samples would leave of each state if the others were known.
+
+    For a state that they hardly see, that is boundless. It gets what the process noise gives it in that time, or a
+    multiple of the best seen state's, whichever is more.
+    """
     model = jax.lax.stop_gradient(model)
-    rows = model.c / entries(model)[1].sigma[:, None]
-    information = jax.lax.scan(lambda rows, _: (rows @ model.a, (rows**2).sum(0)), rows, length=model.order)[1].sum(0)
-    return jnp.finfo(rows.dtype).eps ** -0.45 / jnp.where(information > 0, information, 1)
+    process, sensor = entries(model)
+
+    def step(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array, Array]]:
+        rows, pushes = carry
+        return (rows @ model.a, model.a @ pushes), (rows**2, pushes**2, (model.c @ pushes) ** 2)
+
+    found = jax.lax.scan(step, (model.c, model.g * process.sigma), length=model.order)[1]
+    rows, own, shown = (part.sum(0) for part in found)
+    seen = 1 / (rows / (sensor.sigma**2 + shown.sum(1))[:, None]).sum(0)
+    best = jnp.nan_to_num(seen.min(), posinf=1)
+    return jnp.minimum(seen, jnp.maximum(own.sum(1), jnp.finfo(seen.dtype).eps ** -0.2 * best))
 
 
 @jax.jit

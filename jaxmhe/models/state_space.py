@@ -25,7 +25,8 @@ class StateSpace(eqx.Module):
 
     Each entry of w and v is independent. `process` and `sensor` give their distributions: one noise for all entries,
     or a list with one for each. `b` is None without inputs, `d` is 0 by default, and `g` the identity. For a plant that
-    is linearised about an operating point, y and u are counted from `y_offset` and `u_offset`.
+    is linearised about an operating point, y and u are counted from `y_offset` and `u_offset`. `dt`, the time between
+    samples, serves only to let the command warn of a log at another rate.
     """
 
     a: Float[Array, "state state"]
@@ -37,6 +38,7 @@ class StateSpace(eqx.Module):
     g: Float[Array, "state noises"]
     y_offset: Float[Array, " outputs"]
     u_offset: Float[Array, " inputs"]
+    dt: Float[Array, ""] | None
 
     def __init__(
         self,
@@ -49,6 +51,7 @@ class StateSpace(eqx.Module):
         g: Numbers | None = None,
         y_offset: Numbers = 0.0,
         u_offset: Numbers = 0.0,
+        dt: Numbers | None = None,
     ) -> None:
         a = checks.finite(a, "a")
         order = limits.count(len(a) if a.ndim else 1, "The number of states", 1, limits.MAX_ORDER)
@@ -71,6 +74,7 @@ class StateSpace(eqx.Module):
         self.sensor = _noises(sensor, "sensor", outputs, "row of c")
         self.y_offset = checks.one_or_each(checks.finite(y_offset, "y_offset"), "y_offset", outputs, "output")
         self.u_offset = checks.one_or_each(checks.finite(u_offset, "u_offset"), "u_offset", inputs, "input")
+        self.dt = None if dt is None else checks.positive(dt, "dt")
 
     @classmethod
     def from_continuous(
@@ -82,7 +86,7 @@ class StateSpace(eqx.Module):
         """
         flow, dt = cls(a, b, c, d, **others), checks.positive(dt, "dt")
         a, b = _held(flow.a * dt, flow.b * dt)
-        return cls(a, b, flow.c, flow.d, **others)
+        return cls(a, b, flow.c, flow.d, dt=dt, **others)
 
     @property
     def order(self) -> int:
@@ -135,7 +139,7 @@ class StateSpace(eqx.Module):
         if drift is not None:
             g, process = jnp.pad(g, ((0, 0), (0, 1))).at[-1, -1].set(1), [*each(process, g.shape[1]), drift]
         c = jnp.column_stack([self.c, shows])
-        return StateSpace(a, b, c, self.d, process, self.sensor, g, self.y_offset, self.u_offset)
+        return StateSpace(a, b, c, self.d, process, self.sensor, g, self.y_offset, self.u_offset, self.dt)
 
     def __repr__(self) -> str:
         if checks.is_traced(self) or getattr(self.a, "ndim", 0) != 2:
@@ -187,10 +191,11 @@ def _held(a: Array, b: Array) -> tuple[Array, Array]:
 @precise
 def _settled(model: StateSpace, y: Array, u: Array) -> Array:
     (drive, level), seen = known_parts(model, u), ~jnp.isnan(y)
-    size = jnp.abs(model.c).max(1)
-    weight = 1000 * seen / (size + (size == 0))  # the sensors come first
-    rows = jnp.vstack([weight[:, None] * model.c, jnp.eye(model.order, dtype=model.a.dtype) - model.a])
-    return jnp.linalg.lstsq(rows, jnp.append(weight * jnp.where(seen, y - level, 0), drive))[0]
+    rows = jnp.vstack([model.c, jnp.eye(model.order, dtype=model.a.dtype) - model.a])
+    size, eps = jnp.abs(rows).max(1), jnp.finfo(rows.dtype).eps
+    used = jnp.append(seen & (size[: len(y)] > 0), size[len(y) :] > 10 * eps)  # an integrator rests anywhere
+    weight = used * jnp.where(np.arange(len(rows)) < len(y), eps**-0.2, 1) / jnp.where(used, size, 1)  # sensors first
+    return jnp.linalg.pinv(weight[:, None] * rows) @ (weight * jnp.append(jnp.where(seen, y - level, 0), drive))
 
 
 def _matrix(value: Numbers, name: str, rows: int | None, columns: int | None, rule: str) -> Array:

@@ -48,7 +48,8 @@ def walls(system: System, problem: Problem, bounds: Float[Array, "2 state lane"]
     least, size = jnp.where(variances > 0, variances, jnp.inf).min(0), jnp.abs(path.states).max(0)
     unit, eps = jnp.where(least < jnp.inf, jnp.sqrt(least), size + (size == 0)), jnp.finfo(size.dtype).eps
     # A bound such as 1e20 stands for none, and would only add its rounding.
-    near = (_inward(path.states - bounds[:, None]) / unit).min(1, keepdims=True) < eps**-0.5
+    widest = jnp.maximum(unit, jnp.sqrt(jnp.abs(variances).max(0)))
+    near = (_inward(path.states - bounds[:, None]) / widest).min(1, keepdims=True) < eps**-0.5
     bounds = jnp.where(near, bounds[:, None], 0)
     unit, give = jax.lax.stop_gradient((unit, eps * (1000 + 50 * (size + jnp.abs(bounds)) / unit)))
     return Walls(bounds, near & problem.samples.real[:, None], unit, give)

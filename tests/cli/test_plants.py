@@ -1,5 +1,6 @@
 """The commands with a state-space model."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -35,7 +36,7 @@ def test_filter_gives_the_librarys_numbers_whole_and_live(method, log):
     found, expected = table("filter", "log.csv", *flags, "--plot", "p.png"), estimator.filter(*log, [0, 0, 1])
     assert_allclose(found[["estimate_in", "estimate_=out"]], expected.y, atol=1e-9)
     assert_allclose(found[["measured_in", "measured_=out"]], log[0])
-    assert_allclose(found[["weight_in", "weight_=out"]], expected.sensor_weight, atol=1e-9)
+    assert_allclose(found[["sensor_weight_in", "sensor_weight_=out"]], expected.sensor_weight, atol=1e-9)
     assert_allclose(found[["x1", "x2", "x3"]], expected.x, atol=1e-9)
     pd.testing.assert_frame_equal(table("filter", "log.csv", *flags, "--follow", "--state", "s"), found, atol=1e-8)
     assert Path("p.png").stat().st_size > 20_000
@@ -48,6 +49,19 @@ def test_clean_replaces_each_sensors_own_faults(log):
     assert not found["spike_=out"].any()
     assert found["lower_in"][25] < record(60, gaps=0)[0][25, 0] < found["upper_in"][25] < 8
     assert_allclose(found["cleaned_=out"], np.where(np.isnan(y[:, 1]), found["smoothed_=out"], y[:, 1]))
+
+
+@slow
+def test_a_wrong_pace_a_long_rejection_and_a_jump_are_told():
+    jumpy = jaxmhe.StateSpace(1, None, [1, 1, 1], None, jaxmhe.StudentT(2, 0.1), jaxmhe.StudentT(4, 1), dt=10)
+    y = np.random.default_rng(0).normal(size=(80, 3)) / 10 + 30 * (np.arange(80) >= 20)[:, None]
+    y[50:65, 2] = 85
+    jaxmhe.save("jumpy.json", jumpy)
+    pd.DataFrame(y, columns=list("abc")).to_csv("jumpy.csv", index_label="t")
+    said = run("clean", "jumpy.csv", "--model", "jumpy.json", "--y", "a", "--y", "b", "--y", "c", "--time", "t").stderr
+    assert "sampled every 10, and this log every 1." in said
+    assert "15 readings of 'c' in a row were set aside, from 50" in said
+    assert re.search(r"jump of the process is \+(29\.9|30)\S* in the state x1, at 20", said)
 
 
 @slow
@@ -68,8 +82,8 @@ def test_forecast_and_study(log):
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
-        (("filter", "log.csv", "--model", "plant.json", "--y", "in", "--u", "valve"), "2 output(s), but 1"),
-        (("clean", "log.csv", *COLUMNS, "--y", "t"), "2 output(s), but 3"),
+        (("filter", "log.csv", "--model", "plant.json", "--y", "in", "--u", "valve"), "2 output(s), but --y names 1"),
+        (("clean", "log.csv", *COLUMNS, "--y", "t"), "2 output(s), but --y names 3"),
         (("forecast", "log.csv", "--model", "plant.json", "--u", "valve"), "one --y for each"),
         (("filter", "log.csv", "--y", "in", "--y", "=out"), "give a state-space --model"),
         (("fit", "log.csv", "--y", "in", "--y", "=out"), "give one --y"),

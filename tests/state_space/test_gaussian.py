@@ -89,6 +89,43 @@ def test_a_hidden_state_warns_and_its_covariance_grows(growth):
     found = hidden.filter(y, x0=[0, 1])
     assert np.isfinite(found.x).all()
     assert np.isfinite(found.covariance).all()
-    assert (np.diff(found.covariance[:100, 1, 1]) > 0).all()
+    assert (np.diff(found.covariance[:30, 1, 1]) > 0).all()
     alone = jaxmhe.StateSpaceMHE(jaxmhe.StateSpace(0.9, None, 1, None, model.process, model.sensor), 4, 1.0).filter(y)
     assert_allclose(found.y, alone.y, atol=1e-6)
+    smoothed = hidden.smooth(y, x0=[0, 1])
+    assert np.isfinite(smoothed.x).all()
+    assert np.isfinite(smoothed.covariance).all()
+
+
+def cart(a=((1, 0.1), (0, 1)), process=0.1, sensor=1.0):
+    return jaxmhe.StateSpace(a, None, [1, 0], None, jaxmhe.Gaussian(process), jaxmhe.Gaussian(sensor))
+
+
+@slow
+@pytest.mark.parametrize(("prior", "dtype"), [(None, np.float64), (1e10, np.float64), (1e3, np.float32)])
+def test_a_wide_prior_leaves_the_smoothed_covariance_sound(prior, dtype):
+    """The reference inverts the Hessian of the whole record."""
+    moves = np.kron(np.eye(59, 60, 1), np.eye(2)) - np.kron(np.eye(59, 60), cart().a)
+    expected = np.linalg.inv(100 * moves.T @ moves + np.diag([1, 0] * 60))[:2, :2]
+    found = jaxmhe.KalmanFilter(cart(), prior).smooth(np.zeros(60, dtype))
+    assert_allclose(found.covariance[0], expected, rtol=1e-4 if dtype == np.float64 else 1e-2)
+
+
+@slow
+def test_the_default_prior_suits_a_fine_sensor_and_a_long_rod():
+    y = 100 + 5.0 * np.arange(20)
+    assert_allclose(jaxmhe.KalmanFilter(cart(process=1, sensor=1e-5)).filter(y).x[1:, 1], 50, rtol=1e-3)
+    a = np.eye(20) + 0.05 * (np.eye(20, k=1) - 2 * np.eye(20) + np.eye(20, k=-1))
+    rod = jaxmhe.StateSpace(a, None, np.eye(1, 20), None, jaxmhe.Gaussian(0.1), jaxmhe.Gaussian(0.1))
+    run = jaxmhe.simulate(rod, steps=200, key=jax.random.key(0))
+    found = jaxmhe.KalmanFilter(rod).filter(run.y)
+    assert (np.abs(found.x - run.x) < 5 * np.sqrt(np.diagonal(found.covariance, 0, 1, 2))).all()
+
+
+@slow
+def test_an_unstable_plant_is_found_again_after_a_long_gap():
+    model, y = cart([[1.1, 0.1], [0, 1.05]], 0.1, 0.1), np.random.default_rng(0).normal(size=1200) / 10
+    y[50:1050] = np.nan
+    for estimator in jaxmhe.KalmanFilter(model, 1.0), jaxmhe.StateSpaceMHE(model, 5, 1.0):
+        assert np.abs(estimator.filter(y).x[1070:]).max() < 1
+        assert not estimator.smooth(y).converged.any()

@@ -42,6 +42,7 @@ def test_a_continuous_system_is_sampled_with_held_inputs(make):
 def test_a_sampled_system_comes_back_as_it_was(there):
     back = convert.to_state_space(there(plant(), 0.1), **NOISES)
     assert [part.tolist() for part in (back.a, back.b, back.c, back.d)] == [part.tolist() for part in (A, B, C, D)]
+    assert back.dt == 0.1
     assert_allclose(there(plant(), part="noise").B, G)
     with pytest.raises(ValueError, match="already sampled"):
         convert.to_state_space(there(plant(), 0.1), dt=0.2, **NOISES)
@@ -75,9 +76,11 @@ def test_an_offset_as_a_state_removes_the_steady_error(place):
 def test_a_settled_state_is_at_rest():
     model = StateSpace([[0.9, 0.1], [0, 0.5]], [0, 1], [[1, 0], [0, 1]], **NOISES)
     assert_allclose(model.settled_state([6, np.nan], 3), [6, 6])
+    slow = StateSpace([[0.9, 0], [1e-4, 1 - 1e-4]], [0.1, 0], [1, 0], **NOISES)
+    assert_allclose(jax.tree.map(np.float32, slow).settled_state(np.float32(20), np.float32(20)), [20, 20], rtol=1e-3)
 
 
-@pytest.mark.parametrize("model", [plant(3, np.inf), gaussian_level(), level().with_offset(sensor=1)])
+@pytest.mark.parametrize("model", [plant(3, np.inf), gaussian_level(), StateSpace(1, 1, 1, **NOISES, dt=2)])
 def test_a_model_file_keeps_every_digit(model, tmp_path):
     jaxmhe.save(tmp_path / "plant.json", model)
     back = jaxmhe.load(tmp_path / "plant.json")
@@ -144,6 +147,7 @@ Y = np.zeros((9, 2))
         (lambda: jaxmhe.window_cost(level(), Y, [0]), "StateSpaceMHE"),
         (lambda: jaxmhe.theory.covariance(jaxmhe.KalmanFilter(level()), 9), "Use monte_carlo"),
         (lambda: convert.from_scipy(convert.to_scipy(plant()), Gaussian(1)), "Use to_state_space"),
+        (lambda: StateSpaceMHE(control.ss(-1, 1, 1, 0), 5, 1), "to_state_space"),
         (lambda: convert.to_state_space(A), "not a ndarray"),
     ],
 )
