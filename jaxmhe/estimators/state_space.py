@@ -29,6 +29,7 @@ from jaxmhe.trajectory.problem import Errors, Problem, Samples, tamed, weight
 
 class Memory(NamedTuple):
     next: Belief  #: about the next sample's state
+    ceiling: Float[Array, "state lane"]  #: on the variances; kept, since it would add to each step
     own: Any
 
 
@@ -70,7 +71,7 @@ class StateSpaceEstimator(Estimator[StateSpaceEstimate]):
 
     def start(self, x0: Float[Array, " state"]) -> Memory:
         first = self._first(x0)
-        return Memory(first, self._start(first))
+        return Memory(first, self._ceiling, self._start(first))
 
     def take(self, memory: Memory, sample: AnySample) -> tuple[Memory, StateSpaceEstimate]:
         memory, estimate = self._update(memory, sample)
@@ -95,11 +96,11 @@ class StateSpaceEstimator(Estimator[StateSpaceEstimate]):
 
     @property
     def _system(self) -> System:
-        return System(*(part[..., None] for part in (self.model.a, self.model.c, self.model.g, self._ceiling)))
+        return System(*(part[..., None] for part in (self.model.a, self.model.c, self.model.g)))
 
     @property
-    def _ceiling(self) -> Float[Array, " state"]:
-        return ceiling(self.model, linalg.covariance_matrix(self.prior, self.model.order))
+    def _ceiling(self) -> Float[Array, "state lane"]:
+        return ceiling(self.model, linalg.covariance_matrix(self.prior, self.model.order))[:, None]
 
     @property
     def _noises(self) -> tuple[Entries, Entries]:
@@ -144,7 +145,7 @@ class StateSpaceEstimator(Estimator[StateSpaceEstimate]):
     def _revised(self, filtered: StateSpaceEstimate, found: Solution, record: AnySample) -> StateSpaceEstimate:
         """Where the filter has let a state go, the smoother cannot carry what follows back across."""
         report, variances = self._report(found, record), jnp.diagonal(filtered.covariance, axis1=1, axis2=2)
-        report["converged"] &= (variances < kalman.unknown(self._ceiling) / 2).all()
+        report["converged"] &= (variances < kalman.unknown(self._ceiling).T / 2).all()
         return dataclasses.replace(filtered, **report)
 
 

@@ -36,13 +36,13 @@ class StateSpaceKalman(StateSpaceEstimator):
     def _correct(self, memory: Memory, newest: Samples) -> tuple[Memory, Solution]:
         readings, move = parabolas(self._problem(memory.next, newest), errors := self._no_errors())
         now = kalman.measure_all(self._system, memory.next, readings)[0]
-        ahead = kalman.predict(self._system, now, move)
-        return Memory(ahead, None), Solution(now, errors, newest.real)
+        ahead = kalman.predict(self._system._replace(ceiling=memory.ceiling), now, move)
+        return memory._replace(next=ahead), Solution(now, errors, newest.real)
 
     def _smoothed(self, record: AnySample, x0: Array, length: Length) -> StateSpaceEstimate:
         filtered = recursion.scan_first(partial(scan.take, self), self.start(x0), record, length)[1]
         problem, errors = self._problem(self._first(x0), self._samples(record, length)), self._no_errors(len(record.y))
-        given = self._system, problem.arrival, *parabolas(problem, errors)
+        given = self._system._replace(ceiling=self._ceiling), problem.arrival, *parabolas(problem, errors)
         belief = Belief(kalman.smooth(*given).states, kalman.smoothed_covariances(*given))
         return self._revised(filtered, Solution(belief, errors, problem.samples.real), record)
 
@@ -58,7 +58,7 @@ def smoothed_armax(estimator: Any, record: AnySample, x0: Array, length: Length)
     readings, moves = parabolas(general._problem(prior, samples), general._no_errors(len(variances)))
     moves = moves._replace(variance=jnp.roll(variances, -1)[:, None, None])
 
-    system = general._system._replace(ceiling=None)
+    system = general._system
 
     def from_start(x0: Array) -> tuple[Array, Array]:
         found = kalman.smooth(system, general._first(jnp.pad(x0, (0, 1))), readings, moves)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxmhe import checks, limits
 from jaxmhe.checks import Numbers
-from jaxmhe.engine import recursion
+from jaxmhe.engine import linalg, recursion
 from jaxmhe.engine.lengths import Length
 from jaxmhe.estimators.estimate import AnySample, StateSpaceEstimate
 from jaxmhe.estimators.state_space import Memory, Solution, StateSpaceEstimator
@@ -83,11 +83,10 @@ class StateSpaceMHE(StateSpaceEstimator):
 
         # The oldest sample leaves by one Kalman step, with the weights that it last had.
         readings, move = parabolas(self._problem(arrival, _at(samples, 0)), _at(errors, 0))
-        arrival = kalman.predict(system, kalman.measure_all(system, arrival, readings)[0], move)
+        arrival = kalman.measure_all(system, arrival, readings)[0]
+        arrival = kalman.predict(system._replace(ceiling=memory.ceiling), arrival, move)
 
-        # The window is too short to need a ceiling, and without one all runs can share the system.
-        system, problem = system._replace(ceiling=None), self._problem(arrival, _slid(samples, newest))
-        last = _slid(errors, self._no_errors())
+        problem, last = self._problem(arrival, _slid(samples, newest)), _slid(errors, self._no_errors())
         guesses, wanted = starts.of_window(system, problem.samples, last, memory.next.mean, self.restarts)
         path, converged, _ = minimise(system, problem, self._bounds, guesses, wanted, self.max_steps)
 
@@ -95,7 +94,8 @@ class StateSpaceMHE(StateSpaceEstimator):
         x = self._within(path.states[-1])
         newest_errors = Errors(path.errors.sensor[-1], path.errors.process[-min(2, self.horizon)])
         found = Solution(Belief(x, filtered.covariance[-1]), newest_errors, converged)
-        return Memory(ahead._replace(mean=self.model.a @ x), Horizon(arrival, problem.samples, path.errors)), found
+        ahead = ahead._replace(mean=linalg.applied(system.a, x))
+        return Memory(ahead, memory.ceiling, Horizon(arrival, problem.samples, path.errors)), found
 
     def _advance(self, memory: Memory, u: Array) -> Memory:
         samples = memory.own.samples
@@ -115,7 +115,8 @@ class StateSpaceMHE(StateSpaceEstimator):
 
         steps = length if length is None else length + more
         filtered, leaving = recursion.scan_first(take, self.start(x0), longer, steps)[1]
-        system, problem = self._system, self._problem(self._first(x0), self._samples(record, length))
+        system = self._system._replace(ceiling=self._ceiling)
+        problem = self._problem(self._first(x0), self._samples(record, length))
         guess, wanted = jax.tree.map(lambda part: part[None, more:], leaving), jnp.ones((1, 1), bool)
         path, converged, _ = minimise(system, problem, self._bounds, guess, wanted, self.max_steps)
         covariances = kalman.smoothed_covariances(system, problem.arrival, *parabolas(problem, path.errors))

@@ -83,15 +83,9 @@ def _fitted(given: Any, y: Numbers, u: Numbers | None, x0: Numbers | None, gauss
         raise ValueError(f"There are too few rows: {samples} count, and {len(leaves)} numbers need {5 * len(leaves)}.")
     starts = jnp.stack([predictive.start_of(estimator, known, *pair, x0) for pair in zip(*records[:2], strict=True)])
 
-    is_nu, start = (
-        np.array([path[-1].name == "nu" for path in paths]),
-        xp.log(xp.stack(leaves)) + 0 * xp.asarray(starts).sum(),
-    )
+    start = xp.log(xp.stack(leaves)) + 0 * xp.asarray(starts).sum()  # traced if the data is, as the search's loop needs
     floors = _floors(model, records)
-    least_nu = [(_LEAST_PROCESS_NU, _LEAST_SENSOR_NU)[path[0].idx] for path in paths]
-    lowest = xp.where(is_nu, np.log(least_nu), xp.maximum(start - np.log(_SIGMA_RANGE), xp.log(floors + 1e-30)))
-    highest = xp.where(is_nu, np.log(_MOST_NU), xp.maximum(start, lowest) + np.log(_SIGMA_RANGE))
-    lowest, highest = lowest.astype(start.dtype), highest.astype(start.dtype)
+    lowest, highest = _limits(paths, start, floors)
 
     def terms(points: Array) -> Array:
         return xp.asarray(_terms(estimator, points, records, starts, counted))
@@ -134,6 +128,14 @@ def _in_family(model: StateSpace, gaussian: bool) -> StateSpace:
 
     noises = model.process, model.sensor
     return _with_noises(model, jax.tree.map(first, noises, is_leaf=lambda node: isinstance(node, Noise)))
+
+
+def _limits(paths: tuple[Any, ...], start: Array, floors: Array) -> tuple[Array, Array]:
+    xp, is_nu = host.namespace(start), np.array([path[-1].name == "nu" for path in paths])
+    least_nu = [(_LEAST_PROCESS_NU, _LEAST_SENSOR_NU)[path[0].idx] for path in paths]
+    lowest = xp.where(is_nu, np.log(least_nu), xp.maximum(start - np.log(_SIGMA_RANGE), xp.log(floors + 1e-30)))
+    highest = xp.where(is_nu, np.log(_MOST_NU), xp.maximum(start, lowest) + np.log(_SIGMA_RANGE))
+    return lowest.astype(start.dtype), highest.astype(start.dtype)
 
 
 def _floors(model: StateSpace, records: Records) -> Float[Array, " parameter"]:

@@ -162,7 +162,7 @@ def unknown(ceiling: Array) -> Array:
 
 def _restarted(belief: Belief, ceiling: Float[Array, "state #lane"]) -> Belief:
     """A state whose variance has passed its ceiling is simply unknown. Growing on, it would cost all digits."""
-    lost, reach = jnp.diagonal(belief.covariance).T > ceiling, 10 * jnp.sqrt(ceiling)
+    lost, reach = ceiling < jnp.diagonal(belief.covariance).T, 10 * jnp.sqrt(ceiling)
     fresh = jnp.eye(len(ceiling), dtype=ceiling.dtype)[..., None] * unknown(ceiling)
     covariance = jnp.where(lost[:, None] | lost, fresh, symmetric(belief.covariance))
     # A mean that is within its own error says nothing, and would go on growing with that error.
