@@ -70,7 +70,7 @@ def test_constraints_hold_against_a_loss_that_pushes_on_them():
     ("options", "cause"),
     [
         ({"learn": ["prior"]}, "no prior"),
-        ({"learn": ["d"]}, "Cannot learn"),
+        ({"learn": ["z"]}, "Cannot learn"),
         ({"batch_size": 9}, "batch_size"),
         ({}, "not finite"),
     ],
