@@ -101,10 +101,6 @@ class StateSpace(eqx.Module):
     def outputs(self) -> int:
         return self.c.shape[-2]
 
-    @property
-    def feedthrough(self) -> Float[Array, "outputs inputs"]:
-        return self.d
-
     def settled_state(self, y: Numbers, u: Numbers | None = None) -> Float[Array, " state"]:
         """The state that gives the outputs `y` and is most nearly at rest with the inputs `u`: an `x0` for a log that
         starts there. A sensor whose y is NaN is left out."""
