@@ -74,9 +74,7 @@ def plant_of(stored: Description | None, bounds: list[str] | None, x0: str | Non
     for state, (value, low, high) in enumerate(zip(start, *limits, strict=True) if start and limits else (), 1):
         if not low <= value <= high:
             raise ValueError(f"--x0 starts state {state} at {value:g}, outside its --bound. Change one of them.")
-    from jaxmhe.files.models import described
-
-    return Plant(described(stored), limits, start)
+    return Plant(shared.built(stored), limits, start)
 
 
 def columns(
