@@ -19,17 +19,17 @@ COLUMNS = ("measured", "cleaned", "smoothed", "lower", "upper", "spike", "jump",
 class Cleaned:
     """A cleaned log, as NumPy arrays with a value for each sample."""
 
-    measured: Series
+    measured: Series  #: the log as it was given
     cleaned: Series  #: the measurement where it is sound, and elsewhere the best value given all others
     smoothed: Series  #: the signal without white sensor noise
     lower: Series  #: an interval for `cleaned`, of no width at a sound sample
-    upper: Series
-    spike_probability: Series
-    jump_probability: Series
+    upper: Series  #: that interval's top
+    spike_probability: Series  #: that the measurement is a spike
+    jump_probability: Series  #: that the process jumped just before this sample
     stuck: Marks  #: the sensor repeated itself
-    level: float
+    level: float  #: the probability of the interval
     model: ARMAX | None  #: None if the log was too short or too flat to fit one
-    notes: tuple[str, ...]
+    notes: tuple[str, ...]  #: the remarks that end the `summary`
     _jump_size: Series = field(repr=False)
     _index: Any = field(repr=False)
 

@@ -20,14 +20,17 @@ _REGRESSED = 200_000  # samples; more would only cost memory
 
 
 class Diagnostics(NamedTuple):
-    """Correlations are of the errors' ranks, as normal quantiles, so that no outlier decides them. Lags start at 0."""
+    """A fit's one-step errors, and the tests on them.
+
+    Correlations are of the errors' ranks, as normal quantiles, so that no outlier decides them. Lags start at 0.
+    """
 
     errors: Float[np.ndarray, " sample"]  #: the one-step errors
     one_step_fit: float  #: 100 (1 − ‖error‖/‖y − mean‖)
     free_run_fit: float  #: the same for a simulation from the inputs alone, from the best initial state
-    autocorrelation: Float[np.ndarray, " lag"]
+    autocorrelation: Float[np.ndarray, " lag"]  #: of the errors
     input_correlation: Float[np.ndarray, "inputs lag"]  #: with each whitened input; lag 0 can be feedback
-    whiteness_p: float
+    whiteness_p: float  #: of the Ljung-Box test; small if the errors are not white
     input_p: tuple[float, ...]  #: small if the input's past explains the errors, which speaks against the model
     feedback_p: tuple[float, ...] = ()  #: small if the errors explain the input's present or future
 

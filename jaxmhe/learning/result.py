@@ -32,22 +32,24 @@ class Fit(eqx.Module):
     """A fitted model, with what is needed to judge it."""
 
     model: Any  #: an `ARMAX`, or from `fit_noise` perhaps a `StateSpace`
-    standard_errors: Any
-    log_likelihood: Float[Array, ""]
+    standard_errors: Any  #: fields like the model's; 0 for what is fixed, infinite for what is on a bound
+    log_likelihood: Float[Array, ""]  #: at the fitted values
     samples: Int[Array, ""]  #: those with a term in the likelihood
-    converged: Bool[Array, ""]
+    converged: Bool[Array, ""]  #: whether the optimiser reached a maximum
     at_resolution: Bool[Array, ""]  #: whether σ is held up by the data's resolution
     _records: Records
-    parameters: int = eqx.field(static=True)
+    parameters: int = eqx.field(static=True)  #: how many numbers were fitted
     orders: Orders | None = eqx.field(static=True, default=None)  #: na, nb, nc and delay; None from `fit_noise`
-    remarks: tuple[str, ...] = eqx.field(static=True, default=())
+    remarks: tuple[str, ...] = eqx.field(static=True, default=())  #: the notes that `summary` prints after its table
 
     @property
     def aic(self) -> Float[Array, ""]:
+        """Akaike's information criterion. Lower is better."""
         return host.elementwise(lambda _, value: 2 * self.parameters - 2 * value, self.log_likelihood)
 
     @property
     def bic(self) -> Float[Array, ""]:
+        """The Bayesian information criterion. Lower is better."""
         return host.elementwise(
             lambda xp, n, value: self.parameters * xp.log(n) - 2 * value, self.samples, self.log_likelihood
         )

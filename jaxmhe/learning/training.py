@@ -20,7 +20,7 @@ _AHEAD = 32  # steps that are handed to the device before the host looks at any 
 
 
 class _Result(NamedTuple):
-    estimator: Any
+    estimator: Any  #: what was trained
     losses: Float[np.ndarray, " step"]  #: each on its own batch, before its update
 
 
@@ -32,10 +32,12 @@ class Training(_Result):
 
     @property
     def module(self) -> Any:
+        """The same as `estimator`, for what is not one."""
         return self.estimator
 
     @property
     def model(self) -> Any:
+        """The trained estimator's model."""
         return self.estimator.model
 
 

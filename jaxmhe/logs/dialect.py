@@ -15,19 +15,19 @@ _TIME_FLAGS = ("sort", "duplicates", "date_format", "sample_time", "timezone", "
 class Dialect:
     """How to read a file. Whatever is left at None is worked out from its content."""
 
-    delimiter: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-    header_row: int | None = None  # from 1; 0 for no header
-    sheet: str | int | None = None
-    date_format: str | None = None  # a strptime pattern, or one of DATE_ORDERS or NUMBER_FORMATS
-    missing: tuple[str, ...] = ()
-    sample_time: float | None = None
-    duplicates: str | None = None
-    sort: bool = False
-    timezone: str | None = None
-    resample: bool = False
-    wrap: float | None = None  # the period of an output that is an angle, which is then averaged as one
+    delimiter: str | None = None  #: one character, or a name such as "tab" or "space"
+    decimal: str | None = None  #: the decimal mark, "." or ","
+    encoding: str | None = None  #: such as "cp1252"
+    header_row: int | None = None  #: the row of column names, from 1; 0 for no header
+    sheet: str | int | None = None  #: of a workbook
+    date_format: str | None = None  #: a strptime pattern, or "dmy", "mdy", "ymd", "serial" or "number"
+    missing: tuple[str, ...] = ()  #: further marks of a missing value, such as "-9999"
+    sample_time: float | None = None  #: the interval between samples, in seconds
+    duplicates: str | None = None  #: for repeated stamps, keep the "first", "last" or "mean"
+    sort: bool = False  #: whether to sort the rows by time
+    timezone: str | None = None  #: of local stamps, such as "Europe/Berlin"
+    resample: bool = False  #: whether to put uneven rows on a grid
+    wrap: float | None = None  #: the period of an output that is an angle, which is then averaged as one
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "delimiter", _DELIMITER_NAMES.get(self.delimiter or "", self.delimiter))

@@ -25,12 +25,12 @@ _PATIENCE = 1000  # lines of a long table without the output's tag, before that 
 class Row:
     """One sample of a stream, or with `skipped` a line that must not reach the estimator."""
 
-    y: Any  # a float, NaN for a gap; or with several outputs an array of them
-    u: NDArray[np.float64]  # (inputs,)
-    time: str | None = None
-    note: str | None = None
-    skipped: bool = False
-    scale: float | None = None
+    y: Any  #: a float, NaN for a gap; or with several outputs an array of them
+    u: NDArray[np.float64]  #: (inputs,)
+    time: str | None = None  #: the line's stamp, if there is a time column
+    note: str | None = None  #: what was assumed or wrong, for the user
+    skipped: bool = False  #: whether to leave this row out
+    scale: float | None = None  #: of this sample's noise, if a column was named for it
 
 
 class LineReader:

@@ -23,18 +23,18 @@ from jaxmhe.logs.wording import counted, quoted
 class Log:
     """Evenly spaced samples from a file, with notes for its user on how they were read."""
 
-    y: NDArray[np.float64]  # (time,), or (time, outputs) if a list of them was asked for; NaN for a gap
-    u: NDArray[np.float64]  # (time, inputs), finite
-    y_name: str
-    u_names: tuple[str, ...]
-    time_name: str | None = None
-    time: pd.Series | None = None
-    sample_time: float | None = None  # in seconds, or in the unit of a column of plain numbers
-    notes: tuple[str, ...] = ()
+    y: NDArray[np.float64]  #: (time,), or (time, outputs) if a list of them was asked for; NaN for a gap
+    u: NDArray[np.float64]  #: (time, inputs), finite
+    y_name: str  #: the output's column
+    u_names: tuple[str, ...]  #: the inputs' columns
+    time_name: str | None = None  #: what the output calls the time column
+    time: pd.Series | None = None  #: each sample's stamp, if there is a time column
+    sample_time: float | None = None  #: in seconds, or in the unit of a column of plain numbers
+    notes: tuple[str, ...] = ()  #: what was assumed or repaired in reading
     _grid: Grid | None = field(default=None, repr=False)
-    scale: NDArray[np.float64] | None = None  # (time,), positive, if a column was named for it
+    scale: NDArray[np.float64] | None = None  #: (time,), positive, if a column was named for it
     _columns: Request | None = field(default=None, repr=False)  # the time, tag and value, as the file names them
-    y_names: tuple[str, ...] = ()  # of all outputs; `y_name` is the first
+    y_names: tuple[str, ...] = ()  #: of all outputs; `y_name` is the first
 
     def future_time(self, steps: int) -> pd.Series | None:
         """The stamps of the `steps` samples after the last, if the log has a sample time."""

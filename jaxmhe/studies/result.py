@@ -25,6 +25,9 @@ _LABELS = {
 class Study(Mapping[str, Statistics]):
     """Each estimator's `Statistics`, by name, and the differences between them."""
 
+    runs: int  #: how many were simulated
+    reference: str | None  #: the estimator that `distance` is measured from
+
     def __init__(
         self, statistics: Mapping[str, Statistics], runs: int, reference: str | None, _scores: Scores | None = None
     ) -> None:

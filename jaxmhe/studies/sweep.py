@@ -22,9 +22,9 @@ _LABELS = {"mse": "mean squared error", "median_error": "median error", "error_9
 class Sweep:
     """The figures of a `sweep`. In its `study`, an estimator's name is followed by the value, as in "IF, sigma=0.5"."""
 
-    study: Study
-    name: str
-    values: tuple[Any, ...]
+    study: Study  #: of all estimators at all values
+    name: str  #: of the setting
+    values: tuple[Any, ...]  #: of the setting, in the order given
     _members: tuple[Mapping[str, str], ...]  #: for each value, the estimators' names in the study
 
     def to_frame(self, baseline: str | None = None) -> "pd.DataFrame":
