@@ -2,6 +2,7 @@ import json
 import re
 import shlex
 import shutil
+from importlib import import_module
 from pathlib import Path
 
 import jax
@@ -56,7 +57,10 @@ def test_command_examples_run(tmp_path, monkeypatch):
 
 def test_every_public_name_is_documented_and_every_link_leads_somewhere():
     api = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    assert [name for name in jaxmhe.__all__ if f"`{name}" not in api] == []
+    modules = "convert", "logs", "plot", "theory"
+    names = [name for name in jaxmhe.__all__ if name not in modules]
+    names += [f"{module}.{name}" for module in modules for name in import_module(f"jaxmhe.{module}").__all__]
+    assert [name for name in names if not re.search(rf"`{re.escape(name)}[`(]", api)] == []
     links = [
         (page, link) for page in PAGES for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
     ]

@@ -1,0 +1,72 @@
+site_name: jaxmhe
+site_description: Moving-horizon estimation for ARMAX and state-space processes with Student-t noise, in JAX
+use_directory_urls: false  # so that the pages also open from a folder
+exclude_docs: /hooks/
+watch: [README.md, jaxmhe]
+
+nav:
+  - Home: index.md
+  - Estimating:
+      - guide.md
+      - state-space.md
+      - choosing.md
+      - learning.md
+      - studies.md
+      - cleaning.md
+  - Worked examples:
+      - own-estimator.md
+      - two-heaters.md
+  - Reference:
+      - api.md
+      - command-line.md
+      - data-files.md
+  - Background:
+      - paper.md
+      - performance.md
+      - architecture.md
+
+validation:  # --strict fails on a warning
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false  # web fonts would come from another host
+  features: [content.code.copy, navigation.footer, navigation.sections, toc.follow]
+extra:
+  generator: false
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - tables
+  - toc:
+      permalink: true
+      toc_depth: 3
+
+hooks:
+  - docs/hooks/pages.py
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            extensions: [docs/hooks/classes.py]
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            show_labels: false
+            show_if_no_docstring: true
+            filters: ["!^_"]
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_signature_annotations: true
+            line_length: 88
