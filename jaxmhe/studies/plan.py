@@ -1,32 +1,23 @@
-"""All that decides a study's runs. The user's own parts are tried here, before any run is made."""
+"""All that decides a study's runs, and where each figure is kept."""
 
-import dataclasses
 import math
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
-from jaxmhe import checks
 from jaxmhe.engine import packing, trees
-from jaxmhe.estimators import scan
 from jaxmhe.estimators.base import Estimator
-from jaxmhe.estimators.estimate import Estimate, Sample
 from jaxmhe.models import simulation
 from jaxmhe.models.kinds import Model, output_shape
-from jaxmhe.models.polynomials import padded
-from jaxmhe.models.samplers import Distribution, Sampler
-from jaxmhe.models.simulation import Run
-from jaxmhe.models.state_space import StateSpace
-from jaxmhe.studies import histograms, parts
+from jaxmhe.models.samplers import Sampler
+from jaxmhe.studies import histograms, parts, trials
 from jaxmhe.studies.parts import Part
+from jaxmhe.studies.trials import Method, Metric
+from jaxmhe.studies.trials import estimate_by as estimate_by
 
-Method = Estimator | Callable[[Array, Array], Any]
-Metric = Callable[[Run, Estimate], Any]
 QUANTITIES = ("estimate", "squared error", "squared distance", "absolute prediction error", "unconverged")
 _MOST_PAIRS, _MOST_PAIRED_STEPS = 64 * 63 // 2, 2**24
 
@@ -115,9 +106,10 @@ def planned(
     groups = parts.alike(members, None if reference is None else names.index(reference))
     key = trees.shapes(jax.eval_shape(jax.random.key, 0))
     run = simulation.draw.result_shapes(source.model, source.u, source.x0, source.disturbances, key)
-    digests, found = zip(*(_tried(names[group[0]], members[group[0]], source, run) for group in groups), strict=True)
+    tried = [trials.tried_estimator(names[first], members[first], trees.shapes(source.u), run) for first, *_ in groups]
+    digests, found = zip(*tried, strict=True)
     estimates = {place: like for group, like in zip(groups, found, strict=True) for place in group}
-    scored = [_metric(name, metric, run, estimates) for name, metric in _metrics(metrics).items()]
+    scored = [trials.tried_metric(name, metric, run, estimates) for name, metric in _metrics(metrics).items()]
     layout = Layout(
         steps,
         tuple(map(tuple, groups)),
@@ -130,32 +122,9 @@ def planned(
     stacks = (
         parts.stacked([members[place].signed(d) for place in group]) for group, d in zip(groups, digests, strict=True)
     )
-    plan = Plan(source, _noise(noise, key, run.y.shape), tuple(stacks), tuple(part for part, _ in scored), layout)
+    sampler = trials.tried_noise(noise, key, run.y.shape)
+    plan = Plan(source, sampler, tuple(stacks), tuple(part for part, _ in scored), layout)
     return jax.tree.map(_on_host, plan)
-
-
-def estimate_by(method: Method, y: Array, u: Array, gaps: bool | None = None, x0: Array | None = None) -> Estimate:
-    """A function that gives only ŷ has that as its state, and no prediction.
-
-    An estimator starts from 0, unless it has a state-space model and the data an `x0`. Then further states start at 0.
-    """
-    if isinstance(method, Estimator):
-        start = jnp.zeros(method.model.order, y.dtype)
-        if x0 is not None and isinstance(method.model, StateSpace) and len(x0) <= len(start):
-            start = padded(x0, len(start))
-        own = y.reshape(len(y), *output_shape(method.model))
-        return _like(y, checks.in_precision(method, y.dtype)._filter(own, u[:, : method.model.inputs], start, gaps))
-    found = method(y, u)
-    if not isinstance(found, Estimate):
-        output, unknown = jnp.asarray(found), jnp.full_like(y, jnp.nan)
-        found = Estimate(output if y.ndim > 1 else output[..., None], output, unknown, unknown, jnp.isfinite(output))
-    return jax.tree.map(jnp.asarray, found)
-
-
-def _like(y: Any, found: Estimate) -> Estimate:
-    """A state-space model with one sensor and an ARMAX model can share a study, but differ in the shape of y."""
-    names = [name for name in ("y", "prediction", "residual", "std") if getattr(found, name) is not None]
-    return dataclasses.replace(found, **{name: getattr(found, name).reshape(y.shape) for name in names})
 
 
 def _names(estimators: Mapping[str, Method], model: Model, reference: str | None) -> list[str]:
@@ -176,65 +145,10 @@ def _names(estimators: Mapping[str, Method], model: Model, reference: str | None
     return list(estimators)
 
 
-def _tried(name: str, part: Part, source: Source, run: Any) -> tuple[str, Estimate]:
-    """The digest of an estimator's own code, if it has any, and the shapes of its estimate."""
-    method, digest, u, steps = part.value, "", trees.shapes(source.u), len(source.u)
-    if isinstance(method, Estimator):
-        sample = Sample(run.y.update(shape=output_shape(method.model)), run.y.update(shape=(method.model.inputs,)))
-        with checks.tracing(f"The estimator {name!r}"):
-            if not str(type(method).take.__module__).startswith("jaxmhe."):
-                digest = part.digest(_first_step, sample)
-            one = jax.eval_shape(lambda part, sample: _first_step(part.value, sample)[1], part, sample)
-        every = jax.tree.map(lambda like: jax.ShapeDtypeStruct((steps, *like.shape), like.dtype), one)
-        return digest, trees.shapes(jax.eval_shape(_like, run.y, every))
-    with checks.tracing(f"The estimator {name!r}, called as f(y, u),"):
-        found = jax.eval_shape(lambda part, y, u: estimate_by(part.value, y, u), part, run.y, u)
-        digest = part.digest(estimate_by, run.y, u)
-    has_rows = {found.y.shape, found.prediction.shape} == {run.y.shape} and found.x.shape[:-1] == (steps,)
-    if not has_rows or found.y.dtype.kind == "c":
-        raise ValueError(
-            f"The estimator {name!r} must give real ŷ of shape {run.y.shape}, or an Estimate with a row for each step. "
-            f"It gives {found.y.dtype} of shape {found.y.shape}."
-        )
-    return digest, trees.shapes(found)
-
-
-def _first_step(estimator: Estimator, sample: Sample) -> tuple[Any, Estimate]:
-    estimator = checks.in_precision(estimator, sample.y.dtype)
-    return scan.take(
-        estimator,
-        scan.start(estimator, jnp.full(estimator.model.order, sample.y.sum() if sample.y.ndim else sample.y)),
-        sample,
-    )
-
-
 def _metrics(metrics: Mapping[str, Metric] | None) -> Mapping[str, Metric]:
     if not isinstance(metrics, Mapping | None):
         raise ValueError('metrics must map names to functions, such as {"last": lambda run, estimate: estimate.y[-1]}.')
     return metrics or {}
-
-
-def _metric(name: str, metric: Metric, run: Run, estimates: dict[int, Estimate]) -> tuple[Part, tuple[Any, ...]]:
-    def score(metric: Metric, run: Run, estimate: Estimate) -> Array:
-        return jnp.asarray(metric(run, estimate))
-
-    part, digest, found = Part.of(metric), "", {}
-    with checks.tracing(f"The metric {name!r}, which must take (run, estimate) and give one array,"):
-        for like in dict.fromkeys(estimates.values()):
-            found[like] = jax.eval_shape(partial(score, metric), run, like)
-            digest += part.digest(score, run, like)
-    if any(like.dtype.kind == "c" for like in found.values()):
-        raise ValueError(f"The metric {name!r} must give real numbers, not complex ones.")
-    return part.signed(digest), tuple(found[estimates[place]].shape for place in range(len(estimates)))
-
-
-def _noise(noise: Sampler | None, key: Any, shape: tuple[int, ...]) -> Part | None:
-    if noise is None:
-        return None
-    part, draw = Part.of(noise), partial(simulation.noise_of, shape=shape)
-    jax.eval_shape(lambda part, key: draw(part.value, key), part, key)
-    with checks.tracing("The function given as noise"):
-        return part if isinstance(noise, Distribution) else part.signed(part.digest(draw, key))
 
 
 def _pairs(

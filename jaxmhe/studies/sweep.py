@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxmhe.models.kinds import Model
-from jaxmhe.studies.plan import Method
 from jaxmhe.studies.result import Study
 from jaxmhe.studies.run import monte_carlo
+from jaxmhe.studies.trials import Method
 
 if TYPE_CHECKING:
     import pandas as pd
