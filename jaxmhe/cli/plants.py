@@ -29,9 +29,7 @@ class Plant(NamedTuple):
     x0: list[float] | None
 
     def estimator(self, method: Method | None, tuning: Tuning) -> Any:
-        """Without --prior, the first state is all but unknown."""
-        from jaxmhe.learning.predictive import USUAL_HORIZON
-        from jaxmhe.models.observability import wide_prior
+        from jaxmhe.learning.predictive import usual_mhe
 
         if method not in (None, *METHODS):
             raise ValueError(f"--method {method} is for an ARMAX model. For a state-space one, use exact or kalman.")
@@ -39,8 +37,7 @@ class Plant(NamedTuple):
             return jaxmhe.KalmanFilter(self.model, tuning.prior)
         if tuning.growing:
             raise ValueError("--growing is for an ARMAX model. Here the arrival cost already keeps all past samples.")
-        prior = wide_prior(self.model) if tuning.prior is None else tuning.prior
-        return jaxmhe.StateSpaceMHE(self.model, tuning.horizon or USUAL_HORIZON, prior, self.bounds)
+        return usual_mhe(self.model, tuning.horizon, tuning.prior, self.bounds)
 
     def for_log(self, method: Method | None, tuning: Tuning) -> Any:
         """The estimator, where the flags that have no effect on it are a mistake."""

@@ -20,7 +20,7 @@ from jaxmhe.models.noise import Gaussian
 from jaxmhe.models.observability import rough_start, wide_prior
 from jaxmhe.models.state_space import StateSpace, each
 
-USUAL_HORIZON = 10
+_USUAL_HORIZON = 10
 
 
 def is_state_space(given: object, x0: Numbers | None) -> bool:
@@ -39,7 +39,14 @@ def estimator_of(given: StateSpace | Estimator) -> Any:
         return given
     if all(isinstance(noise, Gaussian) for noise in (*each(given.process, 1), *each(given.sensor, 1))):
         return KalmanFilter(given)
-    return StateSpaceMHE(given, USUAL_HORIZON, wide_prior(given))
+    return usual_mhe(given)
+
+
+def usual_mhe(
+    model: StateSpace, horizon: int | None = None, prior: Numbers | None = None, bounds: Any = None
+) -> StateSpaceMHE:
+    """Without a `prior`, the first state is all but unknown."""
+    return StateSpaceMHE(model, horizon or _USUAL_HORIZON, wide_prior(model) if prior is None else prior, bounds)
 
 
 def with_model(estimator: Estimator, model: StateSpace) -> Estimator:
