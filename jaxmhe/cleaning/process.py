@@ -18,7 +18,6 @@ from jaxmhe.learning.structure import SEARCHED_ORDER
 from jaxmhe.models.armax import ARMAX
 from jaxmhe.models.polynomials import companion_times
 
-NOISE, PUSH, STEP = range(3)
 MOST_VARIANCE = 1e9  # of one shock; beyond it rounding would spoil the covariance
 _MOST_NU = 1e4
 
@@ -30,7 +29,7 @@ class Belief(NamedTuple):
 
 class Process(NamedTuple):
     tail: Float[Numbers, " state"]  #: of (1 − q⁻¹)A
-    shocks: Float[Numbers, "3 state"]
+    shocks: Float[Numbers, "3 state"]  #: the directions of the noise, a push and a step
     nu: Float[Numbers, ""]
     start: Belief
 

@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from jaxmhe.logs.timing.counts import usual_interval
 from jaxmhe.logs.timing.dates import clock_text
 
 _DAY = 86_400 * 10**6  # microseconds
@@ -70,6 +71,6 @@ def _grain(days: list[float]) -> int:
     median = np.quantile(intervals, 0.5, method="lower") if len(intervals) else 0
     if not 0 < median < 1e6:
         return 1000
-    step = float(intervals[np.abs(intervals - median) <= median / 2].mean())
+    step = usual_interval(intervals)
     doubt = 0.7 + 10 / len(days) + 1e-5 * step  # a date's last digit, and the 15 digits that spreadsheets keep
     return next((grain for grain in (1000, 100, 25, 5) if abs(step - grain * max(round(step / grain), 1)) <= doubt), 1)

@@ -62,12 +62,17 @@ def scale_of(name: str, numbers: Sequence[float], declared: str | None) -> tuple
     return SERIAL, [found]
 
 
+def usual_interval(intervals: np.ndarray) -> float:
+    """The mean of those near the median, which leaves out gaps and averages the stamps' rounding away."""
+    median = np.quantile(intervals, 0.5, method="lower")
+    return intervals[np.abs(intervals - median) <= median / 2].mean()
+
+
 def _steps_as_a_clock(numbers: Sequence[float]) -> bool:
     """Whether the step is a round time if the unit is a day, and no round number: 0.0104167 is, and 0.25 is not."""
     intervals = np.diff(np.unique(numbers))
     if not len(intervals):
         return False
-    median = np.quantile(intervals, 0.5, method="lower")
-    step = intervals[np.abs(intervals - median) <= median / 2].mean()
+    step = usual_interval(intervals)
     is_round = abs(float(f"{step:.3g}") / step - 1) < 1e-5
     return not is_round and bool(np.abs(step * 86_400 / _ROUND_SECONDS - 1).min() < 0.003)
