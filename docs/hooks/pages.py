@@ -14,6 +14,7 @@ import jaxmhe
 _README = Path(__file__).parents[2] / "README.md"
 _MODULES = ("convert", "logs", "plot", "theory")
 _RETURNED = {"Statistics": "studies.statistics", "Diagnostics": "learning.diagnostics"}  # read, but never imported
+_NUMBERED_ITEM = re.compile(r"(?m)^\d+\. .*\n(?:\n? {3}.*\n)*")
 _CODE = re.compile(r"`([\w.]+)(?:\([^`]*\))?`")
 
 
@@ -24,8 +25,13 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
 
 
 def on_page_markdown(markdown: str, page: Page, **_: Any) -> str:
-    markdown = markdown.replace("](../README.md", "](index.md")
+    markdown = _NUMBERED_ITEM.sub(_loose_item, markdown.replace("](../README.md", "](index.md"))
     return _with_reference(markdown) if page.file.src_uri == "api.md" else markdown
+
+
+def _loose_item(item: re.Match[str]) -> str:
+    """Python-Markdown ends a list at an item's second paragraph, unless that is indented by four and stands apart."""
+    return re.sub(r"(?m)^ {3}(?=\S)", "    ", item[0]) + "\n"
 
 
 def _paths() -> dict[str, str]:
