@@ -1,9 +1,10 @@
 """`jaxmhe demo`."""
 
+from collections.abc import Mapping
 from functools import partial
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -11,39 +12,84 @@ import jaxmhe
 from jaxmhe.cli import shared
 from jaxmhe.cli.runtime import print_table, side_by_side, working
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+RUNS, STEPS, HORIZON = 2000, 60, 3
+OUTLIER_STEP, OUTLIER = 29, -10.0
+
+
+class Runs(NamedTuple):
+    """Every array has a row for each run, and a column for each step."""
+
+    measured: np.ndarray
+    truth: np.ndarray
+    estimates: dict[str, np.ndarray]
+
 
 def run(plot: Path) -> None:
     shared.check_outputs({"--plot": plot})
-    import jax
-
     model = jaxmhe.ARMAX([1, -0.9], [0, 1], [1, -0.85], jaxmhe.StudentT(3, 1))
-    estimators = {
-        "influence": jaxmhe.InfluenceMHE(model, 3),
-        "exact": jaxmhe.ExactMHE(model, 3),
-        "least-squares": jaxmhe.LeastSquaresMHE(model, 3),
-    }
-    u, outliers, runs = np.ones(60), {29: -10.0}, 2000
-
-    def one_run() -> tuple[jaxmhe.Run, dict[str, Any]]:
-        import_module("matplotlib.figure")  # while the study compiles
-        run = jaxmhe.simulate(model, u, key=jax.random.key(1), outliers=outliers)
-        return run, {name: estimators[name].filter(run.y, u).y for name in ("influence", "least-squares")}
-
-    many_runs = partial(jaxmhe.monte_carlo, model, estimators, runs=runs, u=u, outliers=outliers, progress=False)
     with working("Simulating"):
-        study, (example, estimates) = side_by_side([many_runs, one_run])
-    rows = [[name, f"{found.mse[5:29].mean():.3f}", f"{found.mse[29:32].mean():.3f}"] for name, found in study.items()]
+        runs, _ = side_by_side([partial(_simulated, model), partial(import_module, "matplotlib.figure")])
+    squares = {name: (estimate - runs.truth) ** 2 for name, estimate in runs.estimates.items()}
+
+    spans = slice(5, OUTLIER_STEP), slice(OUTLIER_STEP, OUTLIER_STEP + HORIZON)
+    rows = [[name, *(f"{own[:, span].mean():.3f}" for span in spans)] for name, own in squares.items()]
     print(f"The paper's Example 2:  {model}")
-    title = f"Mean squared error of the estimate, horizon 3, {runs:,} runs, with an outlier of -10 at step 29"
+    title = (
+        f"Mean squared error of the estimate, horizon {HORIZON}, {RUNS:,} runs, "
+        f"with an outlier of {OUTLIER:g} at step {OUTLIER_STEP}"
+    )
     print_table(title, ["method", "before the outlier", "with it in the window"], rows)
 
     with shared.picture(plot, 11, 4) as figure:
         left, right = figure.subplots(1, 2)
-        for name, estimate in estimates.items():
-            colour = f"C{list(estimators).index(name)}"
-            left.plot(estimate, color=colour, linewidth=1.2, label=name)
-        left.plot(example.y, ".", color="0.55", label="measured")
-        left.plot(example.signal, "k--", linewidth=1, label="truth")
-        left.set(title="One run", xlabel="step", ylabel="y")
-        left.legend(frameon=False)
-        study.plot("mse", right).set_title(f"{runs:,} runs")
+        _draw_first_run(left, runs)
+        _draw_errors(right, squares)
+
+
+def _simulated(model: "jaxmhe.ARMAX") -> Runs:
+    """The runs of `monte_carlo`, which does not keep them. Filtering one again would compile each estimator twice."""
+    import jax
+
+    from jaxmhe.studies.plan import estimate_by
+
+    estimators = {
+        "influence": jaxmhe.InfluenceMHE(model, HORIZON),
+        "exact": jaxmhe.ExactMHE(model, HORIZON),
+        "least-squares": jaxmhe.LeastSquaresMHE(model, HORIZON),
+    }
+
+    def one(
+        model: jaxmhe.ARMAX, estimators: list[jaxmhe.Estimator], u: jax.Array, number: jax.Array
+    ) -> list[jax.Array]:
+        key = jax.random.fold_in(jax.random.key(0), number)
+        run = jaxmhe.simulate(model, u, key=key, outliers={OUTLIER_STEP: OUTLIER})
+        return [run.y, run.signal, *(estimate_by(estimator, run.y, u, gaps=False).y for estimator in estimators)]
+
+    every = jax.jit(jax.vmap(one, (None, None, None, 0)))
+    found = every(model, list(estimators.values()), np.ones((STEPS, 1)), np.arange(RUNS))
+    measured, truth, *estimates = map(np.asarray, found)
+    return Runs(measured, truth, dict(zip(estimators, estimates, strict=True)))
+
+
+def _draw_first_run(ax: "Axes", runs: Runs) -> None:
+    from jaxmhe.drawing import ALARM, DATA
+
+    for place, (name, estimate) in enumerate(runs.estimates.items()):
+        ax.plot(estimate[0], color=f"C{place}", linewidth=1.2, label=name)
+    ax.plot(runs.truth[0], "k--", linewidth=1, label="truth")
+    ax.plot(runs.measured[0], ".", color=DATA, zorder=1, label="measured")
+    outlier = runs.measured[0, OUTLIER_STEP]
+    ax.plot(OUTLIER_STEP, outlier, "o", color=ALARM, fillstyle="none", markersize=9, label="outlier")
+    ax.set(title="One run", xlabel="step", ylabel="y")
+    ax.legend(loc="lower right")  # framed, so that its ring is not taken for a second outlier
+
+
+def _draw_errors(ax: "Axes", squares: Mapping[str, np.ndarray]) -> None:
+    from jaxmhe.drawing import bands
+
+    curves = {name: (own.mean(0), own.std(0, ddof=1) / RUNS**0.5) for name, own in squares.items()}
+    bands(ax, np.arange(STEPS), curves, [f"C{place}" for place in range(len(curves))])
+    ax.set(title=f"{RUNS:,} runs", xlabel="step", ylabel="mean squared error")
