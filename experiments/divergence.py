@@ -40,15 +40,16 @@ def main() -> None:
     rows = []
     with report.figure("divergence", 7, 4) as figure:
         ax = figure.subplots()
-        for name, model, horizon in (("Example 1", models.example1(), 6), ("Example 2", models.example2(), 3)):
-            for dtype in (np.float64, np.float32):
+        examples = ("Example 1", models.example1(), 6, "C3"), ("Example 2", models.example2(), 3, "C4")
+        for name, model, horizon, colour in examples:
+            for dtype, dashes in ((np.float64, "-"), (np.float32, "--")):
                 error = departure(model, horizon, dtype)
-                ax.semilogy(
-                    np.arange(len(error)) + horizon, np.clip(error, 1e-17, 1e6), label=f"{name}, {dtype.__name__}"
-                )
+                k, label = np.arange(len(error)) + horizon, f"{name}, {dtype.__name__}"
+                ax.semilogy(k, np.clip(error, 1e-17, 1e6), color=colour, linestyle=dashes, label=label)
                 rows.append([name, dtype.__name__, int((error > 1).argmax()) + horizon])
-        ax.set(xlabel="k", ylabel="|printed recursion − stable filter|", ylim=(1e-17, 1e4))
-        ax.legend()
+        ax.axhline(1, color="0.6", linewidth=0.8, zorder=0)
+        ax.set(xlabel="sample k", ylabel="|printed recursion − stable filter|", xlim=(0, 300), ylim=(1e-17, 1e4))
+        ax.legend(loc="lower right", frameon=False)
     report.table("divergence", "Where the printed recursion's error passes 1", ["model", "precision", "k"], rows)
 
 

@@ -8,6 +8,7 @@ from experiments import models, report
 
 TIMES = (6, 9, 12, 40, 60)  # the paper's k, which is index k − 1
 PAPER_VARIANCE = 0.7414  # its ρ₃; the exact value is 0.75
+PANELS = {"IF": ("IF", "C0"), "MWLSE": ("Least squares (MWLSE)", "C2")}  # a title and a colour
 
 # Table 2 of Zhou, Ling, Ho and Maciejowski (arXiv:1706.06509), by method and horizon.
 PAPER = {
@@ -54,11 +55,11 @@ def main(runs: int = 200_000) -> None:
     keys, u = jax.random.split(jax.random.key(0), 1000), np.zeros(60)
     data = jax.vmap(lambda key: jaxmhe.simulate(model, u, key=key))(keys)
     with report.figure("example1", 9, 5.5) as figure:
-        for ax, method in zip(figure.subplots(2, sharex=True, sharey=True), ("IF", "MWLSE"), strict=True):
+        for ax, (method, (title, colour)) in zip(figure.subplots(2, sharex=True), PANELS.items(), strict=True):
             errors = jax.vmap(estimator(method, 6).filter, (0, None))(data.y, u).y - data.signal
-            ax.plot(np.arange(1, 61), errors.T, color="C0", linewidth=0.3, alpha=0.4)
-            ax.set(title=f"{method}, N = 6, 1,000 runs", ylabel="estimation error", ylim=(-15, 15))
-        figure.supxlabel("k")
+            ax.plot(np.arange(1, 61), errors.T, color=colour, linewidth=0.4, alpha=0.5)
+            ax.set(title=f"{title}, N = 6, 1,000 runs", ylabel="estimation error", xlim=(1, 60), ylim=(-15, 15))
+        ax.set_xlabel("sample k")
 
 
 if __name__ == "__main__":

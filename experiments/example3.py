@@ -11,6 +11,7 @@ from experiments.timing import warm_seconds
 
 STEPS, RUNS, PRIOR = 50, 1000, 1.0
 PAPER = {"IF": 0.0082, "100 particles": 0.0142, "1,000 particles": 0.0016}
+STYLES = {"IF": ("C0", "-"), "100 particles": ("C4", "-"), "1,000 particles": ("k", "--")}
 
 
 def main() -> None:
@@ -34,9 +35,16 @@ def main() -> None:
         rows.append([name, PAPER[name], *indices, 1e6 * warm_seconds(job) / RUNS])
     header = ["method", "paper's index", "to the window's MLE", "to the whole record's MLE", "µs per run"]
     report.table("example3", f"Example 3 at k = {STEPS}, {RUNS:,} runs", header, rows)
-    with report.figure("example3", 7, 4) as figure:
-        ax = studies[1].plot("distance", figure.subplots())
-        ax.set(yscale="log", title="Distance to the whole record's MLE")
+    with report.figure("example3", 9, 4) as figure:
+        titles = "To the MLE of the last 3 samples", "To the MLE of all samples so far"
+        for ax, study, title in zip(figure.subplots(1, 2), studies, titles, strict=True):
+            for name, (colour, dashes) in STYLES.items():
+                ax.plot(np.arange(1, STEPS + 1), study[name].distance, color=colour, linestyle=dashes, label=name)
+            ax.set(title=title, xlabel="sample k", ylabel="mean squared distance of the state", xlim=(1, STEPS))
+            ax.grid(color="0.92")
+        figure.axes[0].set_ylim(bottom=0)
+        figure.axes[1].set_yscale("log")
+        figure.legend(*ax.get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
 
 
 if __name__ == "__main__":
