@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from matplotlib.ticker import FormatStrFormatter
 
 import jaxmhe
 from experiments import models, report
@@ -22,6 +23,14 @@ SWEEPS = {
     "steps": (1, 2, 3, 5, 8),
 }
 MEASURES = ("RMS distance of ŷ to exact", "RMS error", "RMS error of exact", "excess window cost", "time / exact's")
+AXES = {"horizon": "horizon N", "nu": "degrees of freedom ν", "deviation": "deviation / σ", "steps": "Newton steps"}
+CURVES = (  # for each measure: its row of panels, its name in the legend and its style
+    (0, "distance from IF to exact", "k.:"),
+    (0, "error of IF", "C0o-"),
+    (0, "error of exact", "C1s-"),
+    (1, None, "C0o-"),
+    (2, None, "C0o-"),
+)
 
 
 def measure(horizon: int = 12, nu: float = 3, deviation: float = 0, steps: int = 1) -> list[float]:
@@ -47,17 +56,22 @@ def measure(horizon: int = 12, nu: float = 3, deviation: float = 0, steps: int =
 
 def main() -> None:
     rows = []
-    with report.figure("exact-map", 12, 5.5) as figure:
-        for (top, bottom), (name, values) in zip(figure.subplots(2, 4, sharex="col").T, SWEEPS.items(), strict=True):
+    with report.figure("exact-map", 10, 7) as figure:
+        grid = figure.subplots(3, 4, sharex="col", sharey="row", height_ratios=(2, 1, 1))
+        for column, (name, values) in zip(grid.T, SWEEPS.items(), strict=True):
             found = np.array([measure(**{name: value}) for value in values])
             rows += [[name, value, *(f"{cell:.3g}" for cell in row)] for value, row in zip(values, found, strict=True)]
-            top.semilogy(list(map(str, values)), found[:, :3], "o-", label=MEASURES[:3])
-            bottom.semilogy(list(map(str, values)), found[:, 3:], "s-", label=MEASURES[3:])
-            bottom.set_xlabel(
-                {"nu": "ν", "deviation": "initial deviation / σ", "steps": "Newton steps"}.get(name, name)
-            )
-        figure.axes[0].legend(fontsize=8)
-        figure.axes[4].legend(fontsize=8)
+            for curve, (panel, label, style) in zip(found.T, CURVES, strict=True):
+                column[panel].semilogy(list(map(str, values)), curve, style, markersize=5, label=label)
+            column[-1].set_xlabel(AXES[name])
+        for ax in grid.flat:
+            ax.yaxis.set_major_formatter(FormatStrFormatter("%g"))
+            ax.grid(color="0.92")
+        labels = "RMS error or distance of ŷ", "IF's window cost\nminus exact's", "IF's time\nover exact's"
+        for ax, label in zip(grid[:, 0], labels, strict=True):
+            ax.set_ylabel(label)
+        figure.align_ylabels()
+        figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
     report.table(
         "exact-map", f"IF, or a few Newton steps, against exact ({RUNS:,} runs)", ["varied", "value", *MEASURES], rows
     )
