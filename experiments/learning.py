@@ -36,17 +36,19 @@ def main() -> None:
         for name, kind in (("IF", jaxmhe.InfluenceMHE), ("exact", jaxmhe.ExactMHE)):
             optimiser = optax.adam(optax.cosine_decay_schedule(0.1, 300))
             trained = jaxmhe.train(kind(GUESS, HORIZON), squared_error, training, optimiser, steps=300, batch_size=64)
-            left.semilogy(trained.losses, linewidth=0.8, label=name)
+            left.plot(trained.losses, linewidth=0.8, label=name)
             sources = {"first guess": GUESS, "true noise": TRUE, "likelihood": fitted, "end to end": trained.model}
             errors = [float(squared_error(kind(model, HORIZON), fresh)) for model in sources.values()]
             for (source, model), error in zip(sources.items(), errors, strict=True):
                 rows.append([name, source, float(model.noise.nu), float(model.noise.sigma), error])
-            right.bar(np.arange(4) + (0.2 if name == "exact" else -0.2), errors, 0.4, label=name)
+            bars = right.bar(np.arange(4) + (0.2 if name == "exact" else -0.2), errors, 0.4, label=name)
+            right.bar_label(bars, fmt="%.2f", padding=2)
             right.set_xticks(range(4), list(sources))
-        left.set(xlabel="training step", ylabel="mean squared error of a batch")
+        left.set(xlabel="training step", ylabel="mean squared error of a batch", ylim=(0, None))
         right.set(ylabel="mean squared error on fresh runs", xlabel="where ν and σ come from")
-        left.legend()
-        right.legend()
+        right.margins(y=0.1)
+        left.legend(frameon=False)
+        right.legend(frameon=False)
     report.table("learning", "Error of ŷ on 4,096 fresh runs", ["estimator", "ν and σ from", "ν", "σ", "MSE"], rows)
 
 
