@@ -5,7 +5,6 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import jaxmhe
-from jaxmhe.models.noise import _cos_pi
 
 
 @pytest.mark.parametrize("nu", [0.5, 1, 3, 30, 34, 1e4, np.inf])
@@ -34,8 +33,3 @@ def test_sampler_passes_kolmogorov_smirnov(nu, x64):
 def test_bad_noise_is_refused(nu, sigma):
     with pytest.raises(ValueError, match=r"nu|sigma"):
         jaxmhe.StudentT(nu, sigma)
-
-
-def test_the_samplers_cosine_is_numpys():
-    x = np.linspace(0, 1, 1001)
-    assert_allclose(_cos_pi(jax.numpy.asarray(x)), np.cos(np.pi * x), rtol=0, atol=1e-15)

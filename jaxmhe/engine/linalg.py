@@ -7,7 +7,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxmhe.engine import platform
 
@@ -66,7 +67,21 @@ def times(matrix: Float[Array, "rows n #lane"], x: Float[Array, "n *each lane"])
 
 def total(terms: Float[Array, "term *rest"]) -> Float[Array, "*rest"]:
     """The sum over the first axis. A short one is written out: the compiler fuses that, but not a reduction."""
-    return sum(terms[1:], terms[0]) if len(terms) <= _SHORT else terms.sum(0)
+    return sum(terms[1:], terms[0]) if len(terms) <= 2 * _SHORT else terms.sum(0)
+
+
+def place_of_least(values: Float[Array, "item *rest"]) -> Int[Array, "*rest"]:
+    """`argmin` of at most 32 float32 values that are not negative, to five digits.
+
+    Such floats order as their bits do. With the place in the last bits, a plain minimum finds it, and that vectorises.
+    """
+    places = jax.lax.broadcasted_iota(jnp.int32, values.shape, 0)
+    return functools.reduce(jnp.minimum, values.view(jnp.int32) & -32 | places) & 31
+
+
+def selected(items: Float[Array, "item *rest"] | list[Array], place: Int[Array, "*#rest"]) -> Float[Array, "*rest"]:
+    """`items[place]` in each lane, without a gather."""
+    return functools.reduce(lambda found, i: jnp.where(place == i, items[i], found), range(1, len(items)), items[0])
 
 
 def transposed(matrix: Float[Array, "rows columns lane"]) -> Float[Array, "columns rows lane"]:
@@ -114,9 +129,13 @@ def solve(
     return jnp.where(definite, table[:, size:], 0), definite
 
 
-def solve_small(triangle: Float[Array, "entry lane"], right: Float[Array, "n lane"]) -> Float[Array, "n lane"]:
-    """Unrolled elimination of a symmetric matrix, given by the rows of its lower triangle. NaN if not definite."""
-    size, values = len(right), list(right)
+def solve_definite(triangle: Float[Array, "entry lane"], right: Float[Array, "n lane"]) -> Float[Array, "n lane"]:
+    """For a symmetric matrix, given by the rows of its lower triangle. NaN if it is not positive definite."""
+    if (size := len(right)) > _SHORT:
+        low, high = np.sort(np.indices((size, size)), 0)
+        solution, definite = solve(triangle[high * (high + 1) // 2 + low], right[:, None])
+        return jnp.where(definite, solution[:, 0], jnp.nan)
+    values = list(right)
     entry = dict(zip([(i, j) for i in range(size) for j in range(i + 1)], triangle, strict=True))
     for j in range(size):
         entry[j, j] = jnp.where(entry[j, j] > 0, entry[j, j], jnp.nan)

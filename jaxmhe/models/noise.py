@@ -3,7 +3,6 @@
 Every formula is written in `tail` = 1/ν, so that values and derivatives are smooth up to the Gaussian limit.
 """
 
-import math
 from typing import Any
 
 import equinox as eqx
@@ -14,6 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmhe import checks
 from jaxmhe.checks import Numbers
+from jaxmhe.engine import elementary
 
 
 def log1p_over(x: Float[Array, "*shape"], tail: Float[Array, ""]) -> Float[Array, "*shape"]:
@@ -22,16 +22,7 @@ def log1p_over(x: Float[Array, "*shape"], tail: Float[Array, ""]) -> Float[Array
     w = jnp.where(small, tail * x, 0)
     series = x * (1 - w * (1 / 2 - w * (1 / 3 - w / 4)))
     # Ending on the division keeps the compiler from recomputing x wherever the result is used.
-    return jnp.where(small, series, jnp.log1p(tail * x)) / jnp.where(small, 1, tail)
-
-
-def _cos_pi(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """cos πx for x in [0, 1], to rounding, by the sine's series. A CPU vectorises that, but not its own cosine."""
-    angle = jnp.pi * (0.5 - x)
-    series = jnp.zeros_like(x)
-    for power in range(21, 0, -2):
-        series = 1 / math.factorial(power) - angle * angle * series
-    return angle * series
+    return jnp.where(small, series, elementary.log1p(tail * x)) / jnp.where(small, 1, tail)
 
 
 class Noise(eqx.Module):
@@ -75,12 +66,12 @@ class Noise(eqx.Module):
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "*shape"]:
         """Independent draws by Bailey's polar formula, which has no rejection loop and is differentiable in ν."""
         dtype = self.sigma.dtype
-        radial, angular = jax.random.uniform(key, (2, *shape), dtype)
-        exponential = -2 * jnp.log(jnp.maximum(radial, jnp.finfo(dtype).eps / 2))
+        radial, angular = elementary.uniform(key, (2, *shape), dtype)
+        exponential = -2 * elementary.log(jnp.maximum(radial, jnp.finfo(dtype).eps / 2))
         w = self.tail * exponential
         small = w < jnp.finfo(dtype).eps ** 0.25
         stretch = jnp.where(small, 1 + w * (1 / 2 + w * (1 / 6 + w / 24)), jnp.expm1(w) / jnp.where(small, 1, w))
-        return self.sigma * jnp.sqrt(exponential * stretch) * _cos_pi(angular)
+        return self.sigma * jnp.sqrt(exponential * stretch) * elementary.cos_pi(angular)
 
 
 class StudentT(Noise):
