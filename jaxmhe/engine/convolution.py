@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
@@ -14,21 +13,27 @@ _UNROLLED = 128
 
 def multiply(polynomial: Float[Array, "*out length"], series: Float[Array, " time"]) -> Float[Array, "*out time"]:
     """P(q) x: a finite impulse response."""
+    return after_history(polynomial, jnp.pad(series, (polynomial.shape[-1] - 1, 0)))
+
+
+def after_history(polynomial: Float[Array, "*out length"], series: Array) -> Float[Array, "*out time"]:
+    """P(q) x, for a series whose first `length` − 1 samples are only its history."""
     return (convolve if polynomial.shape[-1] > _UNROLLED else _short_convolution)(polynomial, series)
 
 
 def convolve(polynomial: Array, series: Array) -> Array:
-    """The plain form of `multiply`."""
-    time, last = len(series), polynomial.shape[-1] - 1
-    history = jnp.pad(series, (last, 0))
+    """The plain form of `after_history`."""
+    last = polynomial.shape[-1] - 1
+    time = len(series) - last
 
     def add_term(lag: Array, total: Array) -> Array:
-        return total + polynomial[..., lag, None] * jax.lax.dynamic_slice_in_dim(history, last - lag, time)
+        return total + polynomial[..., lag, None] * jax.lax.dynamic_slice_in_dim(series, last - lag, time)
 
     if last >= _UNROLLED:
         return jax.lax.fori_loop(0, last + 1, add_term, jnp.zeros((*polynomial.shape[:-1], time), series.dtype))
-    terms = [polynomial[..., lag, None] * history[last - lag : last - lag + time] for lag in range(last + 1)]
-    return sum(terms[1:], terms[0])
+    terms = [polynomial[..., lag, None] * series[last - lag : last - lag + time] for lag in range(last + 1)]
+    parts = [sum(terms[first + 3 :: 3], terms[first]) for first in range(min(len(terms), 3))]  # none waits for another
+    return sum(parts[1:], parts[0])
 
 
 _short_convolution = jax.custom_jvp(convolve)
@@ -36,27 +41,16 @@ _short_convolution = jax.custom_jvp(convolve)
 
 @partial(_short_convolution.defjvp, symbolic_zeros=True)
 def _convolution_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
-    """Forms that are fast in reverse mode, which turns pads into slices, and the product into another product."""
+    """Reverse mode turns these pads into slices, so the adjoint is the same filter run backward."""
     (polynomial, series), (polynomial_change, series_change) = primals, tangents
-    terms = [] if isinstance(polynomial_change, SymbolicZero) else [_by_product(polynomial_change, series)]
+    terms = [] if isinstance(polynomial_change, SymbolicZero) else [convolve(polynomial_change, series)]
     if not isinstance(series_change, SymbolicZero):
         last, others = polynomial.shape[-1] - 1, [(0, 0)] * (polynomial.ndim - 1)
         delayed = [
             jnp.pad(polynomial[..., lag, None] * series_change, [*others, (lag, last - lag)]) for lag in range(last + 1)
         ]
-        terms.append(sum(delayed[1:], delayed[0])[..., : len(series)])
+        terms.append(sum(delayed[1:], delayed[0])[..., last : len(series)])
     return _short_convolution(polynomial, series), sum(terms[1:], terms[0])
-
-
-def _by_product(polynomial: Array, series: Array) -> Array:
-    """`multiply` as a product of overlapping rows of the series with a Toeplitz matrix."""
-    time, last = len(series), polynomial.shape[-1] - 1
-    width = max(16, last)
-    rows = jnp.pad(series, (width, -time % width)).reshape(-1, width)
-    lag = last + np.arange(width) - np.arange(last + width)[:, None]
-    toeplitz = jnp.where((lag >= 0) & (lag <= last), polynomial[..., lag.clip(0, last)], 0)
-    product = jnp.matmul(jnp.hstack([rows[:-1, width - last :], rows[1:]]), toeplitz, precision="highest")
-    return product.reshape(*polynomial.shape[:-1], -1)[..., :time]
 
 
 def add_head(series: Float[Array, "*out time"], head: Float[Array, "*out given"]) -> Float[Array, "*out time"]:

@@ -83,8 +83,8 @@ def by_gaps(gaps: bool | None, with_gaps: Callable[..., Any], complete: Callable
         )
 
     missing = _anywhere(~jnp.isfinite(sum(series.sum() for series in arguments[1:])))
-    # Without the checkpoint, a gradient would allocate the slow path's intermediates on the fast path too.
-    return jax.lax.cond(missing, jax.checkpoint(branch(with_gaps)), branch(complete))
+    # Without the checkpoints, a gradient would allocate each path's intermediates on the other path too.
+    return jax.lax.cond(missing, jax.checkpoint(branch(with_gaps)), jax.checkpoint(branch(complete)))
 
 
 _anywhere = custom_vmap(lambda flags: flags.any())  # a batched condition would make `cond` run both branches

@@ -4,6 +4,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import jax
@@ -22,6 +23,13 @@ def cut(total: int, numbers: int, cache: int, least: int = 1) -> tuple[int, int]
     """The count and the width of equal pieces that cover `total` items, where an item needs `numbers` of scratch."""
     count = -(-total // max(platform.budget(cache) // numbers, least)) if numbers and total else 1
     return count, -(-total // count)
+
+
+def cut_lanes(total: int, numbers: int, cache: int, least: int = 1) -> tuple[int, int]:
+    """`cut`, for pieces that may reach past the end. Wide ones fill whole vector registers, and leave no slow rest."""
+    width = cut(total, numbers, cache, least)[1]
+    width += -width % 16 * (width > 32)
+    return -(-total // width), width
 
 
 def costly(results: Any) -> Any:
@@ -60,24 +68,41 @@ def in_pieces(function: Callable[[Any, Any, Any], tuple[Any, Any]], carry: Any, 
     if count == 1:
         return function(carry, arrays, total)[1]
     width += width % 2 * (2 < width < total)  # a recursion takes two runs at once
+    if platform.differentiating():  # in reverse mode, each slice or update of a whole array would cost a pass over it
+        exact = (total // more for more in range(count, 2 * count) if total % more == 0)
+        return _in_padded_pieces(function, carry, arrays, next(exact, width))
     starts = np.linspace(0, total - width, count).round().astype(np.int32)
     advances, function = np.diff(starts, append=np.int32(total)), jax.jit(function)
     flat = squeezed(leaves)
 
     def part_at(start: Any) -> Any:
-        parts = (jax.lax.dynamic_slice_in_dim(array, start, width) for array in flat)
+        parts = (jax.lax.dynamic_slice_in_dim(array, start, width, allow_negative_indices=False) for array in flat)
         return structure.unflatten(part.reshape(width, *a.shape[1:]) for part, a in zip(parts, leaves, strict=True))
 
-    def work(both: tuple[Any, Any], item: tuple[Array, Array, Any]) -> tuple[Any, Any]:
-        (carry, results), (start, advance, part) = both, item
-        carry, found = function(carry, part_at(start) if part is None else part, advance)
-        return carry, jax.tree.map(lambda a, b: jax.lax.dynamic_update_slice_in_dim(a, b, start, 0), results, found)
+    def work(both: tuple[Any, Any], item: tuple[Array, Array]) -> tuple[Any, Any]:
+        (carry, results), (start, advance) = both, item
+        carry, found = function(carry, part_at(start), advance)
+        store = partial(jax.lax.dynamic_update_slice_in_dim, start_index=start, axis=0, allow_negative_indices=False)
+        return carry, jax.tree.map(store, results, found)
 
-    # In reverse mode, a slice taken inside the loop would cost a pass over the whole array in every turn.
-    parts = jax.vmap(part_at)(starts) if platform.differentiating() else None
     like = function.eval_shape(carry, jax.eval_shape(part_at, 0), advances[0])[1]
     results = jax.tree.map(lambda part: jnp.zeros((total, *part.shape[1:]), part.dtype), like)
-    return repeat(work, (carry, results), (starts, advances, parts))[1]
+    return repeat(work, (carry, results), (starts, advances))[1]
+
+
+def _in_padded_pieces(function: Callable[[Any, Any, Any], tuple[Any, Any]], carry: Any, arrays: Any, width: int) -> Any:
+    leaves, structure = jax.tree.flatten(arrays)
+    total = len(leaves[0])
+
+    def step(carry: Any, parts: list[Array]) -> tuple[Any, Any]:
+        part = structure.unflatten(part.reshape(width, *a.shape[1:]) for part, a in zip(parts, leaves, strict=True))
+        return function(carry, part, np.int32(width))
+
+    whole = (jnp.concatenate([array, array[: -total % width]]) for array in squeezed(leaves))
+    found = jax.lax.scan(recomputed(step), carry, [a.reshape(-(-total // width), width, *a.shape[1:]) for a in whole])[
+        1
+    ]
+    return jax.tree.map(lambda part: jax.lax.collapse(part, 0, 2)[:total], found)
 
 
 def squeezed(arrays: list[Any]) -> list[Array]:
@@ -101,9 +126,11 @@ def stored(results: Any, lanes: Int[Array, " lane"], found: Any) -> Any:
     return jax.tree.map(store, results, found)
 
 
-def where_chosen(function: Callable[[Array], Any], chosen: Bool[Array, " lane"], results: Any, numbers: int) -> Any:
+def where_chosen(
+    function: Callable[[Array], Any], chosen: Array, results: Any, numbers: int, cache: int = platform.MEDIUM
+) -> Any:
     """`results`, with `function(lanes)` at the chosen lanes. Only those are computed, in whole pieces."""
-    count, width = cut(len(chosen), numbers, platform.MEDIUM)
+    count, width = cut_lanes(len(chosen), numbers, cache)
     queue, total = places(chosen, count * width)
 
     def work(results: Any, lanes: Array) -> Any:

@@ -26,7 +26,7 @@ def iterate_all(
     few take fifty. So tasks queue for the lanes of one piece, and take them over whenever most have finished.
     """
     idle = len(wanted)
-    _, width = pieces.cut(idle, numbers, platform.SMALL, 16)
+    _, width = pieces.cut_lanes(idle, numbers, platform.SMALL, 16)
     queue, count = pieces.places(wanted, idle)
 
     def refill(carry: tuple[Array, Array, Any, Any]) -> tuple[Array, Array, Any, Any]:

@@ -82,7 +82,8 @@ def guarded(form: Callable[..., Any], estimator: Any, y: Array, u: Array, x0: Ar
     """`form(estimator, record, x0)`, where an input or a start that is not finite spoils only the rest of its run."""
     sound, sound_start = jnp.isfinite(u).all(1), jnp.isfinite(x0).all()
     found = form(estimator, usable(estimator.model, y, u, scale), jnp.where(sound_start, x0, 0))
-    spoilt = ~sound_start | (jnp.arange(len(y)) >= jnp.where(sound, len(y), jnp.arange(len(y))).min())
+    time = jnp.arange(len(y), dtype=jnp.int32)
+    spoilt = ~sound_start | (time >= jnp.where(sound, len(y), time).min())
     lost = {name: jnp.where(spoilt, jnp.nan, part.T).T for name, part in _numbers(found, _VALUES).items()}
     skipped = unusable(y, scale).reshape(len(y), -1).any(1)
     return dataclasses.replace(found, **lost, converged=found.converged & ~spoilt & ~skipped)

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmhe.engine.convolution import add_head, multiply
+from jaxmhe.engine.convolution import add_head, after_history
 from jaxmhe.engine.recursion import divide, linear_scan
 from jaxmhe.models.armax import ARMAX, a_tail, c_tail
-from jaxmhe.models.polynomials import companion_times
+from jaxmhe.models.polynomials import companion_times, padded
 
 
 class Observation(NamedTuple):
@@ -45,20 +45,19 @@ def carry_forward(
 def observe(
     model: ARMAX, y: Float[Array, " time"], u: Float[Array, "time inputs"], x0: Float[Array, " state"], gaps: bool
 ) -> Observation:
-    """Run the observer from `x0`. Without `gaps` it is a pair of filters, C(q) r = A(q) y − Γ(q) u − x0."""
+    """Run the observer from `x0`. Without `gaps` it is a pair of filters, C(q) r = A(q) y − B(q) u − x0."""
     u, level = known_part(model, u)
     centred, gains = y - level, (a_tail(model), model.input_gain, model.noise_gain)
     if gaps:
         states, first, residuals = linear_scan(_step, gains, x0, (centred, u, jnp.isfinite(y)))
         return Observation(states, first + level, residuals)
-    forcing = sum(multiply(jnp.pad(weight, (1, 0)), signal) for weight, signal in _sources(model, centred, u))
-    residuals = divide(model.c, add_head(centred - forcing, -x0))
+    sources = _sources(model, y, u)
+    residuals = divide(model.c, add_head(centred - _shifted_into(0, sources), -x0))
     if model.order * (model.inputs + 2) > 32:
         return Observation(linear_scan(_step, gains, x0, (centred, u, jnp.isfinite(y)))[0], y - residuals, residuals)
-    # Once x0 has shifted out, after n steps, a state is a sum over the last n of y, u and r.
-    sources = [*_sources(model, centred, u), (c_tail(model), residuals)]
-    terms = [multiply(jnp.pad(_shifts(weight), ((0, 0), (1, 0))), signal) for weight, signal in sources]
-    return Observation(add_head(sum(terms[1:], terms[0]), _shifts(x0)).T, y - residuals, residuals)
+    sources = [*sources, (model.c[1:], residuals)]
+    states = [add_head(_shifted_into(i, sources), x0[i:]) for i in range(model.order)]
+    return Observation(jnp.stack(states, -1), y - residuals, residuals)
 
 
 def _step(gains: tuple[Array, Array, Array], s: Array, sample: tuple[Array, Array, Array]) -> tuple[Array, Any]:
@@ -70,16 +69,22 @@ def _step(gains: tuple[Array, Array, Array], s: Array, sample: tuple[Array, Arra
 def state_at(model: ARMAX, seen: Observation, u: Float[Array, "time inputs"], sample: Any) -> Float[Array, " state"]:
     """The state at a sample from the n-th on. It comes from the n before, so the other states need not be computed."""
     output, residuals, u = (part.take(sample - 1 - jnp.arange(model.order), 0, mode="clip") for part in (*seen[1:], u))
-    u, level = known_part(model, u)
-    sources = [*_sources(model, output - level + residuals, u), (c_tail(model), residuals)]
-    return jnp.stack([_shifts(weight) * signal for weight, signal in sources]).sum((0, 2))
+    sources = [*_sources(model, output + residuals, u - model.u_offset), (model.c[1:], residuals)]
+    index = np.arange(model.order)
+    terms = [padded(weight, 2 * model.order)[index[:, None] + index] * signal for weight, signal in sources]
+    return jnp.stack(terms).sum((0, 2))
 
 
-def _sources(model: ARMAX, y: Array, u: Array) -> list[tuple[Float[Array, " state"], Float[Array, " time"]]]:
-    return [(-a_tail(model), y), *((model.input_gain[:, j], u[:, j]) for j in range(model.inputs))]
+def _sources(model: ARMAX, y: Array, u: Array) -> list[tuple[Float[Array, " lag"], Float[Array, " time"]]]:
+    """The signals that feed the state, each with its weights from lag 1 on."""
+    inputs = [] if model.b is None else zip(jnp.atleast_2d(model.b)[:, 1:], u.T, strict=True)
+    return [(-model.a[1:], y - model.y_offset), *inputs]
 
 
-def _shifts(vector: Float[Array, " state"]) -> Float[Array, "state state"]:
-    """Row i is `vector` moved up by i places."""
-    index = np.arange(len(vector))
-    return jnp.pad(vector, (0, len(vector)))[index[:, None] + index]
+def _shifted_into(state: int, sources: list[tuple[Array, Array]]) -> Float[Array, " time"]:
+    """One state through time: a sum over the last n samples, apart from x0, which has shifted out by then."""
+    found = jnp.zeros_like(sources[0][1])
+    for weights, signal in sources:
+        if state < len(weights):
+            found += after_history(weights[state:], jnp.pad(signal, (len(weights), 0))[state:-1])
+    return found

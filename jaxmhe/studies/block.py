@@ -117,7 +117,8 @@ def _outcome(
     dtype, (output, signal, prediction) = run.y.dtype, map(_columns, (found.y, run.signal, found.prediction))
     output, outputs = output.astype(dtype), plan.layout.columns // plan.layout.steps
     squares, misses = (output - signal) ** 2, jnp.abs(prediction - signal).astype(dtype)
-    kept = real & jnp.isfinite((output + squares + (misses if isinstance(method, Estimator) else 0)).sum(1))
+    every = output + squares + (misses if isinstance(method, Estimator) else 0)
+    kept = real & jnp.isfinite(every @ jnp.ones(every.shape[1], dtype))
     predicted = kept if isinstance(method, Estimator) else kept & jnp.isfinite(misses.sum(1))
     rows = [block_moments(output, kept), block_moments(squares, kept, 2), jnp.zeros_like(output[:1])]
     if reference is not None:

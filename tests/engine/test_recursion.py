@@ -21,9 +21,12 @@ def test_division_is_lfilter(shape, engine):
     assert_allclose(jax.vmap(divide, (None, 0))(jnp.asarray(c), rows), lfilter([1], c, rows), atol=1e-11)
 
 
-def test_the_in_place_recursion_is_lfilter():
-    c, rows = np.poly([0.5, -0.8, 0.9]), RANDOM.normal(size=(4, 30))
-    assert_allclose(jax.jit(recursion._in_place)(c[1:], rows), lfilter([1], c, rows))
+@pytest.mark.parametrize("shape", [(4, 30), (4, 45), (3, 46)])
+@pytest.mark.parametrize("way", [1, -1])
+def test_the_in_place_recursion_is_lfilter(shape, way):
+    c, rows = np.poly([0.5, -0.8, 0.9]), RANDOM.normal(size=shape)
+    found = jax.jit(recursion._in_place, static_argnums=0)(way < 0, c[1:], rows)
+    assert_allclose(found[:, ::way], lfilter([1], c, rows[:, ::way]))
 
 
 def test_a_fivefold_root_keeps_its_digits(engine):
@@ -46,7 +49,7 @@ def test_a_time_varying_recursion_is_its_loop(engine):
         state = matrices[k] @ state + 2 * drive[k]
 
 
-def test_division_has_second_derivatives():
+def test_division_has_second_derivatives(engine):
     check_grads(jax.jit(divide), (np.array([1, -0.5, 0.2]), RANDOM.normal(size=12)), 2)
 
 
