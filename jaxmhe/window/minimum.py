@@ -34,7 +34,7 @@ def _search(restarts: bool, max_steps: int, problem: Problem, residuals: Array, 
     (samples, lanes), size = residuals.shape, len(start)
     starts, wanted = start.T[:, None], wanted[:, None]
     if restarts:
-        more, promising = further_starts(problem, residuals, wanted[:, 0])
+        more, promising = further_starts(problem, residuals, start, wanted[:, 0])
         starts, wanted = jnp.hstack([starts, more]), jnp.hstack([wanted, promising])
 
     def window(task: Array) -> Array:

@@ -24,6 +24,11 @@ class Problem(NamedTuple):
     stiffness: Float[Array, "state state #lane"]
     tail: Float[Array, ""]
 
+    @property
+    def leverage(self) -> Float[Array, "sample #lane"]:
+        """How far a least-squares fit follows each sample, from 0 to 1."""
+        return linalg.total(linalg.transposed(self.basis) ** 2)
+
     def cost(self, z: Float[Array, "state lane"], errors: Float[Array, "sample lane"]) -> Float[Array, " lane"]:
         return (1 + self.tail) / 2 * sum_of_logs(errors, self.tail) + self.prior_cost(z)
 
@@ -50,15 +55,9 @@ class Problem(NamedTuple):
 
     def direction(self, now: "Iterate") -> Float[Array, "state lane"]:
         """Hessian⁻¹ gradient, which is NaN where the Hessian is not positive definite."""
-        gradient = self.gradient(now.z, now.errors)
-        if len(gradient) > 8:
-            solution, definite = linalg.solve(self.hessian(now.errors, now.caution), gradient[:, None])
-            return jnp.where(definite, solution[:, 0], jnp.nan)
-        i, j = np.tril_indices(len(gradient))
-        columns = linalg.transposed(self.basis)
+        (i, j), columns = np.tril_indices(len(now.z)), linalg.transposed(self.basis)
         triangle = linalg.times(columns[i] * columns[j], self.curvature(now.errors, now.caution))
-        triangle += self.stiffness[i, j]
-        return linalg.solve_small(triangle, gradient)
+        return linalg.solve_definite(triangle + self.stiffness[i, j], self.gradient(now.z, now.errors))
 
     def covariance(self, errors: Float[Array, "sample lane"], rows: Float[Array, "k state #lane"]) -> Array:
         """Of `rows` z, from the curvature at a minimum. Where that is not positive, the expected curvature serves."""

@@ -6,6 +6,7 @@ from scipy import optimize, stats
 from scipy.signal import lfilter
 
 import jaxmhe
+from experiments import global_minimum
 from tests import reference
 
 
@@ -25,6 +26,12 @@ def test_restarts_find_the_global_minimum_among_gross_outliers(example, horizon)
     best -= horizon * stats.t.logpdf(0, 3, scale=sigma)
     assert np.mean(found.cost[horizon - 1 :] < best + 1e-6) >= 0.995
     assert found.converged.mean() > 0.999
+
+
+@pytest.mark.parametrize("case", global_minimum.HARD, ids=lambda case: case.name)
+@pytest.mark.slow
+def test_restarts_find_the_global_minimum_of_hard_windows(case, optimised):
+    assert global_minimum.share_found(case, windows=3000, seed=5) >= 0.995
 
 
 @pytest.mark.parametrize(("horizon", "prior"), [(6, None), (6, 0.5), (None, 0.5)])
