@@ -7,18 +7,20 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmhe import checks, limits
 from jaxmhe.checks import Numbers
-from jaxmhe.engine import linalg, trees
+from jaxmhe.engine import host, linalg, trees
 from jaxmhe.engine.lengths import Length, at_any_length
 from jaxmhe.engine.recursion import scan_first
+from jaxmhe.engine.selection import quantile_of_size
 from jaxmhe.estimators.base import Estimator, require_estimator
 from jaxmhe.estimators.correcting import CorrectingEstimator
 from jaxmhe.estimators.estimate import numbered
 from jaxmhe.estimators.fault_tolerant import FaultTolerantFilter
-from jaxmhe.estimators.live import State, memory_of
+from jaxmhe.estimators.live import State, memory_of, state_of
 from jaxmhe.models import series
 from jaxmhe.models.observer import absorb
 from jaxmhe.models.simulation import disturbed, respond
@@ -75,39 +77,62 @@ def forecast(
     level = checks.scalar(level, "level")
     if not checks.is_traced(level) and not 0 < level < 1:
         raise ValueError(f"level must be between 0 and 1, such as 0.9, not {level}.")
-    given = estimator, state, checks.floats(level, state.packed.dtype)
-    found = at_any_length(partial(_forecast, *given), given, (series.in_type(future, state.packed.dtype),))
-    return Forecast(*found, level=given[2])
+    future, level = series.in_type(future, state.packed.dtype), checks.floats(level, state.packed.dtype)
+    expected = at_any_length(partial(_expected, estimator, state), (estimator, state), (future,))
+    width = _half_widths(estimator, _doubt(estimator, state), level, len(future))
+    bounds = (host.elementwise(lambda _, y, w, side=side: y + side * w, expected, width) for side in (-1, 1))
+    return Forecast(expected, *bounds, level=level)
 
 
 @trees.compiled
-def _forecast(estimator: Any, state: State, level: Array, u: Array, length: Length) -> tuple[Array, ...]:
-    estimator = checks.in_precision(estimator, u.dtype)
+def _expected(estimator: Any, state: State, u: Array, _length: Length) -> Float[Array, "steps *outputs"]:
+    """The response to the inputs, without noise."""
+    model, memory = checks.in_precision(estimator.model, u.dtype), memory_of(estimator, state)
+    if isinstance(model, StateSpace):
+        return disturbed(model, u, jnp.zeros((len(u), model.g.shape[1]), u.dtype), memory.next[0][..., 0])[1]
+    return respond(model, u, jnp.zeros(len(u), u.dtype), memory.observer + memory.next)[1]
+
+
+@trees.compiled
+def _doubt(estimator: Any, state: State) -> State:
+    """`state` without the numbers that say nothing of its error. What is left often stays the same for many samples."""
+    if isinstance(estimator.model, StateSpace):
+        return state
+    return state_of(estimator._doubt(memory_of(estimator, state)), state.packed.dtype)
+
+
+@host.remembered
+def _half_widths(estimator: Estimator, doubt: State, level: Array, steps: int) -> Float[Array, "steps *outputs"]:
+    given = estimator, doubt, level
+    return at_any_length(partial(_simulated, *given), given, (np.arange(steps, dtype=np.uint32),))
+
+
+@trees.compiled
+def _simulated(estimator: Any, state: State, level: Array, steps: Array, length: Length) -> Array:
+    estimator = checks.in_precision(estimator, level.dtype)
     start_key, path_key = jax.random.split(jax.random.key(0))
     paths = _state_space_paths if isinstance(estimator.model, StateSpace) else _armax_paths
-    expected, errors, move = paths(estimator, memory_of(estimator, state), u, start_key)
+    errors, move = paths(estimator, memory_of(estimator, state), start_key)
 
-    def step(errors: Array, key: Array) -> tuple[Array, Array]:
-        errors, misses = move(errors, key)
+    def step(errors: Array, number: Array) -> tuple[Array, Array]:
+        errors, misses = move(errors, jax.random.fold_in(path_key, number))
         # The errors are symmetric unless a filter's hypotheses disagree, so one quantile of their size serves.
-        return errors, jnp.quantile(jnp.abs(misses), level, -1)
+        return errors, quantile_of_size(misses, level)
 
-    _, width = scan_first(step, errors, jax.vmap(partial(jax.random.fold_in, path_key))(jnp.arange(len(u))), length)
-    return expected, expected - width, expected + width
+    return scan_first(step, errors, steps, length)[1]
 
 
 class _Paths(NamedTuple):
-    expected: Float[Array, "steps *outputs"]
     errors: Float[Array, "state path"]  #: of the first state
     move: Callable[[Array, PRNGKeyArray], tuple[Array, Array]]  #: gives the next errors, and this sample's
 
 
-def _armax_paths(estimator: CorrectingEstimator, memory: Any, u: Array, key: PRNGKeyArray) -> _Paths:
+def _armax_paths(estimator: CorrectingEstimator, memory: Any, key: PRNGKeyArray) -> _Paths:
     model = estimator.model
 
     def faults(key: Array, rate: Array, scale: Array) -> Array:
         when, size = jax.random.split(key)
-        return jax.random.bernoulli(when, rate, (_PATHS,)) * scale * jax.random.normal(size, (_PATHS,), u.dtype)
+        return jax.random.bernoulli(when, rate, (_PATHS,)) * scale * jax.random.normal(size, (_PATHS,), scale.dtype)
 
     def move(error: Array, key: Array) -> tuple[Array, Array]:
         noise_key, spike_key, jump_key = jax.random.split(key, 3)
@@ -117,17 +142,15 @@ def _armax_paths(estimator: CorrectingEstimator, memory: Any, u: Array, key: PRN
             spikes = faults(spike_key, estimator.spike_rate, estimator.fault_scale)
         return jax.vmap(partial(absorb, model), (1, 0), 1)(error, noise), error[0] + noise + spikes
 
-    _, expected = respond(model, u, jnp.zeros(len(u), u.dtype), memory.observer + memory.next)
-    return _Paths(expected, estimator._errors(memory, key, _PATHS), move)
+    return _Paths(estimator._errors(memory, key, _PATHS), move)
 
 
-def _state_space_paths(estimator: Estimator, memory: Any, u: Array, key: PRNGKeyArray) -> _Paths:
-    model, (mean, covariance) = estimator.model, (part[..., 0] for part in memory.next)
+def _state_space_paths(estimator: Estimator, memory: Any, key: PRNGKeyArray) -> _Paths:
+    model = estimator.model
 
     def move(error: Array, key: Array) -> tuple[Array, Array]:
         pairs = zip(entries(model), jax.random.split(key), strict=True)
         w, v = (noise.sample(key, (_PATHS, len(noise.sigma))).T for noise, key in pairs)
         return model.a @ error + model.g @ w, model.c @ error + v
 
-    _, expected = disturbed(model, u, jnp.zeros((len(u), model.g.shape[1]), u.dtype), mean)
-    return _Paths(expected, linalg.gaussian_draws(covariance, key, _PATHS), move)
+    return _Paths(linalg.gaussian_draws(memory.next[1][..., 0], key, _PATHS), move)

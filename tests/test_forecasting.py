@@ -6,6 +6,7 @@ from scipy import stats
 from scipy.signal import lfilter
 
 import jaxmhe
+from jaxmhe import forecasting
 from tests import reference
 
 MODEL = jaxmhe.ARMAX([1, -0.9], [0, 1], [1, -0.6], jaxmhe.StudentT(3, 1))
@@ -43,3 +44,17 @@ def test_a_forecast_is_the_noise_free_response_with_a_t_interval():
     assert_allclose(found.to_frame().loc[1, "upper"] - found.y[0], 0.3 * stats.t.ppf(0.9, 4), 0.03)
     with pytest.raises(ValueError, match="future values"):
         jaxmhe.forecast(estimator, estimator.init(), steps=3)
+
+
+@pytest.mark.parametrize("estimator", [jaxmhe.InfluenceMHE(MODEL, 4), jaxmhe.KalmanFilter(MODEL)])
+def test_a_remembered_interval_is_the_one_simulated_from_the_whole_state(estimator):
+    y, u = reference.record(MODEL, 30)
+    y[20], scale, state, widths = np.nan, np.where(np.arange(30) == 10, 3.0, 1), estimator.init(), set()
+    for k in range(26):
+        state, _ = estimator.step(state, y[k], u[k], scale=scale[k])
+        for level in (0.5, 0.9):
+            found = jaxmhe.forecast(estimator, state, u[k + 1 : k + 4], level=level)
+            plain = forecasting._half_widths.__wrapped__(estimator, state, found.level, 3)
+            assert_allclose(found.upper - found.y, plain, 1e-9)
+            widths.add(float(plain[0]))
+    assert len(widths) > 10

@@ -6,6 +6,7 @@ data they run on the host. Such code takes its functions from `namespace`, and i
 
 import contextlib
 import functools
+import hashlib
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -45,6 +46,24 @@ def compiled_if_traced(function: Function) -> Function:
     @functools.wraps(function)
     def run(*arguments: Any) -> Any:
         return (function if namespace(arguments) is np else program)(*arguments)
+
+    return run  # pyright: ignore[reportReturnType]
+
+
+def remembered(function: Function) -> Function:
+    """A pure function that keeps its latest results, in NumPy, for concrete arguments of the same values."""
+    box = functools.lru_cache(64)(lambda *_key: [])
+
+    @functools.wraps(function)
+    def run(*arguments: Any) -> Any:
+        if is_traced(arguments):
+            return function(*arguments)
+        data, skeleton = trees.split(arguments)
+        key = [(a.dtype, a.shape, hashlib.sha256(a.tobytes()).digest()) for a in map(np.asarray, data)]
+        if not (kept := box(skeleton, *key)):
+            with eval_context():
+                kept.append(np.asarray(function(*arguments)))
+        return kept[0]
 
     return run  # pyright: ignore[reportReturnType]
 

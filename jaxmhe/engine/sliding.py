@@ -13,9 +13,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from jaxmhe.engine import pieces, platform, trees
-from jaxmhe.engine.convolution import add_head, multiply
+from jaxmhe.engine.convolution import add_head, after_history
 from jaxmhe.engine.jobs import Scratch, job
-from jaxmhe.engine.linalg import lanes_first, lanes_last
+from jaxmhe.engine.linalg import lanes_first, lanes_last, total
 
 
 def windows(series: Shaped[Array, " time"], horizon: int) -> Shaped[Array, "sample time-horizon+1"]:
@@ -53,8 +53,12 @@ def weighted_sums(
     horizon = gains.shape[-2]
     time = np.arange(horizon)
     excess = (gains - gains[..., -1:]).at[..., horizon + time[:, None] - time, time].get(mode="fill", fill_value=0)
-    early = jnp.einsum("...jk,j->...k", excess, jnp.where(fresh, series[horizon : 2 * horizon], 0), precision="highest")
-    return add_head(multiply(gains[..., ::-1, -1], series)[..., horizon - 1 :], early)
+    first = jnp.where(fresh, series[horizon : 2 * horizon], 0)
+    if horizon > 16:
+        early = jnp.matmul(first, excess, precision="highest")
+    else:  # so small a product is not worth a call of its own
+        early = sum(first[j] * excess[..., j, :] for j in range(horizon))
+    return add_head(after_history(gains[..., ::-1, -1], series), early)
 
 
 def looked_up(values: Float[Array, " design"], windows: int, fresh: Bool[Array, ""]) -> Float[Array, " window"]:
@@ -97,23 +101,42 @@ def by_shared_design(
 
 
 def by_own_design(
-    solve: Callable[..., Any], parameters: Any, series: Any, chosen: Bool[Array, " window"], others: Any, numbers: int
+    solve: Callable[..., Any], parameters: Any, series: Any, chosen: Bool[Array, " window"], others: Any, size: Scratch
 ) -> Any:
-    """`solve(parameters, windows)` for the chosen windows of a tree of series; `others`, or zeros, for the rest."""
-    horizon = len(jax.tree.leaves(series)[0]) - len(chosen) + 1
-    like = _like(solve, len(chosen), parameters, jax.tree.map(lambda part: part[:horizon, None], series))
+    """`solve(parameters, windows, wanted)` for the chosen windows of a tree of series; `others`, or zeros, elsewhere."""
+    horizon, numbers = len(jax.tree.leaves(series)[0]) - len(chosen) + 1, size.numbers
+    one = jax.tree.map(lambda part: part[:horizon, None], series)
+    like = _like(solve, len(chosen), parameters, one, jnp.ones(1, bool))
 
     def run(parameters: Any, series: Any, chosen: Array) -> Any:
         def some(lanes: Array) -> Any:
-            return solve(parameters, jax.tree.map(lambda part: _gather(part, lanes, horizon), series))
+            new = (lanes != lanes[0]).at[0].set(True)  # a piece is filled up with its first lane
+            return solve(parameters, jax.tree.map(lambda part: _gather(part, lanes, horizon), series), new)
 
-        return _by_run(pieces.where_chosen(some, chosen.ravel(), _zeros(like, chosen.size), numbers), len(chosen))
+        found = pieces.where_chosen(some, chosen.ravel(), _zeros(like, chosen.size), numbers, size.cache)
+        return _by_run(found, len(chosen))
 
     found = _for_all_runs(run, (parameters,), (series, chosen), len(chosen) * numbers, like)
     # A job needs all that it is given, so `others` stay outside it, where those that nobody reads are dropped.
     return (
         found if others is None else jax.tree.map(lambda own, other: jnp.where(chosen, own.T, other.T).T, found, others)
     )
+
+
+def once_for_each_pattern(design: Callable[[Array], Any], present: Bool[Array, "sample lane"], numbers: int) -> Any:
+    """`design(present)`. Few patterns of gaps are common, so a CPU computes each once, and copies it to its lanes."""
+    (samples, lanes), slots = present.shape, 2 ** present.shape[1].bit_length()
+    if not platform.on_cpu() or lanes * numbers <= platform.SMALL:
+        return design(present)
+    marks = np.random.RandomState(0).randint(slots, size=(samples, 1), dtype=np.int32)
+    slot, own = total(jnp.where(present, 0, marks)) & (slots - 1), jnp.arange(lanes, dtype=jnp.int32)
+    first = jnp.full(slots, lanes, jnp.int32).at[slot].min(own, mode="promise_in_bounds")[slot]
+    source = jnp.where((present[:, first] == present).all(0), first, own)  # two patterns can fall into one slot
+    like = jax.eval_shape(lambda: lanes_first(design(present)))
+    found = pieces.where_chosen(
+        lambda some: design(present[:, some]), source == own, _zeros(like, lanes), numbers, platform.SMALL
+    )
+    return lanes_last(jax.tree.map(lambda part: part.at[source].get(mode="promise_in_bounds"), found))
 
 
 def _zeros(like: Any, windows: int) -> Any:

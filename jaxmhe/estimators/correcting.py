@@ -63,6 +63,10 @@ class CorrectingEstimator(Estimator[Result]):
     def _errors(self, memory: Memory, key: PRNGKeyArray, count: int) -> Float[Array, "state count"]:
         """Draws of the next state minus its prediction, for a forecast's interval."""
 
+    def _doubt(self, memory: Memory) -> Memory:
+        """`memory`, perhaps with zeros for what `_errors` does not read."""
+        return memory
+
     def start(self, x0: Float[Array, " state"]) -> Memory:
         return Memory(x0, jnp.zeros_like(x0), self._start())
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from jaxmhe import limits
 from jaxmhe.engine import platform
 from jaxmhe.engine.lengths import Length
+from jaxmhe.engine.sliding import once_for_each_pattern
 from jaxmhe.estimators.base import Result
 from jaxmhe.estimators.correcting import CorrectingEstimator, Correction, Memory, Report
 from jaxmhe.estimators.estimate import Window
@@ -18,7 +19,7 @@ from jaxmhe.estimators.windows import filter_all_windows
 from jaxmhe.models import delay
 from jaxmhe.models.armax import ARMAX
 from jaxmhe.models.observer import absorb, carry_forward
-from jaxmhe.window.design import design_work, unseen_noise
+from jaxmhe.window.design import design_size, design_work, unseen_noise
 
 
 def checked_horizon(horizon: int | None, model: ARMAX, prior: object) -> int | None:
@@ -61,22 +62,28 @@ class HorizonEstimator(CorrectingEstimator[Result]):
             return self._growing()._correct(own, residual, observed, scale)
         newest = Window(jnp.where(observed, residual, jnp.nan), scale)
         window = jax.tree.map(lambda old, new: jnp.append(old[1:], new), own, newest)
-        now, report = jax.tree.map(lambda part: part[..., 0], self._solve_alone(_one_lane(window)))
+        now, report = jax.tree.map(lambda part: part[..., 0], self._solve_alone(_one_lane(window), jnp.ones(1, bool)))
         return window, Correction(now, carry_forward(self.model, now, observed), report)
 
-    def _solve_alone(self, windows: Window) -> tuple[Array, Report]:
+    def _solve_alone(self, windows: Window, wanted: Array) -> tuple[Array, Report]:
         """For windows, one in each lane, that each have a design of their own."""
         (values, scales), observed = windows, ~jnp.isnan(windows.values)
         if self._spare:
-            return self._solve_core(windows)
+            return self._solve_core(windows, wanted)
         residuals = jnp.where(observed, values, 0) / (1 if scales is None else scales)
-        now, report = self._solve(self._design(observed, scales), residuals, jnp.ones_like(observed[0]))
-        report["variance"] += unseen_noise(self.model, observed, scales) / self._noise.information
+
+        def prepare(observed: Array) -> tuple[Any, Array]:
+            return self._design(observed, scales), unseen_noise(self.model, observed, scales)
+
+        size = design_size(len(values), self.model.order)
+        design, unseen = once_for_each_pattern(prepare, observed, size) if scales is None else prepare(observed)
+        now, report = self._solve(design, residuals, wanted)
+        report["variance"] += unseen / self._noise.information
         if "cost" in report and scales is not None:
             report["cost"] += jnp.where(observed, jnp.log(scales), 0).sum(0)
         return now, report
 
-    def _solve_core(self, windows: Window) -> tuple[Array, Report]:
+    def _solve_core(self, windows: Window, wanted: Array) -> tuple[Array, Report]:
         """The samples that a long delay's states explain are fitted exactly."""
 
         def least_cost(windows: Window) -> Array:
@@ -84,7 +91,7 @@ class HorizonEstimator(CorrectingEstimator[Result]):
             return jnp.where(jnp.isnan(windows.values), 0, each).sum(0)
 
         rest = self._core_windows(windows)
-        now, report = self._core()._solve_alone(rest)
+        now, report = self._core()._solve_alone(rest, wanted)
         if "cost" in report:
             report["cost"] += least_cost(windows) - least_cost(rest)
         return delay.whole_state(self.model, now), report
@@ -121,6 +128,14 @@ class HorizonEstimator(CorrectingEstimator[Result]):
             remedy = "A long delay costs little only with a horizon and no prior."
         work = design_work(window, order - spare, solved=not self._linear)
         platform.require_patience(work, f"{what} with {order} states", remedy)
+
+    def _doubt(self, memory: Memory) -> Memory:
+        if self.horizon is None:
+            return self._growing()._doubt(memory)
+        blank = jax.tree.map(jnp.zeros_like, memory)
+        return blank._replace(
+            own=Window(jnp.where(jnp.isnan(memory.own.values), jnp.nan, blank.own.values), memory.own.scales)
+        )
 
     def _errors(self, memory: Memory, key: PRNGKeyArray, count: int) -> Float[Array, "state count"]:
         """Run the estimator on fresh noise, through the same gaps, from an observer that is right at the start."""

@@ -89,5 +89,5 @@ class _FullWindow(LinearMHE):
     def _noise(self) -> Noise:
         return self.noise
 
-    def _solve_alone(self, windows: Window) -> tuple[Array, Report]:
+    def _solve_alone(self, windows: Window, wanted: Array) -> tuple[Array, Report]:
         return self.gain.applied(self.noise.influence(windows.values))

@@ -58,6 +58,10 @@ class RecursiveEstimator(CorrectingEstimator[Estimate]):
             return filter_by_scan(self, y, u, x0, length, scale)
         return _filter(self, y, u, x0, gaps)
 
+    def _doubt(self, memory: Memory) -> Memory:
+        zero = jnp.zeros_like(memory.next)
+        return Memory(zero, zero, (zero, memory.own[1]))
+
     def _errors(self, memory: Memory, key: PRNGKeyArray, count: int) -> Float[Array, "state count"]:
         return linalg.gaussian_draws(memory.own[1].covariance, key, count)
 

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from jaxmhe import checks
 from jaxmhe.engine import platform, sliding, trees
-from jaxmhe.engine.jobs import by_gaps
+from jaxmhe.engine.jobs import Scratch, by_gaps
 from jaxmhe.engine.lengths import Length
 from jaxmhe.engine.stretches import Size, in_stretches
 from jaxmhe.estimators.estimate import AnySample, ScaledSample, Window, sample_of
@@ -104,6 +104,8 @@ class _Form(NamedTuple):
             design = jnp.where(real, design, -1)
             found = sliding.by_shared_design(kind._solve, estimator, designs, residuals, design, self.order)
         if self.gaps or designs is None:
-            found = sliding.by_own_design(kind._solve_alone, estimator, marked, own, found, self.design)
+            copied = estimator._linear and self.shares  # most of these windows only look up the gain of their pattern
+            size = Scratch(self.design, cache=platform.HUGE // 2 if copied else platform.MEDIUM)
+            found = sliding.by_own_design(kind._solve_alone, estimator, marked, own, found, size)
         states, report = found
         return states, states[:, 0], carry_forward(model, states.T, observed[self.horizon - 1 :])[0], report
