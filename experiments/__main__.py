@@ -8,6 +8,7 @@ from experiments import (
     example2,
     example3,
     faults,
+    global_minimum,
     learned_scales,
     learning,
     loss_surface,
@@ -16,5 +17,15 @@ from experiments.cleaning import __main__ as cleaning
 from experiments.tracking import __main__ as tracking
 
 PAPER = example1, example2, example3, divergence, exact_map
-for experiment in (*PAPER, coverage, learning, loss_surface, learned_scales, faults, cleaning, tracking):
+for experiment in (
+    *PAPER,
+    global_minimum,
+    coverage,
+    learning,
+    loss_surface,
+    learned_scales,
+    faults,
+    cleaning,
+    tracking,
+):
     experiment.main()

@@ -12,6 +12,7 @@ from filterpy.kalman import KalmanFilter as FilterPy
 from scipy.ndimage import correlate1d
 from scipy.signal import lfilter
 from statsmodels.tsa.statespace import kalman_filter
+from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import jaxmhe
 from experiments.models import regressors
@@ -92,6 +93,18 @@ class Peers:
         kalman.initialize_known(np.zeros(size), np.eye(size))
         kalman.set_conserve_memory(kalman_filter.MEMORY_CONSERVE & ~kalman_filter.MEMORY_NO_FILTERED_MEAN)
         return lambda: kalman.filter().filtered_state.T
+
+    def statsmodels_forecast(self, y: np.ndarray, u: np.ndarray) -> Callable[[], tuple[np.ndarray, np.ndarray]]:
+        """The mean and a Gaussian interval for the inputs beyond `y`. Their response is worked out beforehand."""
+        driven = lfilter(self.b, self.a, u)
+        model = SARIMAX(y - driven[: len(y)], order=(len(self.a) - 1, 0, len(self.c) - 1))
+        filtered = model.filter(np.r_[-self.a[1:], self.c[1:], self.sigma**2], cov_type="none")
+
+        def forecast() -> tuple[np.ndarray, np.ndarray]:
+            found = filtered.get_forecast(len(u) - len(y))
+            return found.predicted_mean + driven[len(y) :], found.conf_int(0.1)
+
+        return forecast
 
     def filterpy_filter(self) -> FilterPy:
         kalman = FilterPy(len(self.gain), 1, 2)

@@ -85,7 +85,6 @@ def kinds() -> None:
         "IF": (_output, influence, y, u),
         "IF, float32": (_output, influence, y.astype(jnp.float32), u.astype(jnp.float32)),
         "IF, gradient": (gradient, influence, y, u),
-        "IF, gradient, 5,000 runs": (gradient, influence, y.reshape(5000, -1), u.reshape(5000, -1)),
         "IF, one gap": (_output, influence, y.at[1000].set(jnp.nan), u),
         "IF, 2% gaps": (_output, influence, short[0].at[::50].set(jnp.nan), short[1]),
         "exact": (_output, exact, *short),
@@ -93,17 +92,12 @@ def kinds() -> None:
         "exact, gradient": (gradient, exact, *short),
         "exact, gradient, 20 steps at most": (gradient, jaxmhe.ExactMHE(model, 12, max_steps=20), *short),
         "Kalman": (_output, jaxmhe.KalmanFilter(model), y, u),
-        "fault-tolerant": (_output, jaxmhe.FaultTolerantFilter(model, 0.02, 0.005, 10), *short),
         "log-likelihood": (jaxmhe.log_likelihood, model, y, u),
         "log-likelihood, gradient": (jax.grad(jaxmhe.log_likelihood), model, y, u),
     }
     for name, job in jobs.items():
         seconds, megabytes = measure(*job)
         rows.append([name, f"{job[2].size:,}", round(1e9 * seconds / job[2].size, 1), round(megabytes)])
-    with report.figure("kinds", 8, 4.5) as figure:
-        ax = figure.subplots()
-        ax.barh([row[0] for row in rows][::-1], [row[2] for row in rows][::-1], log=True)
-        ax.set_xlabel("ns per sample")
     report.table("kinds", "Example 1 under jax.jit", ["job", "samples", "ns per sample", "MB"], rows)
 
 

@@ -53,7 +53,7 @@ def _simulated(model: "jaxmhe.ARMAX") -> Runs:
     """The runs of `monte_carlo`, which does not keep them. Filtering one again would compile each estimator twice."""
     import jax
 
-    from jaxmhe.studies.plan import estimate_by
+    from jaxmhe.studies.trials import estimate_by
 
     estimators = {
         "influence": jaxmhe.InfluenceMHE(model, HORIZON),

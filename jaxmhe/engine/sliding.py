@@ -103,7 +103,7 @@ def by_shared_design(
 def by_own_design(
     solve: Callable[..., Any], parameters: Any, series: Any, chosen: Bool[Array, " window"], others: Any, size: Scratch
 ) -> Any:
-    """`solve(parameters, windows, wanted)` for the chosen windows of a tree of series; `others`, or zeros, elsewhere."""
+    """`solve(parameters, windows, wanted)` for the chosen windows of a tree of series; else `others`, or zeros."""
     horizon, numbers = len(jax.tree.leaves(series)[0]) - len(chosen) + 1, size.numbers
     one = jax.tree.map(lambda part: part[:horizon, None], series)
     like = _like(solve, len(chosen), parameters, one, jnp.ones(1, bool))

@@ -1,11 +1,11 @@
 """A filter for logs with sensor spikes and state jumps."""
 
 from dataclasses import replace
+from functools import reduce
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.nn import logsumexp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmhe import checks
@@ -149,36 +149,35 @@ class FaultTolerantFilter(CorrectingEstimator[FaultEstimate]):
         """Arrays end in two axes: the hypothesis on the sample before, and the hypothesis on this one."""
         size, unknown = model.order, self.model.order
         a, noise_gain = a_tail(model)[:, None, None], model.noise_gain[:, None, None]
-        (log_rate, noise, sensor, jump), first = self._hypotheses(), jnp.arange(size) == 0
-        mean, covariance = own.means[..., None], own.covariances[..., None]
+        (log_rate, noise, sensor, jump), first = self._hypotheses(), jnp.arange(size)[:, None, None] == 0
+        mean, covariance = own.means[..., None], own.covariances
         if self.prior is None:
             vague = 100 * (self.fault_scale**2 + noise[WIDE] + residual**2)
-            restart = (vague * jnp.eye(size, dtype=mean.dtype))[..., None, None]
             if size < unknown:  # a spare state brings its unknown start into the core
                 covariance = covariance.at[-1, -1].add(jnp.where(own.seen <= unknown - size, vague, 0))
-            covariance = jnp.where(own.seen == 0, restart, covariance)
-        covariance = covariance + jnp.where(jnp.outer(first, first)[..., None, None], jump, 0)
+            covariance = jnp.where(own.seen == 0, vague * jnp.eye(size, dtype=mean.dtype)[..., None], covariance)
+        doubt = covariance[0, 0, :, None] + jump  # the first state's variance, which is all that a jump adds to
 
-        innovation = jnp.where(observed, residual - mean[0], 0)
-        spread = jnp.maximum(covariance[0, 0], 0) + noise + sensor
-        evidence = jnp.where(observed, -(jnp.log(2 * jnp.pi * spread) + innovation**2 / spread) / 2, 0)
+        innovation, precision = jnp.where(observed, residual - mean[0], 0), 1 / (jnp.maximum(doubt, 0) + noise + sensor)
+        exponent = -(innovation**2) * precision / 2
         if self.resolution is not None:
             flicker = observed & (jnp.abs(innovation) < FLICKER * self.resolution) & (jnp.arange(4) >= SPIKE)
-            evidence = jnp.where(flicker, -1e30, evidence)
-        joint = own.log_weights[:, None] + log_rate + evidence
-        weights, log_weights = jax.nn.softmax(joint, axis=(0, 1)), jax.nn.log_softmax(logsumexp(joint, 0))
+            exponent = jnp.where(flicker, -1e30, exponent)
+        height = jnp.where(observed, jnp.sqrt(precision / (2 * jnp.pi)), 1)
+        weights, shares, log_weights, log_density = _posterior(own.log_weights[:, None] + log_rate + exponent, height)
 
-        filter_gain = jnp.where(observed, covariance[0] / spread, 0)
-        gain = shift_up(filter_gain) - a * filter_gain[0] + noise_gain * jnp.where(observed, noise / spread, 0)
-        verdict = _decisive(weights)
+        precision, verdict = jnp.where(observed, precision, 0), _decisive(weights)
+        filter_gain = jnp.where(first, doubt, covariance[0, :, :, None]) * precision
         now = ((mean + filter_gain * innovation) * verdict).sum((1, 2))
-        outputs, doubts = mean[0] + filter_gain[0] * innovation, (1 - filter_gain[0]) * covariance[0, 0]
-        mean = shift_up(mean) - a * mean[0] + gain * innovation - noise_gain * residual
-        for _ in range(2):  # Joseph's form, (Φₐ − KH) P (Φₐ − KH)ᵀ, which rounding cannot make negative
-            covariance = (shift_up(covariance) - (a + gain)[:, None] * covariance[0]).swapaxes(0, 1)
+        outputs, doubts = mean[0] + filter_gain[0] * innovation, (1 - filter_gain[0]) * doubt
+
+        shifted = jnp.pad(covariance, ((0, 1), (0, 1), (0, 0)))[..., None]
+        gain = linalg.once((shifted[0, 1:] - a * doubt + noise_gain * noise) * precision)
+        mean = linalg.once(shift_up(mean) - a * mean[0] + gain * innovation - noise_gain * residual)
+        half = doubt / 2 * (a + gain) - shifted[0, 1:]  # Joseph's form, (Φₐ − KH) P (Φₐ − KH)ᵀ, multiplied out
+        covariance = shifted[1:, 1:] + (a + gain)[:, None] * half + half[:, None] * (a + gain)
         covariance += noise * _outer(noise_gain - gain) + sensor * _outer(gain)
 
-        shares = jax.nn.softmax(joint, 0)
         means = (mean * shares).sum(1)
         covariances = ((covariance + _outer(mean - means[:, None])) * shares).sum(2)
         settled = observed & ((own.seen >= unknown) | (self.prior is not None))
@@ -187,7 +186,7 @@ class FaultTolerantFilter(CorrectingEstimator[FaultEstimate]):
             "jump_probability": weights[:, JUMP].sum(),
             "previous_spike_probability": weights[SPIKE].sum() * jnp.minimum(own.was_observed, 1),
             "previous_jump_probability": weights[JUMP].sum(),
-            "log_density": jnp.where(settled, logsumexp(joint), 0),
+            "log_density": jnp.where(settled, log_density, 0),
         }
         ahead = (mean * verdict).sum((1, 2))
         excess = (jnp.abs(residual - own.expected) - jnp.abs(residual)) / model.noise.sigma
@@ -195,7 +194,7 @@ class FaultTolerantFilter(CorrectingEstimator[FaultEstimate]):
         shortfall = own.shortfall + jnp.where(settled, _FORGETTING * change, 0)
         trust = jnp.clip(2 - shortfall / _TOLERATED, 0, 1)
         report["variance"] = (weights * (doubts + (outputs - trust * now[0]) ** 2)).sum()
-        covariances, seen = (covariances + covariances.swapaxes(0, 1)) / 2, jnp.minimum(own.seen + observed, unknown)
+        seen = jnp.minimum(own.seen + observed, unknown)
         after = Beliefs(means, covariances, log_weights, seen, observed.astype(means.dtype), ahead[0], shortfall)
         return after, Correction(trust * now, trust * ahead, report)
 
@@ -206,15 +205,27 @@ class FaultTolerantFilter(CorrectingEstimator[FaultEstimate]):
         return jnp.choose(jax.random.categorical(keys[4], own.log_weights, shape=(count,)), draws, mode="clip")
 
 
+def _posterior(exponent: Float[Array, "4 4"], height: Float[Array, "4 4"]) -> tuple[Array, Array, Array, Array]:
+    """For odds of height·exp(exponent): the probabilities, the same within each column, and the logarithms of the
+    columns' probabilities and of the total odds. Each column has a unit of its own, so that none underflows.
+    """
+    top = jax.lax.stop_gradient(exponent.max(0))
+    odds, most = linalg.once(jnp.exp(exponent - top) * height), reduce(jnp.maximum, top)
+    sums, units = linalg.total(odds), jnp.exp(top - most)
+    whole = linalg.total(units * sums)
+    return odds * (units / whole), odds / sums, top - most + jnp.log(sums / whole), most + jnp.log(whole)
+
+
 def _decisive(weights: Float[Array, "4 4"]) -> Float[Array, "4 4"]:
     """Weights that favour the likeliest history of faults, for the estimate alone.
 
     The posterior mean would pull every sound sample a little towards "it was a spike". This is a smooth stand-in for
     the posterior median, which has the least absolute error.
     """
-    kind = jnp.array([NARROW, NARROW, SPIKE, JUMP])
-    same = (kind[:, None] == kind).astype(weights.dtype)
-    sharpened = weights * (same[:, :, None, None] * weights[:, :, None] * same).sum((1, 2)) ** 4
+    sound = jnp.arange(4) < SPIKE
+    by_kind = jnp.where(sound[:, None], weights[NARROW] + weights[WIDE], weights)
+    by_kind = jnp.where(sound, by_kind[:, NARROW, None] + by_kind[:, WIDE, None], by_kind)
+    sharpened = weights * by_kind**4
     return sharpened / sharpened.sum()
 
 

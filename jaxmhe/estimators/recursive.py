@@ -8,6 +8,7 @@ is that step, and a record is one `lax.scan` of it.
 
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -59,8 +60,10 @@ class RecursiveEstimator(CorrectingEstimator[Estimate]):
         return _filter(self, y, u, x0, gaps)
 
     def _doubt(self, memory: Memory) -> Memory:
-        zero = jnp.zeros_like(memory.next)
-        return Memory(zero, zero, (zero, memory.own[1]))
+        """On complete data the covariance dies out, and then no longer shows in an interval's digits."""
+        blank, covariance = jax.tree.map(jnp.zeros_like, memory), memory.own[1].covariance
+        faded = jnp.abs(covariance).max() < (jnp.finfo(covariance.dtype).eps * self.model.noise.sigma) ** 2
+        return blank._replace(own=(blank.next, blank.own[1]._replace(covariance=jnp.where(faded, 0, covariance))))
 
     def _errors(self, memory: Memory, key: PRNGKeyArray, count: int) -> Float[Array, "state count"]:
         return linalg.gaussian_draws(memory.own[1].covariance, key, count)

@@ -22,7 +22,8 @@ from jaxmhe.models.state_space import StateSpace
 from jaxmhe.studies import histograms
 from jaxmhe.studies.moments import block_moments
 from jaxmhe.studies.parts import Part
-from jaxmhe.studies.plan import Method, Plan, Tables, estimate_by
+from jaxmhe.studies.plan import Method, Plan, Tables
+from jaxmhe.studies.trials import estimate_by
 
 
 class _Outcome(NamedTuple):

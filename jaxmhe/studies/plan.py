@@ -16,7 +16,6 @@ from jaxmhe.models.samplers import Sampler
 from jaxmhe.studies import histograms, parts, trials
 from jaxmhe.studies.parts import Part
 from jaxmhe.studies.trials import Method, Metric
-from jaxmhe.studies.trials import estimate_by as estimate_by
 
 QUANTITIES = ("estimate", "squared error", "squared distance", "absolute prediction error", "unconverged")
 _MOST_PAIRS, _MOST_PAIRED_STEPS = 64 * 63 // 2, 2**24
