@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxmhe.engine import platform
 
-_FEW, _SHORT = 3, 8  # steps and terms that are written out
+_FEW, _SHORT, _TERMS = 3, 8, 32  # the most steps, states and terms that are written out
 
 
 def short_scan(step: Callable[[Any, Any], tuple[Any, Any]], start: Any, items: Array) -> tuple[Any, Any]:
@@ -67,7 +67,7 @@ def times(matrix: Float[Array, "rows n #lane"], x: Float[Array, "n *each lane"])
 
 def total(terms: Float[Array, "term *rest"]) -> Float[Array, "*rest"]:
     """The sum over the first axis. A short one is written out: the compiler fuses that, but not a reduction."""
-    return sum(terms[1:], terms[0]) if len(terms) <= 2 * _SHORT else terms.sum(0)
+    return sum(terms[1:], terms[0]) if len(terms) <= _TERMS else terms.sum(0)
 
 
 def place_of_least(values: Float[Array, "item *rest"]) -> Int[Array, "*rest"]:

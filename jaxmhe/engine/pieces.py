@@ -139,8 +139,13 @@ def where_chosen(
     return repeat(work, results, queue.reshape(count, width), -(-total // width))
 
 
-def in_threads(function: Callable[[Any], Any], items: Iterable[Any], devices: Iterable[Any]) -> Iterator[Any]:
-    """`map`. If `devices` is one CPU, whose compiled loops use about one core, each core takes an item."""
+def in_threads(
+    function: Callable[[Any], Any], items: Iterable[Any], devices: Iterable[Any], ahead: int = 2
+) -> Iterator[Any]:
+    """`map`. If `devices` is one CPU, whose compiled loops use about one core, each core takes an item.
+
+    While one item is slow, each core may run `ahead` by so many.
+    """
     if [device.platform for device in devices] != ["cpu"]:
         yield from map(function, items)
         return
@@ -155,6 +160,6 @@ def in_threads(function: Callable[[Any], Any], items: Iterable[Any], devices: It
         pending = deque()
         for item in items:
             pending.append(pool.submit(work, item))
-            if len(pending) > 2 * workers:
+            if len(pending) > ahead * workers:
                 yield pending.popleft().result()
         yield from (future.result() for future in pending)

@@ -70,7 +70,7 @@ def specialised(
 def budget(cache: int) -> int:
     """How many numbers one piece of work may hold. Up to four pieces can lie inside one another."""
     if on_cpu():
-        return max(cache, MEDIUM // 2) if differentiating() else cache  # a gradient's many sums are slow if small
+        return max(cache, MEDIUM // 4) if differentiating() else cache  # a gradient's many sums are slow if small
     return int(min(_ACCELERATOR, _accelerator_bytes() / 8 / 16)) // (4 if differentiating() else 1)
 
 

@@ -161,7 +161,7 @@ def _in_place(backward: bool, tail: Float[Array, " order"], rows: Float[Array, "
     """A loop so small that earlier compilers make one kernel of it too. A turn takes as many samples as that allows."""
     (runs, time), order = rows.shape, len(tail)
     together = 2 - runs % 2  # two runs at once hide each other's latency
-    steps = 8 // together if order <= 8 and time > 32 else 1
+    steps = 8 // together if order <= 8 and time > 32 and rows.size > 2048 else 1
     head = order + (time - order) % steps
     weights = jnp.concatenate([-tail[::-1], jnp.ones(1, tail.dtype), jnp.zeros_like(tail)])
 

@@ -80,7 +80,7 @@ def by_shared_design(
     def run(parameters: Any, designs: Any, series: Array, design: Array) -> Any:
         runs = len(series)
         # The first windows need a piece for each design, so wider pieces than this would be mostly empty.
-        widest = max(runs, 2 * design.size // horizon, 2**18 // horizon)
+        widest = max(runs, design.size // horizon, 2**15 // horizon)
         count = max(pieces.cut(design.size, numbers, platform.LARGE)[0], -(-design.size // widest))
         width = -(-design.size // count)
         schedule = [(horizon, first) for first in range(0, design.size, width)]

@@ -80,7 +80,7 @@ def _on_all_cores(form: Filter, length: int, prepared: Any, carry: Any, record: 
             carry = _half(form, 0, prepared, *given, length)
 
     results = None
-    found = pieces.in_threads(lambda given: _half(form, 1, prepared, *given, length), parts(carry), [device])
+    found = pieces.in_threads(lambda given: _half(form, 1, prepared, *given, length), parts(carry), [device], 16)
     for start, part in zip(starts, found, strict=True):
         if results is None:
             results = jax.tree.map(lambda leaf: np.empty((time, *leaf.shape[1:]), leaf.dtype), part)

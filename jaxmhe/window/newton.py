@@ -109,15 +109,15 @@ def newton_step(problem: Problem, now: Iterate, max_steps: int) -> Iterate:
     """Try one step, and keep it if it lowers the cost."""
     eps = jnp.finfo(now.cost.dtype).eps
     step = problem.direction(now)
-    z, errors = now.z - step, now.errors + linalg.times(problem.basis, step)
-    cost, square = problem.cost(z, errors), linalg.total(step * step)
+    change = linalg.times(problem.basis, step)
+    cost, square = problem.cost(now.z - step, now.errors + change), linalg.total(step * step)
     accept = cost <= (1 + 16 * eps) * now.cost + 16 * eps
     # Convergence is quadratic, so the error is far below the last step. A cautious step proves no minimum.
     converged = accept & (square < eps**0.72) & (now.caution < 0.01)
     steps, caution = now.steps + now.busy, next_caution(now.caution, accept, square)
     return Iterate(
-        jnp.where(accept, z, now.z),
-        jnp.where(accept, errors, now.errors),
+        now.z - jnp.where(accept, step, 0),
+        now.errors + jnp.where(accept, change, 0),
         jnp.where(accept, cost, now.cost),
         jnp.where(converged | (steps >= max_steps), jnp.nan, caution),
         jnp.where(converged, -steps, steps),

@@ -46,19 +46,20 @@ def further_starts(
 def in_doubt(problem: Problem, residuals: Float[Array, "sample lane"]) -> Bool[Array, " lane"]:
     """Whether a window may have a second minimum. That takes a poor least-squares fit, at samples that can move it."""
     fit = linalg.times(problem.basis, linalg.times(linalg.transposed(problem.basis), residuals))
-    spare = (problem.leverage > 0).sum(0) - problem.basis.shape[1] - 1
-    misfit = linalg.times(jnp.minimum(4 * problem.leverage, 1)[None], (residuals - fit) ** 2)[0]
-    return problem.tail * misfit > 3 + jnp.clip(spare, 0, 8) / 4
+    say = jnp.minimum(4 * problem.leverage, 1)
+    misfit, spare = linalg.times(say[None], (residuals - fit) ** 2)[0], say.sum(0) - problem.basis.shape[1] - 1
+    return problem.tail * misfit > 3 + jnp.maximum(spare, 0) / 4
 
 
 def scores(
     problem: Problem, residuals: Array, z: Float[Array, "state start lane"], log: Callable[[Array], Array] = jnp.log
 ) -> Float[Array, "start lane"]:
     """Σ log(1 + e²/ν) and the prior's term, in which four samples share a logarithm."""
-    errors, tail = residuals[:, None] - linalg.applied(problem.basis, z), problem.tail
-    factors = jnp.pad(1 + tail * errors * errors, ((0, -len(errors) % 4), (0, 0), (0, 0)), constant_values=1)
-    first, second, third, fourth = jnp.split(factors, 4)
-    found = linalg.total(log(first * second * third * fourth)) + 2 * tail / (1 + tail) * problem.prior_cost(z)
+    more, tail, product = (0, -len(residuals) % 4), problem.tail, jnp.ones((), z.dtype)
+    basis, residuals = jnp.pad(problem.basis, (more, (0, 0), (0, 0))), jnp.pad(residuals, (more, (0, 0)))
+    for rows, values in zip(jnp.split(basis, 4), jnp.split(residuals, 4), strict=True):
+        product *= 1 + tail * (values[:, None] - linalg.applied(rows, z)) ** 2
+    found = linalg.total(log(product)) + 2 * tail / (1 + tail) * problem.prior_cost(z)
     return jnp.abs(jnp.where(found < 1e30, found, 1e30))
 
 
@@ -73,12 +74,12 @@ def polished(problem: Problem, residuals: Array, z: Float[Array, "state start la
     def step(_: Array, both: tuple[Array, Array]) -> tuple[Array, Array]:
         z, before = both
         errors = residuals[:, None] - linalg.applied(problem.basis, z)
-        pull = linalg.total(problem.basis[:, :, None] * (errors / (1 + problem.tail * errors * errors))[:, None])
+        pull = linalg.times(linalg.transposed(problem.basis), errors / (1 + problem.tail * errors * errors))
         if problem.penalty is not None:
             pull -= linalg.applied(problem.penalty, z) / (1 + problem.tail)
         return z + _MOMENTUM * (z - before) + _STRIDE * pull, z
 
-    return jax.lax.fori_loop(0, _POLISHING, step, (z, z), unroll=2)[0]
+    return jax.lax.fori_loop(0, _POLISHING, step, (z, z))[0]
 
 
 def distinct(

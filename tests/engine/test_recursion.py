@@ -21,7 +21,7 @@ def test_division_is_lfilter(shape, engine):
     assert_allclose(jax.vmap(divide, (None, 0))(jnp.asarray(c), rows), lfilter([1], c, rows), atol=1e-11)
 
 
-@pytest.mark.parametrize("shape", [(4, 30), (4, 45), (3, 46)])
+@pytest.mark.parametrize("shape", [(4, 30), (50, 45), (1, 2102)])
 @pytest.mark.parametrize("way", [1, -1])
 def test_the_in_place_recursion_is_lfilter(shape, way):
     c, rows = np.poly([0.5, -0.8, 0.9]), RANDOM.normal(size=shape)
