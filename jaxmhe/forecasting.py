@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmhe import checks, limits
 from jaxmhe.checks import Numbers
-from jaxmhe.engine import host, linalg, trees
+from jaxmhe.engine import factors, host, trees
 from jaxmhe.engine.lengths import Length, at_any_length
 from jaxmhe.engine.recursion import scan_first
 from jaxmhe.engine.selection import quantile_of_size
@@ -37,12 +37,13 @@ _PATHS = 16_384
 class Forecast:
     """The expected measurements, and a central interval that holds each with probability `level`."""
 
-    y: Float[Array, "steps *outputs"]
-    lower: Float[Array, "steps *outputs"]
-    upper: Float[Array, "steps *outputs"]
-    level: Float[Array, ""]
+    y: Float[Array, "steps *outputs"]  #: the expected measurement at each step ahead
+    lower: Float[Array, "steps *outputs"]  #: the interval's lower end
+    upper: Float[Array, "steps *outputs"]  #: its upper end
+    level: Float[Array, ""]  #: the probability that it holds a measurement
 
     def to_frame(self) -> "pd.DataFrame":
+        """A table with a row for each step ahead, counted from 1."""
         import pandas as pd
 
         columns = {"forecast": self.y, "lower": self.lower, "upper": self.upper}
@@ -153,4 +154,4 @@ def _state_space_paths(estimator: Estimator, memory: Any, key: PRNGKeyArray) -> 
         w, v = (noise.sample(key, (_PATHS, len(noise.sigma))).T for noise, key in pairs)
         return model.a @ error + model.g @ w, model.c @ error + v
 
-    return _Paths(linalg.gaussian_draws(memory.next[1][..., 0], key, _PATHS), move)
+    return _Paths(factors.gaussian_draws(memory.next[1][..., 0], key, _PATHS), move)

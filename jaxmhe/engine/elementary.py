@@ -31,13 +31,13 @@ def cos_pi(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 @jax.custom_jvp
 def log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """For positive x."""
-    return _log(x, x - 1) if x.dtype == jnp.float64 else jnp.log(x)
+    return _log(jnp.asarray(x), x - 1) if x.dtype == jnp.float64 else jnp.log(x)
 
 
 @jax.custom_jvp
 def log1p(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """For x above −1."""
-    return _log(1 + x, x) if x.dtype == jnp.float64 else jnp.log1p(x)
+    return _log(jnp.asarray(1 + x), x) if x.dtype == jnp.float64 else jnp.log1p(x)
 
 
 log.defjvps(lambda change, _, x: change / x)

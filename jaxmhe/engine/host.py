@@ -17,7 +17,8 @@ from jax.core import Tracer, eval_context
 from jaxtyping import Array, Float
 
 from jaxmhe.checks import is_traced
-from jaxmhe.engine import convolution, pieces, recursion, trees
+from jaxmhe.engine import convolution, division, trees
+from jaxmhe.engine.threads import in_threads
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -104,7 +105,7 @@ def divide(polynomial: Any, rows: Any) -> Any:
     if len(polynomial) == 1:
         return rows
     if namespace(polynomial, rows) is jnp:
-        return jax.vmap(recursion.divide, (None, 0))(polynomial, flat).reshape(rows.shape)
+        return jax.vmap(division.divide, (None, 0))(polynomial, flat).reshape(rows.shape)
     from scipy.linalg import lapack
 
     band = np.tile(polynomial, (flat.shape[1], 1)).T
@@ -134,7 +135,7 @@ def slope(function: Callable[[Any], Any], point: Any) -> tuple[Any, Any]:
     eye, step = np.eye(len(point), dtype=point.dtype), 1e-6
     if namespace(point) is jnp:
         return jax.vmap(lambda direction: jax.jvp(function, (point,), (direction,)), out_axes=(None, 0))(eye)
-    value, *nearby = pieces.in_threads(working()(function), [point, *(point + step * eye)], [_nearest()])
+    value, *nearby = in_threads(working()(function), [point, *(point + step * eye)], [_nearest()])
     return value, (np.array(nearby) - value) / step
 
 

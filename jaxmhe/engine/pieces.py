@@ -1,9 +1,6 @@
 """Work in pieces that fit the memory budget: `cut` sizes them, and `repeat` is the loop over them."""
 
-import os
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -16,7 +13,6 @@ from jaxtyping import Array, Bool, Int
 from jaxmhe.engine import platform
 
 _COSTLY = "costly"
-_MAX_THREADS = 16
 
 
 def cut(total: int, numbers: int, cache: int, least: int = 1) -> tuple[int, int]:
@@ -137,29 +133,3 @@ def where_chosen(
         return stored(results, lanes, function(jnp.where(lanes < len(chosen), lanes, lanes[0])))
 
     return repeat(work, results, queue.reshape(count, width), -(-total // width))
-
-
-def in_threads(
-    function: Callable[[Any], Any], items: Iterable[Any], devices: Iterable[Any], ahead: int = 2
-) -> Iterator[Any]:
-    """`map`. If `devices` is one CPU, whose compiled loops use about one core, each core takes an item.
-
-    While one item is slow, each core may run `ahead` by so many.
-    """
-    if [device.platform for device in devices] != ["cpu"]:
-        yield from map(function, items)
-        return
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    workers, double = min(cores, _MAX_THREADS), jax.config.read("jax_enable_x64")
-
-    def work(item: Any) -> Any:
-        with jax.enable_x64(double):  # a thread does not inherit the caller's setting
-            return jax.tree.map(np.asarray, function(item))
-
-    with ThreadPoolExecutor(workers) as pool:
-        pending = deque()
-        for item in items:
-            pending.append(pool.submit(work, item))
-            if len(pending) > ahead * workers:
-                yield pending.popleft().result()
-        yield from (future.result() for future in pending)

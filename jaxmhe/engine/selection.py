@@ -1,10 +1,26 @@
-"""A quantile without a sort, which is slow on a CPU."""
+"""Picking values by their order, without the sorts and gathers that are slow on a CPU."""
+
+import functools
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxmhe.engine import platform
+
+
+def place_of_least(values: Float[Array, "item *rest"]) -> Int[Array, "*rest"]:
+    """`argmin` of at most 32 float32 values that are not negative, to five digits.
+
+    Such floats order as their bits do. With the place in the last bits, a plain minimum finds it, and that vectorises.
+    """
+    places = jax.lax.broadcasted_iota(jnp.int32, values.shape, 0)
+    return functools.reduce(jnp.minimum, values.view(jnp.int32) & -32 | places) & 31
+
+
+def selected(items: Float[Array, "item *rest"] | list[Array], place: Int[Array, "*#rest"]) -> Float[Array, "*rest"]:
+    """`items[place]` in each lane, without a gather."""
+    return functools.reduce(lambda found, i: jnp.where(place == i, items[i], found), range(1, len(items)), items[0])
 
 
 def quantile_of_size(values: Float[Array, "*rows count"], level: Float[Array, ""]) -> Float[Array, "*rows"]:

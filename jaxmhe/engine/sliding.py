@@ -57,7 +57,7 @@ def weighted_sums(
     if horizon > 16:
         early = jnp.matmul(first, excess, precision="highest")
     else:  # so small a product is not worth a call of its own
-        early = sum(first[j] * excess[..., j, :] for j in range(horizon))
+        early = sum((first[j] * excess[..., j, :] for j in range(1, horizon)), first[0] * excess[..., 0, :])
     return add_head(after_history(gains[..., ::-1, -1], series), early)
 
 

@@ -10,6 +10,7 @@ from jax.core import Tracer
 
 from jaxmhe.engine import pieces, platform, trees
 from jaxmhe.engine.jobs import Scratch, job
+from jaxmhe.engine.threads import in_threads
 
 _CACHED = 4096  # samples of light work that stay in a CPU's cache
 _THREADED = 2**17  # samples in the windows of one thread's stretch
@@ -80,7 +81,7 @@ def _on_all_cores(form: Filter, length: int, prepared: Any, carry: Any, record: 
             carry = _half(form, 0, prepared, *given, length)
 
     results = None
-    found = pieces.in_threads(lambda given: _half(form, 1, prepared, *given, length), parts(carry), [device], 16)
+    found = in_threads(lambda given: _half(form, 1, prepared, *given, length), parts(carry), [device], 16)
     for start, part in zip(starts, found, strict=True):
         if results is None:
             results = jax.tree.map(lambda leaf: np.empty((time, *leaf.shape[1:]), leaf.dtype), part)

@@ -32,7 +32,7 @@ class Estimator(eqx.Module, Generic[Result]):
     """
 
     model: eqx.AbstractVar[Any]  #: an `ARMAX` or a `StateSpace`
-    takes_scale: ClassVar[bool] = False
+    takes_scale: ClassVar[bool] = False  #: whether `scale` may be given
 
     @abc.abstractmethod
     def start(self, x0: Float[Array, " state"]) -> Any:

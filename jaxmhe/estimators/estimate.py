@@ -21,14 +21,16 @@ class Sample(NamedTuple):
     """One sample, as an estimator's `take` gets it."""
 
     y: Float[Array, "*outputs"]  #: NaN in a gap; for a state-space model, a value for each sensor
-    u: Float[Array, " inputs"]
+    u: Float[Array, " inputs"]  #: a value for each input
 
     @property
     def observed(self) -> Bool[Array, "*outputs"]:
+        """False in a gap."""
         return ~jnp.isnan(self.y)
 
     @property
     def scale(self) -> float:
+        """The factor on σ for this sample. It is 1 unless the estimator `takes_scale`."""
         return 1.0
 
 
@@ -158,10 +160,10 @@ class ExactEstimate(Estimate):
 class FaultEstimate(Estimate):
     """An `Estimate` with a diagnosis of each sample. The fields are causal; the properties look one sample ahead."""
 
-    spike_probability: Float[Array, "*time"]
-    jump_probability: Float[Array, "*time"]
+    spike_probability: Float[Array, "*time"]  #: that the sensor spiked at this sample
+    jump_probability: Float[Array, "*time"]  #: that the process jumped at this sample
     previous_spike_probability: Float[Array, "*time"]  #: for the sample before, given this one too
-    previous_jump_probability: Float[Array, "*time"]
+    previous_jump_probability: Float[Array, "*time"]  #: the same for a jump
     log_density: Float[Array, "*time"]  #: of this sample given those before; 0 in a gap and during the start
 
     @property
@@ -171,6 +173,7 @@ class FaultEstimate(Estimate):
 
     @property
     def revised_jump_probability(self) -> Float[Array, "*runs time"]:
+        """The same for a jump."""
         return _revised(self.previous_jump_probability, self.jump_probability)
 
     @property

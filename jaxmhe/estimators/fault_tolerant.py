@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmhe import checks
 from jaxmhe.checks import Numbers
-from jaxmhe.engine import linalg
+from jaxmhe.engine import factors, linalg
 from jaxmhe.estimators.base import checked_prior
 from jaxmhe.estimators.correcting import CorrectingEstimator, Correction, Memory
 from jaxmhe.estimators.estimate import AnySample, FaultEstimate
@@ -104,7 +104,7 @@ class FaultTolerantFilter(CorrectingEstimator[FaultEstimate]):
 
     def _start(self) -> Beliefs:
         size, dtype = self.model.order, self.model.a.dtype
-        covariance = linalg.covariance_matrix(jnp.zeros((), dtype) if self.prior is None else self.prior, size)
+        covariance = factors.covariance_matrix(jnp.zeros((), dtype) if self.prior is None else self.prior, size)
         means, log_weights = jnp.zeros((size, 4), dtype), jnp.log(jnp.array([0.5, 0.5, 1e-30, 1e-30], dtype))
         return Beliefs(means, jnp.stack([covariance] * 4, -1), log_weights, *jnp.zeros(4, dtype))
 
@@ -200,7 +200,7 @@ class FaultTolerantFilter(CorrectingEstimator[FaultEstimate]):
 
     def _errors(self, memory: Memory, key: PRNGKeyArray, count: int) -> Float[Array, "state count"]:
         own, keys = memory.own, jax.random.split(key, 5)
-        draws = jax.vmap(linalg.gaussian_draws, (2, 0, None))(own.covariances, keys[:4], count)
+        draws = jax.vmap(factors.gaussian_draws, (2, 0, None))(own.covariances, keys[:4], count)
         draws += (own.means.T - memory.next)[..., None]
         return jnp.choose(jax.random.categorical(keys[4], own.log_weights, shape=(count,)), draws, mode="clip")
 

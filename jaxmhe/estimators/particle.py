@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from jaxmhe import limits
 from jaxmhe.checks import Numbers
-from jaxmhe.engine import linalg
+from jaxmhe.engine import factors
 from jaxmhe.estimators.base import checked_prior
 from jaxmhe.estimators.correcting import CorrectingEstimator, Correction, Memory
 from jaxmhe.estimators.estimate import Estimate
@@ -51,7 +51,7 @@ class ParticleFilter(CorrectingEstimator[Estimate]):
     def _start(self) -> Swarm:
         assert self.prior is not None
         size, dtype = self.model.order, self.model.a.dtype
-        cloud = linalg.square_root(self.prior, size) @ jax.random.normal(self._key(0), (size, self.particles), dtype)
+        cloud = factors.square_root(self.prior, size) @ jax.random.normal(self._key(0), (size, self.particles), dtype)
         return Swarm(cloud, jnp.zeros(self.particles, dtype), jnp.zeros((), dtype))
 
     def _correct(self, own: Swarm, residual: Array, observed: Array, scale: Any) -> tuple[Swarm, Correction]:

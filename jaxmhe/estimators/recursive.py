@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmhe import checks
-from jaxmhe.engine import linalg, trees
+from jaxmhe.engine import factors, trees
 from jaxmhe.engine.jobs import Scratch, by_gaps, job
 from jaxmhe.engine.lengths import Length
 from jaxmhe.engine.recursion import linear_scan
@@ -66,7 +66,7 @@ class RecursiveEstimator(CorrectingEstimator[Estimate]):
         return blank._replace(own=(blank.next, blank.own[1]._replace(covariance=jnp.where(faded, 0, covariance))))
 
     def _errors(self, memory: Memory, key: PRNGKeyArray, count: int) -> Float[Array, "state count"]:
-        return linalg.gaussian_draws(memory.own[1].covariance, key, count)
+        return factors.gaussian_draws(memory.own[1].covariance, key, count)
 
 
 class Recursive(RecursiveEstimator):

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxmhe.checks import Numbers
-from jaxmhe.engine import linalg
+from jaxmhe.engine import factors, linalg
 from jaxmhe.engine.lengths import Length
 from jaxmhe.estimators import scan
 from jaxmhe.estimators.base import Estimator, over_record
@@ -100,7 +100,7 @@ class StateSpaceEstimator(Estimator[StateSpaceEstimate]):
 
     @property
     def _ceiling(self) -> Float[Array, "state lane"]:
-        return ceiling(self.model, linalg.covariance_matrix(self.prior, self.model.order))[:, None]
+        return ceiling(self.model, factors.covariance_matrix(self.prior, self.model.order))[:, None]
 
     @property
     def _noises(self) -> tuple[Entries, Entries]:
@@ -108,7 +108,7 @@ class StateSpaceEstimator(Estimator[StateSpaceEstimate]):
         return jax.tree.map(lambda part: part[:, None], entries(self.model))
 
     def _first(self, x0: Array) -> Belief:
-        return Belief(x0[:, None], linalg.covariance_matrix(self.prior, len(x0))[..., None])
+        return Belief(x0[:, None], factors.covariance_matrix(self.prior, len(x0))[..., None])
 
     def _problem(self, arrival: Belief, samples: Samples) -> Problem:
         process, sensor = self._noises

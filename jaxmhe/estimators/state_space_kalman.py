@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmhe import checks
-from jaxmhe.engine import linalg, recursion
+from jaxmhe.engine import factors, recursion
 from jaxmhe.engine.lengths import Length
 from jaxmhe.estimators import scan
 from jaxmhe.estimators.estimate import AnySample, EstimateWithCovariance, Sample, StateSpaceEstimate
@@ -52,7 +52,7 @@ def smoothed_armax(estimator: Any, record: AnySample, x0: Array, length: Length)
     model, size, sigma = estimator.model, len(x0), estimator.model.noise.sigma
     form = checks.in_precision(as_state_space(model, Gaussian(jnp.finfo(x0.dtype).eps * sigma)), x0.dtype)
     variances = (sigma * record.scale) ** 2 * jnp.ones_like(record.y)
-    known = linalg.covariance_matrix(jnp.zeros_like(sigma) if estimator.prior is None else estimator.prior, size)
+    known = factors.covariance_matrix(jnp.zeros_like(sigma) if estimator.prior is None else estimator.prior, size)
     general = StateSpaceKalman(form, jnp.pad(known, (0, 1)).at[-1, -1].set(variances[0]))
     prior, samples = general._first(jnp.pad(x0, (0, 1))), general._samples(Sample(record.y[:, None], record.u), length)
     readings, moves = parabolas(general._problem(prior, samples), general._no_errors(len(variances)))

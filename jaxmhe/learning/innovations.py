@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxmhe.engine import linalg, sliding
+from jaxmhe.engine import factors, linalg, sliding
 from jaxmhe.engine.convolution import multiply
+from jaxmhe.engine.division import divide
 from jaxmhe.engine.jobs import by_gaps
-from jaxmhe.engine.recursion import divide
 from jaxmhe.models import observer
 from jaxmhe.models.armax import ARMAX, a_tail
 from jaxmhe.models.noise import Noise
@@ -79,7 +79,7 @@ def _complete(given: tuple[ARMAX, Any], y: Array, forcing: Array) -> Innovations
     sums = jnp.pad(jnp.cumsum(terms, -1)[..., :-1], ((0, 0), (0, 0), (1, 0)))
     known = jnp.arange(time) >= order
     information = jnp.where(known[:head] & unknown, sums[:, :size], linalg.identity(sums[:, :size]))
-    solved, _ = linalg.solve(information, jnp.stack([sums[:, size], rows], 1))
+    solved, _ = factors.solve(information, jnp.stack([sums[:, size], rows], 1))
     expected, excess = (rows[:, None] * solved).sum(0)
     if time > head:
         expected = jnp.concatenate([expected, multiply(solved[:, 0, -1], response)[head:]])

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxmhe.engine import linalg, platform
+from jaxmhe.engine import factors, platform
 from jaxmhe.learning.maximum_likelihood import MAX_REFLECTION
 from jaxmhe.models import polynomials
 from jaxmhe.models.kinds import output_sigma
@@ -110,7 +110,7 @@ def _freed(owner: Any, name: str, value: Array) -> tuple[Array, Callable[[Array]
         room = value + (1 - owner.spike_rate - owner.jump_rate) / 2
         return jax.scipy.special.logit(jnp.maximum(value / room, 1e-6)), lambda free: room * jax.nn.sigmoid(free)
     if value.ndim == 2:
-        root = linalg.square_root(value, len(value))
+        root = factors.square_root(value, len(value))
 
         @platform.precise
         def covariance(free: Array) -> Array:

@@ -55,6 +55,7 @@ class ARMAX(eqx.Module):
 
     @property
     def inputs(self) -> int:
+        """The number of inputs."""
         return 0 if self.b is None else 1 if self.b.ndim == self.a.ndim else self.b.shape[-2]
 
     @property

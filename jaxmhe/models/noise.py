@@ -42,7 +42,7 @@ class Noise(eqx.Module):
 
     @property
     def variance(self) -> Float[Array, ""]:
-        """σ²ν/(ν − 2); infinite for ν ≤ 2."""
+        """σ² for Gaussian noise. For t noise it is σ²ν/(ν − 2), and infinite for ν ≤ 2."""
         exists = self.tail < 0.5
         return jnp.where(exists, self.sigma**2 / jnp.where(exists, 1 - 2 * self.tail, 1), jnp.inf)
 
@@ -64,8 +64,8 @@ class Noise(eqx.Module):
         return peak - (1 + tail) / 2 * log1p_over((jnp.asarray(e) / self.sigma) ** 2, tail)
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "*shape"]:
-        """Independent draws by Bailey's polar formula, which has no rejection loop and is differentiable in ν."""
-        dtype = self.sigma.dtype
+        """Independent draws, which are differentiable in the noise's parameters."""
+        dtype = self.sigma.dtype  # what follows is Bailey's polar formula, which has no rejection loop
         radial, angular = elementary.uniform(key, (2, *shape), dtype)
         exponential = -2 * elementary.log(jnp.maximum(radial, jnp.finfo(dtype).eps / 2))
         w = self.tail * exponential
@@ -102,9 +102,11 @@ class Gaussian(Noise):
 
     @property
     def nu(self) -> Float[Array, ""]:
+        """Infinity."""
         return jnp.full_like(self.sigma, jnp.inf)
 
     def influence(self, residual: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """The residual itself."""
         return residual
 
 

@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmhe.engine.convolution import add_head, after_history
-from jaxmhe.engine.recursion import divide, linear_scan
+from jaxmhe.engine.division import divide
+from jaxmhe.engine.recursion import linear_scan
 from jaxmhe.models.armax import ARMAX, a_tail, c_tail
 from jaxmhe.models.polynomials import companion_times, padded
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxmhe.engine import linalg
+from jaxmhe.engine import factors
 from jaxmhe.engine.recursion import until_faded
 from jaxmhe.models.armax import ARMAX
 from jaxmhe.models.observer import carry_forward
@@ -38,7 +38,7 @@ class Riccati(NamedTuple):
         eye, zero = jnp.eye(size, dtype=self.variance.dtype), jnp.zeros_like(self.variance)
         if self.prior is None:
             return Uncertainty(0 * eye, zero, eye, zero + size)
-        return Uncertainty(linalg.covariance_matrix(self.prior, size), zero + self.kalman)
+        return Uncertainty(factors.covariance_matrix(self.prior, size), zero + self.kalman)
 
     def gain(self, before: Uncertainty, observed: Bool[Array, ""]) -> tuple[Uncertainty, tuple[Array, Array]]:
         """The gain for this sample, and its innovation's variance (infinite while that is diffuse)."""

@@ -27,9 +27,11 @@ class ContaminatedGaussian(eqx.Module):
 
     @property
     def variance(self) -> Float[Array, ""]:
+        """Of the mixture."""
         return (1 - self.rate) * self.sigma**2 + self.rate * self.outlier_sigma**2
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "*shape"]:
+        """Independent draws."""
         which, size = jax.random.split(key)
         sigma = jnp.where(jax.random.bernoulli(which, self.rate, shape), self.outlier_sigma, self.sigma)
         return sigma * jax.random.normal(size, shape, sigma.dtype)
@@ -50,9 +52,11 @@ class Resampled(eqx.Module):
 
     @property
     def variance(self) -> Float[Array, ""]:
+        """The mean square of the residuals."""
         return (self.residuals**2).mean()
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "*shape"]:
+        """Draws with replacement."""
         return jax.random.choice(key, self.residuals, shape)
 
 

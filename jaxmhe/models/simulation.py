@@ -29,8 +29,8 @@ class Run(NamedTuple):
     """
 
     y: Float[Array, "time *outputs"]  #: the measurements, NaN in a gap
-    x: Float[Array, "time state"]
-    e: Float[Array, "time *outputs"]
+    x: Float[Array, "time state"]  #: the true states
+    e: Float[Array, "time *outputs"]  #: the noise
     signal: Float[Array, "time *outputs"]  #: the noise-free output, which `Estimate.y` estimates
     spikes: Float[Array, "time *outputs"]  #: what the sensor added to y
     jumps: Float[Array, "time *noises"]  #: what the first state gained just before it was measured

@@ -95,10 +95,12 @@ class StateSpace(eqx.Module):
 
     @property
     def inputs(self) -> int:
+        """The number of inputs."""
         return self.b.shape[-1]
 
     @property
     def outputs(self) -> int:
+        """The number of sensors."""
         return self.c.shape[-2]
 
     def settled_state(self, y: Numbers, u: Numbers | None = None) -> Float[Array, " state"]:

@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 
-from jaxmhe.engine import linalg, packing, platform, trees
+from jaxmhe.engine import factors, packing, platform, trees
 from jaxmhe.estimators.base import Estimator
 from jaxmhe.estimators.estimate import Estimate
 from jaxmhe.estimators.particle import ParticleFilter
@@ -106,7 +106,7 @@ def _drawn(plan: Plan, number: Array) -> tuple[Run, PRNGKeyArray]:
     key = jax.random.fold_in(jax.random.wrap_key_data(seed, impl="threefry2x32"), number)
     if x0_covariance is not None:
         normal = jax.random.normal(jax.random.fold_in(key, 10), x0.shape, u.dtype)
-        x0 += linalg.square_root(x0_covariance, len(x0)) @ normal
+        x0 += factors.square_root(x0_covariance, len(x0)) @ normal
     e = None if plan.noise is None else simulation.noise_of(plan.noise.value, key, (len(u), *output_shape(model)))
     return simulation.draw(model, u, x0, disturbances, key, e), jax.random.fold_in(key, 11)
 

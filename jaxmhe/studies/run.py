@@ -11,7 +11,8 @@ from jax.sharding import Mesh
 from jaxmhe import checks, limits
 from jaxmhe.atomic import PathLike
 from jaxmhe.checks import Numbers
-from jaxmhe.engine import pieces, platform
+from jaxmhe.engine import platform
+from jaxmhe.engine.threads import in_threads
 from jaxmhe.estimators.base import Estimator
 from jaxmhe.models import series, simulation
 from jaxmhe.models.kinds import Model, require_model
@@ -111,7 +112,7 @@ def _run(plan: Plan, tally: Tally, runs: int, size: int, stopping: Callable[[], 
 
     with counting("Runs", runs, jax.process_index() == 0 and progress) as advance:
         advance(tally.done)
-        for found in pieces.in_threads(call, range(tally.done, runs, stride), mesh.devices.flat):
+        for found in in_threads(call, range(tally.done, runs, stride), mesh.devices.flat):
             advance(min(stride, runs - tally.done))
             tally.add(found, min(tally.done + stride, runs))
             tally.save(now=(stop := stopping()) or tally.done == runs)

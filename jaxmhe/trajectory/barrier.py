@@ -13,8 +13,9 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmhe.models import kalman
 from jaxmhe.models.kalman import Readings, System
-from jaxmhe.trajectory.descent import Descent, judged
+from jaxmhe.trajectory.descent import judged
 from jaxmhe.trajectory.problem import Path, Problem, parabolas, step
+from jaxmhe.window.descent import Descent
 
 Sides = Float[Array, "2 time state lane"]  #: for the lower and the upper bounds
 _FIRST_MU, _NEARLY = 0.1, 0.995
@@ -69,7 +70,7 @@ class Interior(NamedTuple):
 
 def begin(walls: Walls, free: Descent, wanted: Bool[Array, " lane"]) -> Interior:
     """From a minimum that ignores the bounds. A bound that it breaks by far starts with a wide barrier."""
-    distance, zero = walls.distance(free.path.states), jnp.zeros_like(free.cost)
+    distance, zero = walls.distance(free.point.states), jnp.zeros_like(free.cost)
     slack, mu = 1 + jnp.abs(distance), _FIRST_MU * (1 + jnp.maximum(-distance, 0)) ** 2
     descent = free._replace(caution=jnp.where(wanted, zero + 1, jnp.nan), steps=zero)
     return Interior(descent, slack, mu / slack, mu, zero + 1)
@@ -78,18 +79,18 @@ def begin(walls: Walls, free: Descent, wanted: Bool[Array, " lane"]) -> Interior
 def interior_step(system: System, problem: Problem, walls: Walls, max_steps: int, now: Interior) -> Interior:
     descent, slack, force, mu, reach = now
     stiffness, aim = 1 / (slack / force + walls.give), slack + mu / force
-    full, is_minimum = step(system, problem, descent.path.errors, descent.caution, walls.pins(stiffness, aim))
+    full, is_minimum = step(system, problem, descent.point.errors, descent.caution, walls.pins(stiffness, aim))
     pushed = jnp.where(walls.held, stiffness * (aim - walls.distance(full.states)), mu / slack)
     widened = (mu - pushed * slack) / force
 
     share, dual_share = reach * _longest(slack, widened), _longest(force, pushed - force)
-    path = jax.tree.map(lambda new, old: old + share * (new - old), full, descent.path)
+    path = jax.tree.map(lambda new, old: old + share * (new - old), full, descent.point)
     trial, floor = slack + share * widened, 100 * jnp.finfo(slack.dtype).eps
 
     def penalty(path: Path, slack: Sides) -> Sides:
         return (slack - walls.distance(path.states)) ** 2 / (2 * walls.give) - mu * jnp.log(slack)
 
-    rise = jnp.where(walls.held, penalty(path, trial) - penalty(descent.path, slack), 0).sum((0, 1, 2))
+    rise = jnp.where(walls.held, penalty(path, trial) - penalty(descent.point, slack), 0).sum((0, 1, 2))
     ready = (share > 0.9) & (jnp.where(walls.held, jnp.abs(trial * pushed), 0) <= 3 * floor).all((0, 1, 2))
     after, accept = judged(problem, descent, path, is_minimum, max_steps, rise, ready)
 

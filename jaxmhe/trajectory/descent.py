@@ -1,27 +1,12 @@
 """Safeguarded Newton steps on many trajectories at once."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from jaxmhe.models.kalman import System
 from jaxmhe.trajectory.problem import Errors, Path, Problem, cost, step
-from jaxmhe.window.newton import next_caution
-
-
-class Descent(NamedTuple):
-    """A finished one has a `caution` of NaN, which makes every further step fail."""
-
-    path: Path
-    cost: Float[Array, " lane"]
-    caution: Float[Array, " lane"]
-    steps: Float[Array, " lane"]  #: negated once the descent has converged
-
-    @property
-    def busy(self) -> Bool[Array, " lane"]:
-        return ~jnp.isnan(self.caution)
+from jaxmhe.window.descent import Descent
 
 
 def begin(problem: Problem, start: Errors, wanted: Bool[Array, " lane"]) -> Descent:
@@ -32,7 +17,7 @@ def begin(problem: Problem, start: Errors, wanted: Bool[Array, " lane"]) -> Desc
 
 
 def newton_step(system: System, problem: Problem, max_steps: int, now: Descent) -> Descent:
-    path, is_minimum = step(system, problem, now.path.errors, now.caution)
+    path, is_minimum = step(system, problem, now.point.errors, now.caution)
     return judged(problem, now, path, is_minimum, max_steps)[0]
 
 
@@ -51,7 +36,7 @@ def judged(
     """
     value, eps = cost(problem, path), jnp.finfo(now.cost.dtype).eps
     sensor, process = (
-        (new - old) ** 2 / (1 + new * new) for new, old in zip(path.errors, now.path.errors, strict=True)
+        (new - old) ** 2 / (1 + new * new) for new, old in zip(path.errors, now.point.errors, strict=True)
     )
     square = jnp.nan_to_num(sensor).max((0, 1)) + jnp.nan_to_num(process).max((0, 1))
     fitted = problem.samples.y * problem.samples.sharpness - path.errors.sensor
@@ -60,12 +45,6 @@ def judged(
     # What a tiny step does to the cost is lost in rounding. Convergence is quadratic, so it leaves far less to go.
     is_tiny = square < eps**0.45 + rounding**2
     accept = is_minimum & jnp.isfinite(value) & (is_tiny | (value + rise <= now.cost + rounding * (1 + now.cost)))
-    converged = accept & ready & is_tiny & (now.caution < 0.01)
-    steps, caution = now.steps + now.busy, next_caution(now.caution, accept, square)
-    after = Descent(
-        jax.tree.map(lambda new, old: jnp.where(accept, new, old), path, now.path),
-        jnp.where(accept, value, now.cost),
-        jnp.where(converged | (steps >= max_steps) | (~accept & jnp.isinf(now.cost)), jnp.nan, caution),
-        jnp.where(converged, -steps, steps),
-    )
-    return after, accept
+    point = jax.tree.map(lambda new, old: jnp.where(accept, new, old), path, now.point)
+    after = now.after(point, value, accept, square, is_tiny & ready, max_steps)
+    return after._replace(caution=jnp.where(jnp.isinf(after.cost), jnp.nan, after.caution)), accept

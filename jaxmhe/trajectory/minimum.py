@@ -11,8 +11,8 @@ from jaxmhe.engine import linalg
 from jaxmhe.engine.queue import iterate_all, lane_by_lane
 from jaxmhe.models.kalman import System
 from jaxmhe.trajectory import barrier, descent
-from jaxmhe.trajectory.descent import Descent
 from jaxmhe.trajectory.problem import Errors, Path, Problem, step
+from jaxmhe.window.descent import Descent
 
 Bounds = Float[Array, "2 state lane"] | None
 
@@ -61,12 +61,12 @@ def _search(max_steps: int, system: System, problem: Problem, bounds: Bounds, st
     )
     cost = jnp.where(wanted.ravel(), _ranked(free), jnp.inf)
     if bounds is None:
-        return best(Minimum(free.path, free.steps < 0, None), cost)
+        return best(Minimum(free.point, free.steps < 0, None), cost)
 
-    unbounded = best(free.path, cost)
+    unbounded = best(free.point, cost)
     walls = barrier.walls(system, problem, bounds, unbounded)
     every = own(walls, jnp.arange(count * lanes, dtype=jnp.int32))
-    outside = (every.distance(free.path.states) < 0).any((0, 1, 2))
+    outside = (every.distance(free.point.states) < 0).any((0, 1, 2))
     again = outside & _promising(cost.reshape(count, lanes), outside.reshape(count, lanes)).ravel()
     held, touching = linalg.lanes_last(
         iterate_all(
@@ -77,12 +77,12 @@ def _search(max_steps: int, system: System, problem: Problem, bounds: Bounds, st
             4 * numbers,
         )
     )
-    allowed = every.give**0.4 * (1 - every.distance(free.path.states).min((0, 1)).clip(max=0))
-    met = again & (every.distance(held.path.states) > -allowed).all((0, 1, 2))
+    allowed = every.give**0.4 * (1 - every.distance(free.point.states).min((0, 1)).clip(max=0))
+    met = again & (every.distance(held.point.states) > -allowed).all((0, 1, 2))
     found = jax.tree.map(lambda bounded, other: jnp.where(met, bounded, other), held, free)
     rank = jnp.where(met, _ranked(held), jnp.where(outside, jnp.inf, cost))
     solved = jnp.isfinite(rank.reshape(count, lanes)).any(0)
-    path, converged, touching = best((found.path, found.steps < 0, touching & met & every.held), rank)
+    path, converged, touching = best((found.point, found.steps < 0, touching & met & every.held), rank)
     path = jax.tree.map(lambda bounded, other: jnp.where(solved, bounded, other), path, unbounded)
     return Minimum(path, converged & solved, touching)
 

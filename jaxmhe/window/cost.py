@@ -5,7 +5,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmhe import checks
 from jaxmhe.checks import Numbers
-from jaxmhe.engine import linalg
+from jaxmhe.engine import factors, linalg
 from jaxmhe.engine.platform import precise
 from jaxmhe.models.armax import ARMAX
 from jaxmhe.models.kinds import require_armax
@@ -33,7 +33,7 @@ def window_cost(model: ARMAX, residuals: Numbers, deviation: Numbers, prior: Num
     cost = misfit(model.noise, jnp.where(observed, residuals, 0) - rows @ deviation, observed)
     if prior is None:
         return cost
-    covariance = linalg.covariance_matrix(checks.covariance(prior, "prior", size), size)
+    covariance = factors.covariance_matrix(checks.covariance(prior, "prior", size), size)
     return cost + deviation @ jnp.linalg.solve(covariance, deviation) / 2
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxmhe.engine import linalg
+from jaxmhe.engine import factors, linalg
 from jaxmhe.models.armax import ARMAX
 from jaxmhe.models.noise import Noise
 from jaxmhe.models.observer import carry_forward
@@ -60,12 +60,12 @@ def whiten(rows: Float[Array, "sample state lane"], observed: Array, noise: Nois
     samples, size, _ = rows.shape
     eye = linalg.identity(rows)
     if prior is None:  # the minimum-norm d has no part in the directions that no sample sees
-        extra = linalg.null_projector(rows)
+        extra = factors.null_projector(rows)
         back = eye - extra
     else:
-        back = jnp.broadcast_to(linalg.square_root(prior, size)[..., None], eye.shape)
+        back = jnp.broadcast_to(factors.square_root(prior, size)[..., None], eye.shape)
         rows, extra = linalg.product(rows, back), eye / jnp.sqrt(noise.information)
-    table = linalg.orthonormalise(jnp.concatenate([rows, extra, back]), samples + size)
+    table = factors.orthonormalise(jnp.concatenate([rows, extra, back]), samples + size)
     basis, extra, back = table[:samples], table[samples:-size], table[-size:]
     return Design(basis, linalg.product(linalg.transposed(extra), extra), back, observed)
 

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmhe.engine import linalg
+from jaxmhe.engine import factors, linalg
 from jaxmhe.engine.queue import iterate_all, lane_by_lane
-from jaxmhe.window.newton import Iterate, Problem, begin, newton_step
+from jaxmhe.window.descent import Descent
+from jaxmhe.window.newton import Problem, begin, newton_step
 from jaxmhe.window.restarts import further_starts
 
 
@@ -40,14 +41,14 @@ def _search(restarts: bool, max_steps: int, problem: Problem, residuals: Array, 
     def window(task: Array) -> Array:
         return jax.lax.div(task, jnp.int32(wanted.shape[1]))
 
-    def first(task: Array, real: Array) -> Iterate:
+    def first(task: Array, real: Array) -> Descent:
         values, z = residuals.take(window(task), 1, mode="clip"), starts.reshape(-1, size).take(task, 0, mode="clip")
         return begin(problem.take(window(task)), values, z.T, real & (max_steps > 1))
 
     table = iterate_all(
         first,
         lambda task: partial(newton_step, problem.take(window(task)), max_steps=max_steps),
-        lambda now: jnp.vstack([now.cost, now.steps, now.z]),
+        lambda now: jnp.vstack([now.cost, now.steps, now.point.z]),
         wanted.ravel(),
         7 * samples + 4 * size * size + (problem.basis.shape[-1] > 1) * samples * size,
     ).reshape(lanes, -1, 2 + size)
@@ -73,5 +74,5 @@ def _stationary_jvp(primals: tuple[Array, Problem, Array], tangents: tuple[Any, 
         return problem.gradient(z, residuals - linalg.times(problem.basis, z))
 
     hessian = problem.hessian(residuals - linalg.times(problem.basis, z))
-    inverse, _ = linalg.solve(hessian, linalg.identity(hessian))
+    inverse, _ = factors.solve(hessian, linalg.identity(hessian))
     return z, -linalg.times(inverse, jax.jvp(gradient, (problem, residuals), tangents[1:])[1])

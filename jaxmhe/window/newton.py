@@ -6,10 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmhe.engine import linalg
+from jaxmhe.engine import factors, linalg
 from jaxmhe.window.cost import sum_of_logs
-
-_FIRST_CAUTION = 0.15
+from jaxmhe.window.descent import FIRST_CAUTION, Descent
 
 
 class Problem(NamedTuple):
@@ -49,20 +48,19 @@ class Problem(NamedTuple):
         excess = self.tail * errors * errors
         return (1 + self.tail) * (1 + (2 * caution - 1) * excess) / ((1 + excess) * (1 + excess))
 
-    def hessian(self, errors: Float[Array, "sample lane"], caution: Array | float = 0.0) -> Float[Array, "n n lane"]:
-        hessian = linalg.gram(self.basis, self.curvature(errors, caution))
-        return hessian + self.stiffness
+    def hessian(self, errors: Float[Array, "sample lane"]) -> Float[Array, "n n lane"]:
+        return linalg.gram(self.basis, self.curvature(errors, 0.0)) + self.stiffness
 
-    def direction(self, now: "Iterate") -> Float[Array, "state lane"]:
+    def direction(self, z: Array, errors: Array, caution: Array) -> Float[Array, "state lane"]:
         """Hessian⁻¹ gradient, which is NaN where the Hessian is not positive definite."""
-        (i, j), columns = np.tril_indices(len(now.z)), linalg.transposed(self.basis)
-        triangle = linalg.times(columns[i] * columns[j], self.curvature(now.errors, now.caution))
-        return linalg.solve_definite(triangle + self.stiffness[i, j], self.gradient(now.z, now.errors))
+        (i, j), columns = np.tril_indices(len(z)), linalg.transposed(self.basis)
+        triangle = linalg.times(columns[i] * columns[j], self.curvature(errors, caution))
+        return factors.solve_definite(triangle + self.stiffness[i, j], self.gradient(z, errors))
 
     def covariance(self, errors: Float[Array, "sample lane"], rows: Float[Array, "k state #lane"]) -> Array:
         """Of `rows` z, from the curvature at a minimum. Where that is not positive, the expected curvature serves."""
         columns = jnp.broadcast_to(linalg.transposed(rows), (rows.shape[1], len(rows), errors.shape[-1]))
-        solved, definite = linalg.solve(self.hessian(errors), columns)
+        solved, definite = factors.solve(self.hessian(errors), columns)
         return linalg.product(rows, jnp.where(definite, solved, (1 + 3 * self.tail) / (1 + self.tail) * columns))
 
     def influence_step(self, residuals: Float[Array, "sample lane"]) -> Float[Array, "state lane"]:
@@ -78,47 +76,26 @@ class Problem(NamedTuple):
         return Problem(*parts, self.tail)  # pyright: ignore[reportArgumentType, reportCallIssue]
 
 
-class Iterate(NamedTuple):
-    """Where each descent stands. A finished one has a `caution` of NaN, which makes every further step fail."""
-
+class Point(NamedTuple):
     z: Float[Array, "state lane"]
     errors: Float[Array, "sample lane"]  #: carried along, since r − basis z would lose digits where r is huge
-    cost: Float[Array, " lane"]
-    caution: Float[Array, " lane"]
-    steps: Float[Array, " lane"]  #: negated once the descent has converged
-
-    @property
-    def busy(self) -> Bool[Array, " lane"]:
-        return ~jnp.isnan(self.caution)
 
 
-def begin(problem: Problem, residuals: Array, start: Array, wanted: Bool[Array, " lane"]) -> Iterate:
+def begin(problem: Problem, residuals: Array, start: Array, wanted: Bool[Array, " lane"]) -> Descent:
     """The start of a descent, which counts as its first step."""
-    errors = residuals - linalg.times(problem.basis, start)
-    cost = problem.cost(start, errors)
-    caution = jnp.where(wanted & jnp.isfinite(cost), jnp.full_like(cost, _FIRST_CAUTION), jnp.nan)
-    return Iterate(start, errors, cost, caution, jnp.ones_like(cost))
+    point = Point(start, residuals - linalg.times(problem.basis, start))
+    cost = problem.cost(*point)
+    caution = jnp.where(wanted & jnp.isfinite(cost), jnp.full_like(cost, FIRST_CAUTION), jnp.nan)
+    return Descent(point, cost, caution, jnp.ones_like(cost))
 
 
-def next_caution(caution: Array, accept: Array, square: Array) -> Array:
-    """Success moves the Hessian towards the true one, the faster the shorter the step, and failure towards the safe."""
-    return jnp.where(accept, caution * jnp.minimum(square, 0.5), jnp.clip(4 * caution, _FIRST_CAUTION, 1))
-
-
-def newton_step(problem: Problem, now: Iterate, max_steps: int) -> Iterate:
+def newton_step(problem: Problem, now: Descent, max_steps: int) -> Descent:
     """Try one step, and keep it if it lowers the cost."""
-    eps = jnp.finfo(now.cost.dtype).eps
-    step = problem.direction(now)
-    change = linalg.times(problem.basis, step)
-    cost, square = problem.cost(now.z - step, now.errors + change), linalg.total(step * step)
+    (z, errors), eps = now.point, jnp.finfo(now.cost.dtype).eps
+    step = problem.direction(z, errors, now.caution)
+    change, square = linalg.times(problem.basis, step), linalg.total(step * step)
+    cost = problem.cost(z - step, errors + change)
     accept = cost <= (1 + 16 * eps) * now.cost + 16 * eps
-    # Convergence is quadratic, so the error is far below the last step. A cautious step proves no minimum.
-    converged = accept & (square < eps**0.72) & (now.caution < 0.01)
-    steps, caution = now.steps + now.busy, next_caution(now.caution, accept, square)
-    return Iterate(
-        now.z - jnp.where(accept, step, 0),
-        now.errors + jnp.where(accept, change, 0),
-        jnp.where(accept, cost, now.cost),
-        jnp.where(converged | (steps >= max_steps), jnp.nan, caution),
-        jnp.where(converged, -steps, steps),
-    )
+    point = Point(z - jnp.where(accept, step, 0), errors + jnp.where(accept, change, 0))
+    settled = square < eps**0.72  # convergence is quadratic, so the error is far below the last step
+    return now.after(point, cost, accept, square, settled, max_steps)

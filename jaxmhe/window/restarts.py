@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmhe.engine import linalg, pieces
 from jaxmhe.engine.elementary import rough_log
+from jaxmhe.engine.selection import place_of_least, selected
 from jaxmhe.window import subsets
 from jaxmhe.window.newton import Problem
 
@@ -64,8 +65,8 @@ def scores(
 
 
 def best_of_each_group(z: Float[Array, "state subset lane"], score: Array) -> Float[Array, "state group lane"]:
-    winners = linalg.place_of_least(score.reshape(-1, subsets.GROUPS, score.shape[-1]))
-    return linalg.selected(z.reshape(len(z), -1, *winners.shape).swapaxes(0, 1), winners)
+    winners = place_of_least(score.reshape(-1, subsets.GROUPS, score.shape[-1]))
+    return selected(z.reshape(len(z), -1, *winners.shape).swapaxes(0, 1), winners)
 
 
 def polished(problem: Problem, residuals: Array, z: Float[Array, "state start lane"]) -> Array:
@@ -91,7 +92,7 @@ def distinct(
     it. So the margin over the best score grows with that share.
     """
     score = scores(problem, residuals, z)
-    best = linalg.selected(z.swapaxes(0, 1), linalg.place_of_least(score))
+    best = selected(z.swapaxes(0, 1), place_of_least(score))
     kept = 1 / (1 + problem.tail * (residuals - linalg.times(problem.basis, best)) ** 2)
     lost = 1 - linalg.total(problem.leverage * kept) / problem.leverage.sum(0)
     limit = score.min(0) + jnp.maximum(_MARGIN * lost**2 - 0.5, _LEAST_MARGIN)
@@ -100,7 +101,7 @@ def distinct(
         last, left = both
         near = problem.tail * linalg.total((z - last[:, None]) ** 2) < _SAME_BASIN
         left = jnp.where(near, jnp.inf, left)
-        start = linalg.selected(z.swapaxes(0, 1), linalg.place_of_least(left))
+        start = selected(z.swapaxes(0, 1), place_of_least(left))
         return (start, left), (start, left.min(0) <= limit)
 
     return jax.lax.scan(next_start, (z[:, 0], score.at[0].set(jnp.inf)), length=RESTARTS)[1]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmhe.engine import linalg
+from jaxmhe.engine import factors, linalg
 from jaxmhe.window.newton import Problem
 
 GROUPS = 16  # the count of subsets is a multiple of this
@@ -29,7 +29,7 @@ def fits(pool: Problem, residuals: Float[Array, "pool lane"]) -> Float[Array, "s
     terms = jnp.hstack([pool.basis[:, i] * pool.basis[:, j], pool.basis * residuals[:, None]])
     sums = jnp.einsum("stl,lsk->tlk", terms, _members(pool), precision="highest")
     normal = (sums[:-size] + _ridge(pool)[i, j, :, None]).reshape(len(i), -1)
-    return linalg.solve_definite(normal, sums[-size:].reshape(size, -1)).reshape(size, lanes, -1).swapaxes(1, 2)
+    return factors.solve_definite(normal, sums[-size:].reshape(size, -1)).reshape(size, lanes, -1).swapaxes(1, 2)
 
 
 def linear_maps(problem: Problem, needed: Bool[Array, ""]) -> Float[Array, "state subset pool"]:
@@ -38,7 +38,7 @@ def linear_maps(problem: Problem, needed: Bool[Array, ""]) -> Float[Array, "stat
     def maps() -> Array:
         some = pool(problem, problem.leverage)[0]
         members = _members(some)[0]
-        found = linalg.solve(linalg.gram(some.basis, members) + _ridge(some), linalg.transposed(some.basis) * members)
+        found = factors.solve(linalg.gram(some.basis, members) + _ridge(some), linalg.transposed(some.basis) * members)
         return found[0].swapaxes(1, 2).astype(jnp.float32)
 
     samples, size, _ = problem.basis.shape

@@ -6,9 +6,10 @@ from jax.test_util import check_grads
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
-from jaxmhe.engine import recursion
+from jaxmhe.engine import division
 from jaxmhe.engine.convolution import multiply
-from jaxmhe.engine.recursion import divide, linear_scan
+from jaxmhe.engine.division import divide
+from jaxmhe.engine.recursion import linear_scan
 from jaxmhe.models.observer import observe
 from tests import reference
 
@@ -25,7 +26,7 @@ def test_division_is_lfilter(shape, engine):
 @pytest.mark.parametrize("way", [1, -1])
 def test_the_in_place_recursion_is_lfilter(shape, way):
     c, rows = np.poly([0.5, -0.8, 0.9]), RANDOM.normal(size=shape)
-    found = jax.jit(recursion._in_place, static_argnums=0)(way < 0, c[1:], rows)
+    found = jax.jit(division._in_place, static_argnums=0)(way < 0, c[1:], rows)
     assert_allclose(found[:, ::way], lfilter([1], c, rows[:, ::way]))
 
 
