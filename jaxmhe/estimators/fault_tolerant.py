@@ -174,8 +174,10 @@ class FaultTolerantFilter(CorrectingEstimator[FaultEstimate]):
         shifted = jnp.pad(covariance, ((0, 1), (0, 1), (0, 0)))[..., None]
         gain = linalg.once((shifted[0, 1:] - a * doubt + noise_gain * noise) * precision)
         mean = linalg.once(shift_up(mean) - a * mean[0] + gain * innovation - noise_gain * residual)
-        half = doubt / 2 * (a + gain) - shifted[0, 1:]  # Joseph's form, (Φₐ − KH) P (Φₐ − KH)ᵀ, multiplied out
-        covariance = shifted[1:, 1:] + (a + gain)[:, None] * half + half[:, None] * (a + gain)
+        # Joseph's form, (Φₐ − KH) P (Φₐ − KH)ᵀ, multiplied out. The slack keeps rounding from making it negative.
+        half = doubt / 2 * (a + gain) - shifted[0, 1:]
+        slack = 1 + 4 * size * jnp.finfo(mean.dtype).eps * jnp.eye(size, dtype=mean.dtype)[..., None, None]
+        covariance = slack * shifted[1:, 1:] + (a + gain)[:, None] * half + half[:, None] * (a + gain)
         covariance += noise * _outer(noise_gain - gain) + sensor * _outer(gain)
 
         means = (mean * shares).sum(1)

@@ -37,7 +37,7 @@ def further_starts(
         pool, pooled = subsets.pool(some, values)
         fits = subsets.fits(pool, pooled) if maps is None else subsets.mapped(maps, pooled)
         some, values, pool, pooled, fits, start = _single((some, values, pool, pooled, fits, first.take(lanes, 1)))
-        finalists = jnp.hstack([start[:, None], best_of_each_group(fits, scores(pool, pooled, fits, rough_log))])
+        finalists = jnp.hstack([start[:, None], best_of_each_group(fits, scores(some, values, fits, rough_log))])
         return distinct(some, values, polished(pool, pooled, finalists))
 
     none = jnp.zeros((lanes, RESTARTS, size), jnp.float32), jnp.zeros((lanes, RESTARTS), bool)

@@ -11,14 +11,19 @@ from jaxmhe.engine import factors, linalg
 from jaxmhe.window.newton import Problem
 
 GROUPS = 16  # the count of subsets is a multiple of this
-_POOL = 32  # samples with less leverage than this many others make no minimum of their own
+_POOL = 32
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples fall evenly between the whole numbers
 _BEYOND_ORDER = (1, 2, 0, 1, 2)  # a subset's size less the number of states, in turn
 
 
 def pool(problem: Problem, residuals: Float[Array, "sample lane"]) -> tuple[Problem, Float[Array, "pool lane"]]:
-    """The problem of the samples with the most leverage, in that order. Missing samples have none, and come last."""
+    """The problem of the samples that subsets are drawn from. Missing samples come last.
+
+    They are in order of leverage. A long window gives a selection, in which a sample's chance grows with its leverage.
+    """
     samples, size, _ = problem.basis.shape
-    order = jax.lax.top_k(problem.leverage.astype(jnp.float32).T, _pool_size(samples, size))[1].T
+    luck = 1 if samples == _pool_size(samples, size) else 1 / (1 - np.arange(samples)[:, None] * _GOLDEN % 1)
+    order = jax.lax.top_k((problem.leverage * luck).astype(jnp.float32).T, _pool_size(samples, size))[1].T
     basis = jnp.take_along_axis(problem.basis, order[:, None], 0, mode="promise_in_bounds")
     return problem._replace(basis=basis), jnp.take_along_axis(residuals, order, 0, mode="promise_in_bounds")
 
@@ -52,7 +57,7 @@ def mapped(maps: Float[Array, "state subset pool"], residuals: Array) -> Float[A
 
 def scratch(samples: int, size: int, shared: bool) -> int:
     """The memory, in numbers, for fitting and scoring one window's subsets."""
-    return _count(samples) * (_pool_size(samples, size) + size + (not shared) * 2 * size * size) + GROUPS * samples
+    return _count(samples) * (min(samples, _POOL) + samples // 4 + size + (not shared) * 2 * size * size)
 
 
 def _pool_size(samples: int, size: int) -> int:
@@ -70,13 +75,13 @@ def _ridge(pool: Problem) -> Float[Array, "state state lane"]:
 
 def _members(pool: Problem) -> Float[Array, "lane pool subset"]:
     samples, size, _ = pool.basis.shape
-    ranks, limits = _list(samples, size)
+    ranks, limits = _list(samples, size, pool.penalty is not None)
     limit = jnp.asarray(limits)[(pool.leverage > 0).sum(0)]
     return (limit[:, None] >= ranks).astype(pool.basis.dtype)
 
 
 @cache
-def _list(samples: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+def _list(samples: int, size: int, prior: bool) -> tuple[np.ndarray, np.ndarray]:
     """Each sample's rank in each subset, and the highest rank that is a member, for each count of samples present.
 
     The first subset has all samples, and the next each leave one out. The rest are just larger than the state. Their
@@ -84,6 +89,8 @@ def _list(samples: int, size: int) -> tuple[np.ndarray, np.ndarray]:
     """
     count, present = _count(samples), np.arange(samples + 1)[:, None]
     sizes = np.minimum(size + np.resize(_BEYOND_ORDER, count), np.maximum(present - 2, size)).clip(max=samples)
+    if prior:  # which can stand in for any number of samples
+        sizes[:, 3::4] = 1 + np.arange(count // 4) % max(min(size, samples) - 1, 1)
     ranks = _unlike_each_other(samples, sizes[-1])
     among_present = np.sort(np.where(np.arange(samples)[:, None] < present[..., None], ranks, samples), 1)
     limits = np.take_along_axis(among_present, sizes[:, None] - 1, 1)[:, 0].astype(np.int32)

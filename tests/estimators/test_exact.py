@@ -71,6 +71,15 @@ def test_stretches_solved_in_threads_join_up(kind, gap):
         assert_allclose(getattr(threaded, name), getattr(whole, name), atol=1e-9)
 
 
+def test_a_long_window_is_judged_by_all_of_its_samples():
+    """A spike's trace in the residuals dies slowly here, so one minimum fits the samples before it and one the rest."""
+    model, y = jaxmhe.ARMAX([1, -0.9], None, [1, -0.99], jaxmhe.StudentT(3, 1)), 100.0 * (np.arange(160) == 80)
+    windows = np.lib.stride_tricks.sliding_window_view(lfilter(model.a, model.c, y), 60)
+    errors = windows[:, None] - np.linspace(-5, 25, 6001)[:, None] * 0.99 ** np.arange(60)
+    on_a_grid = -stats.t.logpdf(errors, 3).sum(2).max(1)
+    assert_allclose(jaxmhe.ExactMHE(model, 60).filter(y).cost[59:], on_a_grid, atol=1e-3)
+
+
 def test_one_step_is_the_influence_estimate():
     y, u = reference.record(reference.plant())
     found = jaxmhe.ExactMHE(reference.plant(), 6, restarts=False, max_steps=1).filter(y, u)

@@ -140,3 +140,15 @@ def test_a_coarse_sensors_flicker_is_no_fault(optimised):
     found = estimator.filter(y)
     assert_allclose(estimator.resolution, 0.1)
     assert np.flatnonzero(found.revised_spike_probability + found.revised_jump_probability > 0.5).tolist() == [300]
+
+
+@pytest.mark.parametrize("a", [[1, -1.5, 0.7], [1, -2, 1]])
+def test_float32_outlasts_a_distant_start_and_an_early_gap(a):
+    random, c = np.random.default_rng(0), [1, -1.2, 0.4]
+    start = np.geomspace(1e2, 1e5, 40)[:, None] * lfilter([1, 1 + a[1]], a, np.eye(200)[0])
+    y = lfilter(c, a, random.standard_t(4, (40, 200))) + start
+    y[::2, 1:5] = np.nan
+    estimator = jaxmhe.FaultTolerantFilter(jaxmhe.ARMAX(a, None, c, jaxmhe.StudentT(4, 1)), 0.02, 0.01, 20)
+    single, double = (jax.vmap(estimator.filter)(y.astype(kind)).prediction for kind in (np.float32, np.float64))
+    assert np.isfinite(single).all()
+    assert np.median(np.abs(single - double)[:, 100:]) < 0.01
