@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxmhe.engine import platform
 
-_FEW, _SHORT, _TERMS = 3, 8, 32  # the most steps, states and terms that are written out
+_FEW, _SHORT, _TERMS = 3, 16, 32  # the most steps, products and terms of a sum that are written out
 
 
 def short_scan(step: Callable[[Any, Any], tuple[Any, Any]], start: Any, items: Array) -> tuple[Any, Any]:

@@ -24,7 +24,7 @@ def cut(total: int, numbers: int, cache: int, least: int = 1) -> tuple[int, int]
 def cut_lanes(total: int, numbers: int, cache: int, least: int = 1) -> tuple[int, int]:
     """`cut`, for pieces that may reach past the end. Wide ones fill whole vector registers, and leave no slow rest."""
     width = cut(total, numbers, cache, least)[1]
-    width += -width % 16 * (width > 32)
+    width += -width % 16 * (width > 16)
     return -(-total // width), width
 
 

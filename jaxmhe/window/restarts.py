@@ -5,7 +5,9 @@ subsets of the window. The best few are polished, and those that are still cheap
 needs few digits, so it is made in float32, at twice the speed.
 """
 
+import operator
 from collections.abc import Callable
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +20,7 @@ from jaxmhe.window import subsets
 from jaxmhe.window.newton import Problem
 
 RESTARTS = 6
+_BLOCK = 20
 # All of these were set by simulation. The cost's shape depends on e/√ν alone, so distances and scores are in that unit.
 _POLISHING, _STRIDE, _MOMENTUM = 6, 1.5, 0.6
 _SAME_BASIN = 2.0  # two starts within this squared distance are likely to end at one minimum
@@ -34,11 +37,11 @@ def further_starts(
 
     def choose(lanes: Array) -> tuple[Array, Array]:
         some, values = problem.take(lanes), residuals.take(lanes, 1, mode="clip")
-        pool, pooled = subsets.pool(some, values)
-        fits = subsets.fits(pool, pooled) if maps is None else subsets.mapped(maps, pooled)
-        some, values, pool, pooled, fits, start = _single((some, values, pool, pooled, fits, first.take(lanes, 1)))
-        finalists = jnp.hstack([start[:, None], best_of_each_group(fits, scores(some, values, fits, rough_log))])
-        return distinct(some, values, polished(pool, pooled, finalists))
+        pool = subsets.pool(some, values)
+        fits = subsets.fits(*pool) if maps is None else subsets.mapped(maps, pool[1])
+        whole, pool, fits, start = _single(((some, values), pool, fits, first.take(lanes, 1)))
+        finalists = jnp.hstack([start[:, None], best_of_each_group(fits, scores(*whole, fits, rough_log))])
+        return distinct(*whole, polished(*pool, finalists))
 
     none = jnp.zeros((lanes, RESTARTS, size), jnp.float32), jnp.zeros((lanes, RESTARTS), bool)
     return pieces.where_chosen(choose, doubted, none, subsets.scratch(samples, size, shared=maps is not None))
@@ -55,12 +58,19 @@ def in_doubt(problem: Problem, residuals: Float[Array, "sample lane"]) -> Bool[A
 def scores(
     problem: Problem, residuals: Array, z: Float[Array, "state start lane"], log: Callable[[Array], Array] = jnp.log
 ) -> Float[Array, "start lane"]:
-    """Σ log(1 + e²/ν) and the prior's term, in which four samples share a logarithm."""
-    more, tail, product = (0, -len(residuals) % 4), problem.tail, jnp.ones((), z.dtype)
-    basis, residuals = jnp.pad(problem.basis, (more, (0, 0), (0, 0))), jnp.pad(residuals, (more, (0, 0)))
-    for rows, values in zip(jnp.split(basis, 4), jnp.split(residuals, 4), strict=True):
-        product *= 1 + tail * (values[:, None] - linalg.applied(rows, z)) ** 2
-    found = linalg.total(log(product)) + 2 * tail / (1 + tail) * problem.prior_cost(z)
+    """Σ log(1 + e²/ν) and the prior's term. Four samples share a logarithm, and a long window goes block by block."""
+    blocks, tail = -(-len(residuals) // _BLOCK), problem.tail
+
+    def in_blocks(part: Array) -> Array:
+        whole = jnp.pad(part, [(0, -len(part) % (4 * blocks))] + [(0, 0)] * (part.ndim - 1))
+        return whole.reshape(blocks, 4, -1, *part.shape[1:])
+
+    def add(found: Array, block: tuple[Array, Array]) -> tuple[Array, None]:
+        errors = (values[:, None] - linalg.applied(rows, z) for rows, values in zip(*block, strict=True))
+        return found + linalg.total(log(reduce(operator.mul, (1 + tail * e * e for e in errors)))), None
+
+    prior = jnp.zeros_like(z[0]) + 2 * tail / (1 + tail) * problem.prior_cost(z)
+    found = jax.lax.scan(add, prior, (in_blocks(problem.basis), in_blocks(residuals)))[0]
     return jnp.abs(jnp.where(found < 1e30, found, 1e30))
 
 
@@ -75,12 +85,12 @@ def polished(problem: Problem, residuals: Array, z: Float[Array, "state start la
     def step(_: Array, both: tuple[Array, Array]) -> tuple[Array, Array]:
         z, before = both
         errors = residuals[:, None] - linalg.applied(problem.basis, z)
-        pull = linalg.times(linalg.transposed(problem.basis), errors / (1 + problem.tail * errors * errors))
+        pull = linalg.applied(linalg.transposed(problem.basis), errors / (1 + problem.tail * errors * errors))
         if problem.penalty is not None:
             pull -= linalg.applied(problem.penalty, z) / (1 + problem.tail)
         return z + _MOMENTUM * (z - before) + _STRIDE * pull, z
 
-    return jax.lax.fori_loop(0, _POLISHING, step, (z, z))[0]
+    return jax.lax.fori_loop(0, _POLISHING, step, (z, z), unroll=2)[0]
 
 
 def distinct(
@@ -94,7 +104,7 @@ def distinct(
     score = scores(problem, residuals, z)
     best = selected(z.swapaxes(0, 1), place_of_least(score))
     kept = 1 / (1 + problem.tail * (residuals - linalg.times(problem.basis, best)) ** 2)
-    lost = 1 - linalg.total(problem.leverage * kept) / problem.leverage.sum(0)
+    lost = 1 - linalg.times(problem.leverage[None], kept)[0] / problem.leverage.sum(0)
     limit = score.min(0) + jnp.maximum(_MARGIN * lost**2 - 0.5, _LEAST_MARGIN)
 
     def next_start(both: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array]]:

@@ -22,8 +22,9 @@ def pool(problem: Problem, residuals: Float[Array, "sample lane"]) -> tuple[Prob
     They are in order of leverage. A long window gives a selection, in which a sample's chance grows with its leverage.
     """
     samples, size, _ = problem.basis.shape
-    luck = 1 if samples == _pool_size(samples, size) else 1 / (1 - np.arange(samples)[:, None] * _GOLDEN % 1)
-    order = jax.lax.top_k((problem.leverage * luck).astype(jnp.float32).T, _pool_size(samples, size))[1].T
+    count = _pool_size(samples, size)
+    luck = 1 if samples == count else 1 / (1 - np.arange(samples)[:, None] * _GOLDEN % 1)
+    order = jax.lax.top_k((problem.leverage * luck).astype(jnp.float32).T, count)[1].T
     basis = jnp.take_along_axis(problem.basis, order[:, None], 0, mode="promise_in_bounds")
     return problem._replace(basis=basis), jnp.take_along_axis(residuals, order, 0, mode="promise_in_bounds")
 
@@ -57,7 +58,8 @@ def mapped(maps: Float[Array, "state subset pool"], residuals: Array) -> Float[A
 
 def scratch(samples: int, size: int, shared: bool) -> int:
     """The memory, in numbers, for fitting and scoring one window's subsets."""
-    return _count(samples) * (min(samples, _POOL) + samples // 4 + size + (not shared) * 2 * size * size)
+    own = _pool_size(samples, size) + 2 * size * size
+    return _count(samples) * (12 + size + (not shared) * own) + GROUPS * samples // 4
 
 
 def _pool_size(samples: int, size: int) -> int:
