@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any, ClassVar
 
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmhe import checks
@@ -10,6 +11,7 @@ from jaxmhe.checks import Numbers
 from jaxmhe.engine.lengths import Length
 from jaxmhe.estimators import scan
 from jaxmhe.estimators.base import over_record
+from jaxmhe.estimators.correcting import Memory
 from jaxmhe.estimators.estimate import AnySample, Estimate, EstimateWithCovariance
 from jaxmhe.estimators.recursive import RecursiveEstimator
 from jaxmhe.estimators.state_space_kalman import StateSpaceKalman, smoothed_armax
@@ -60,7 +62,12 @@ class KalmanFilter(RecursiveEstimator):
         return (self._general or super()).start(x0)
 
     def _update(self, memory: Any, sample: AnySample) -> tuple[Any, Estimate]:
-        return (self._general or super())._update(memory, sample)
+        if (general := self._general) is not None:
+            return general._update(memory, sample)
+        # Under repeated gaps the observer alone can run away. This filter is linear, so it hands over its correction.
+        (observer, correction, (_, uncertainty)), estimate = super()._update(memory, sample)
+        zero = jnp.zeros_like(correction)
+        return Memory(observer + correction, zero, (zero, uncertainty)), estimate
 
     def _advance(self, memory: Any, u: Array) -> Any:
         return (self._general or super())._advance(memory, u)

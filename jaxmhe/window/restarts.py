@@ -8,6 +8,7 @@ needs few digits, so it is made in float32, at twice the speed.
 import operator
 from collections.abc import Callable
 from functools import reduce
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -117,5 +118,5 @@ def distinct(
     return jax.lax.scan(next_start, (z[:, 0], score.at[0].set(jnp.inf)), length=RESTARTS)[1]
 
 
-def _single(tree: tuple) -> tuple:
+def _single(tree: Any) -> Any:
     return jax.tree.map(lambda part: part.astype(jnp.float32), tree)
