@@ -120,7 +120,7 @@ def stress(records: int = 40, length: int = 100_000) -> None:
     report.table("stress", "ExactMHE on random models", ["noise", "windows", "not finite", "not converged"], rows)
 
 
-def main(windows: int = 10_000) -> None:
+def main(windows: int = 4000) -> None:
     rows = [[case.name, f"{share_found(case, windows):.2%}"] for case in HARD + OTHERS]
     report.table("global-minimum", f"Against {STARTS} starts, in {windows:,} windows", ["case", "found"], rows)
 

@@ -20,9 +20,9 @@ from jaxmhe.engine.selection import place_of_least, selected
 from jaxmhe.window import subsets
 from jaxmhe.window.newton import Problem
 
-RESTARTS = 6
 _BLOCK = 20
-# All of these were set by simulation. The cost's shape depends on e/√ν alone, so distances and scores are in that unit.
+# The rest were set by simulation. The cost's shape depends on e/√ν alone, so distances and scores are in that unit.
+RESTARTS = 6
 _POLISHING, _STRIDE, _MOMENTUM = 6, 1.5, 0.6
 _SAME_BASIN = 2.0  # two starts within this squared distance are likely to end at one minimum
 _LEAST_MARGIN, _MARGIN = 0.3, 24.0
@@ -38,11 +38,11 @@ def further_starts(
 
     def choose(lanes: Array) -> tuple[Array, Array]:
         some, values = problem.take(lanes), residuals.take(lanes, 1, mode="clip")
-        pool = subsets.pool(some, values)
-        fits = subsets.fits(*pool) if maps is None else subsets.mapped(maps, pool[1])
-        whole, pool, fits, start = _single(((some, values), pool, fits, first.take(lanes, 1)))
-        finalists = jnp.hstack([start[:, None], best_of_each_group(fits, scores(*whole, fits, rough_log))])
-        return distinct(*whole, polished(*pool, finalists))
+        pool, pooled = subsets.pool(some, values)
+        fits = subsets.fits(pool, pooled) if maps is None else subsets.mapped(maps, pooled)
+        some, values, pool, pooled, fits, start = _single((some, values, pool, pooled, fits, first.take(lanes, 1)))
+        finalists = jnp.hstack([start[:, None], best_of_each_group(fits, scores(some, values, fits, rough_log))])
+        return distinct(some, values, polished(pool, pooled, finalists))
 
     none = jnp.zeros((lanes, RESTARTS, size), jnp.float32), jnp.zeros((lanes, RESTARTS), bool)
     return pieces.where_chosen(choose, doubted, none, subsets.scratch(samples, size, shared=maps is not None))
