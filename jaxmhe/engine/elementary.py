@@ -63,9 +63,9 @@ def uniform(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Float[Arra
     usual = str(jax.random.key_impl(key)) == "threefry2x32" and jax.threefry_partitionable.value
     if not usual or dtype != jnp.float64 or math.prod(shape) >= 2**32 or jax.random.key_data(key).ndim > 1:
         return jax.random.uniform(key, shape, dtype)
-    high, low = _threefry(jax.random.key_data(key), jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape))
+    high, low = _threefry(jax.random.key_data(key), jnp.arange(math.prod(shape), dtype=jnp.uint32))
     bits = high.astype(jnp.uint64) << 20 | low.astype(jnp.uint64) >> 12
-    return once((bits | np.float64(1).view(np.uint64)).view(dtype) - 1)
+    return once((bits | np.float64(1).view(np.uint64)).view(dtype) - 1).reshape(shape)
 
 
 def _threefry(key: Array, counter: Array) -> tuple[Array, Array]:

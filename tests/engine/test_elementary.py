@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+import jaxmhe
 from jaxmhe.engine import elementary
 from jaxmhe.engine.selection import quantile_of_size
+from tests import reference
 
 RANDOM = np.random.default_rng(0)
 
@@ -48,3 +50,11 @@ def test_a_quantile_has_the_derivative_of_the_sorted_form():
     values = jnp.asarray(RANDOM.normal(size=40))
     found = jax.grad(quantile_of_size, (0, 1))(values, 0.7)
     assert_allclose(np.hstack(found), np.hstack(jax.grad(lambda x, q: jnp.quantile(abs(x), q), (0, 1))(values, 0.7)))
+
+
+def test_the_compiler_takes_the_generator_without_complaint(capfd):
+    """It moves a reshape past one operation in each of its 50 passes, and prints an error if it is not done by then."""
+    model = reference.example2()
+    estimator, y = jaxmhe.ParticleFilter(model, 100, 1.0, jax.random.key(0)), np.zeros((3, 10))
+    jax.jit(lambda estimator, y: jax.vmap(estimator.filter)(y, y).x).lower(estimator, y).compile()
+    assert not capfd.readouterr().err
