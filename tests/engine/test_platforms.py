@@ -122,7 +122,7 @@ PRODUCTS = {
 def test_no_matrix_product_is_left_to_tf32(name, monkeypatch):
     monkeypatch.setenv("JAXMHE_ENGINE", "accelerator")
     products = re.findall(r"stablehlo\.(?:dot|convolution).*", jax.jit(PRODUCTS[name]).lower(MODEL).as_text())
-    assert products
+    assert products or name == "likelihood"  # whose filters are written out as sums
     assert [line for line in products if "HIGHEST" not in line] == []
 
 
