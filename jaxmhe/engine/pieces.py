@@ -1,6 +1,6 @@
 """Work in pieces that fit the memory budget: `cut` sizes them, and `repeat` is the loop over them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
@@ -59,7 +59,7 @@ def in_pieces(function: Callable[[Any, Any, Any], tuple[Any, Any]], carry: Any, 
 
     The parts overlap a little rather than be padded, which would copy the arrays. The next starts `advance` further on.
     """
-    leaves, structure = jax.tree.flatten(arrays)
+    leaves = jax.tree.leaves(arrays)
     total, width = len(leaves[0]), -(-len(leaves[0]) // count)
     if count == 1:
         return function(carry, arrays, total)[1]
@@ -73,7 +73,7 @@ def in_pieces(function: Callable[[Any, Any, Any], tuple[Any, Any]], carry: Any, 
 
     def part_at(start: Any) -> Any:
         parts = (jax.lax.dynamic_slice_in_dim(array, start, width, allow_negative_indices=False) for array in flat)
-        return structure.unflatten(part.reshape(width, *a.shape[1:]) for part, a in zip(parts, leaves, strict=True))
+        return _unsqueezed(parts, arrays, width)
 
     def work(both: tuple[Any, Any], item: tuple[Array, Array]) -> tuple[Any, Any]:
         (carry, results), (start, advance) = both, item
@@ -87,18 +87,22 @@ def in_pieces(function: Callable[[Any, Any, Any], tuple[Any, Any]], carry: Any, 
 
 
 def _in_padded_pieces(function: Callable[[Any, Any, Any], tuple[Any, Any]], carry: Any, arrays: Any, width: int) -> Any:
-    leaves, structure = jax.tree.flatten(arrays)
+    leaves = jax.tree.leaves(arrays)
     total = len(leaves[0])
 
     def step(carry: Any, parts: list[Array]) -> tuple[Any, Any]:
-        part = structure.unflatten(part.reshape(width, *a.shape[1:]) for part, a in zip(parts, leaves, strict=True))
-        return function(carry, part, np.int32(width))
+        return function(carry, _unsqueezed(parts, arrays, width), np.int32(width))
 
     whole = (jnp.concatenate([array, array[: -total % width]]) for array in squeezed(leaves))
-    found = jax.lax.scan(recomputed(step), carry, [a.reshape(-(-total // width), width, *a.shape[1:]) for a in whole])[
-        1
-    ]
+    stacked = [array.reshape(-(-total // width), width, *array.shape[1:]) for array in whole]
+    _, found = jax.lax.scan(recomputed(step), carry, stacked)
     return jax.tree.map(lambda part: jax.lax.collapse(part, 0, 2)[:total], found)
+
+
+def _unsqueezed(parts: Iterable[Array], arrays: Any, width: int) -> Any:
+    """A piece of each `squeezed` leaf, as a piece of the tree `arrays`."""
+    leaves, structure = jax.tree.flatten(arrays)
+    return structure.unflatten(part.reshape(width, *a.shape[1:]) for part, a in zip(parts, leaves, strict=True))
 
 
 def squeezed(arrays: list[Any]) -> list[Array]:

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 from jaxmhe.engine import pieces, platform, trees
 from jaxmhe.engine.convolution import add_head, after_history
 from jaxmhe.engine.jobs import Scratch, job
-from jaxmhe.engine.linalg import lanes_first, lanes_last, total
+from jaxmhe.engine.linalg import inner, lanes_first, lanes_last, total
 
 
 def windows(series: Shaped[Array, " time"], horizon: int) -> Shaped[Array, "sample time-horizon+1"]:
@@ -57,7 +57,7 @@ def weighted_sums(
     if horizon > 16:
         early = jnp.matmul(first, excess, precision="highest")
     else:  # so small a product is not worth a call of its own
-        early = sum((first[j] * excess[..., j, :] for j in range(1, horizon)), first[0] * excess[..., 0, :])
+        early = inner(first, jnp.moveaxis(excess, -2, 0))
     return add_head(after_history(gains[..., ::-1, -1], series), early)
 
 
