@@ -223,7 +223,9 @@ def _window_sums(
     estimator: LinearMHE, horizon: int, responses: Float[Array, "steps state"]
 ) -> tuple[Covariances, Covariances]:
     solver = InfluenceSolver(estimator.model, estimator.prior, estimator._noise)
-    table = sliding.table(InfluenceSolver.design, solver, horizon, design_size(horizon, estimator.model.order))
+    table = sliding.table(
+        InfluenceSolver.design_without_gaps, solver, horizon, design_size(horizon, estimator.model.order)
+    )
     gains = table.matrix[..., 1:]
     window = jnp.minimum(jnp.arange(len(responses)), horizon - 1)
     squares = jnp.einsum("isk,jsk->kij", gains, gains)

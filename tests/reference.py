@@ -2,7 +2,9 @@
 
 import itertools
 import resource
+from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -49,52 +51,119 @@ def matrices(model):
     return transition, b[:, 1:].T - np.outer(a[1:], b[:, 0]), c[1:] - a[1:], b[:, 0], observer
 
 
-def observe(model, y, u=None, x0=None):
-    """The observer's states, its residuals, and the part of y that comes from the offset and the feedthrough."""
-    _, gamma, omega, feedthrough, phi = matrices(model)
+class Observed(NamedTuple):
+    states: np.ndarray
+    residuals: np.ndarray
+    level: np.ndarray  # the part of y that comes from the offset and the feedthrough
+    rows: np.ndarray  # P Hᵀ
+    scales: np.ndarray
+
+
+def observe(model, y, u=None, x0=None, scale=None):
+    """The textbook Kalman predictor for a noise that both drives and is measured, from a known state."""
+    transition, gamma, omega, feedthrough, _ = matrices(model)
     u = np.zeros((len(y), 0)) if u is None else np.asarray(u).reshape(len(y), -1) - np.asarray(model.u_offset)
+    scales = np.ones(len(y)) if scale is None else np.nan_to_num(scale, nan=1)
     level = float(model.y_offset) + u @ feedthrough
-    s, states = np.zeros(len(phi)) if x0 is None else np.asarray(x0, float), []
-    for value, inputs in zip(np.asarray(y) - level, u, strict=True):
+    s = np.zeros(len(omega)) if x0 is None else np.asarray(x0, float)
+    p = np.zeros_like(transition)
+    states, rows = [], []
+    for value, inputs, size in zip(np.asarray(y) - level, u, scales, strict=True):
         states.append(s)
-        s = phi @ s + gamma @ inputs + omega * (s[0] if np.isnan(value) else value)
-    return np.array(states), np.asarray(y) - level - np.array(states)[:, 0], level
+        rows.append(p[0])
+        variance = p[0, 0] + size**2
+        gain = 0 * omega if np.isnan(value) else (transition @ p[0] + omega * size**2) / variance
+        s = transition @ s + gamma @ inputs + gain * np.nan_to_num(value - s[0])
+        p = transition @ p @ transition.T + size**2 * np.outer(omega, omega) - variance * np.outer(gain, gain)
+        p = (p + p.T) / 2
+    states = np.array(states)
+    return Observed(states, np.asarray(y) - level - states[:, 0], level, np.array(rows), scales)
+
+
+def _error_transition(model_matrices, residual, row, scale):
+    transition, *_, phi = model_matrices
+    if np.isnan(residual):
+        return transition
+    return phi - np.outer(phi @ row / (row[0] + scale**2), np.eye(len(phi))[0])
 
 
 def window(model, residuals):
-    """O, the observed residuals, and the matrix that carries d from the first observed sample to the last sample."""
-    transition, *_, phi = matrices(model)
-    return _window(transition, phi, residuals)
+    """O and the residuals of a window without gaps, and the matrix that carries d to its last sample."""
+    *_, phi = matrices(model)
+    powers = [np.linalg.matrix_power(phi, k) for k in range(len(residuals))]
+    return np.array(powers)[:, 0], residuals, powers[-1]
 
 
-def _window(transition, phi, residuals):
-    power, rows = np.eye(len(phi)), []
-    for i, residual in enumerate(residuals):
-        if not np.isnan(residual):
-            rows.append(power[0])
-        if rows and i < len(residuals) - 1:
-            power = (transition if np.isnan(residual) else phi) @ power
-    return np.reshape(rows, (-1, len(phi))), residuals[~np.isnan(residuals)], power
+class Regression(NamedTuple):
+    """One window, with each row and residual divided by its spread."""
+
+    rows: np.ndarray
+    residuals: np.ndarray
+    measured: np.ndarray  # the other rows are stand-ins, or 0
+    spreads: np.ndarray
+    state: Callable  # of d
+    prediction: Callable  # of the next output's deviation from the observer's
 
 
-def theorem1(model, y, u, horizon, prior=None, x0=None, gaussian=False):
+def regressions(model, y, u, horizon, prior=None, x0=None, scale=None, followed=lambda r: r):
+    """Each sample's window, with gaps as `docs/paper.md` has them. `followed` is how far the method follows r."""
+    model_matrices = matrices(model)
+    states, residuals, _, unseen, scales = observe(model, y, u, x0, scale)
+    sigma = float(model.noise.sigma)
+    usual_variance = sigma**2 * sum((2 / float(model.noise.nu)) ** power for power in range(5))
+    horizon = horizon or len(y)
+
+    measured = ~np.isnan(residuals)
+    effect = np.abs(unseen).max(1) / scales**2 * np.maximum(np.abs(residuals) / (4 * sigma * scales), 1)
+    in_window = np.where(measured & (np.arange(len(y)) >= horizon), np.clip(1000 * effect - 1, 0, 1), 1)
+    rows_in_window = in_window[:, None] * unseen
+    spreads = np.sqrt(rows_in_window[:, 0] + scales**2)
+
+    mismatch = 0
+    for k in range(len(y)):
+        times = np.arange(max(0, k + 1 - horizon), k + 1)
+        if measured[max(k - 1, 0) : k + 1].any():
+            sizes = followed(residuals[times] / spreads[times]) ** 2 / usual_variance
+            mismatch = np.nansum(sizes) / max(measured[times].sum(), 1)
+        weights = np.where(measured[times], 1, (k >= horizon) / np.sqrt(1 + mismatch)) / spreads[times]
+
+        power, rows = np.eye(states.shape[1]), []
+        for place, j in enumerate(times):
+            rows.append(weights[place] * power[0])
+            if j < k and (prior is not None or weights[: place + 1].any()):
+                power = _error_transition(model_matrices, residuals[j], rows_in_window[j], scales[j]) @ power
+
+        def state(d, k=k, power=power):
+            gain = unseen[k] / (unseen[k, 0] + scales[k] ** 2)
+            return states[k] + power @ d + gain * np.nan_to_num(residuals[k] - power[0] @ d)
+
+        def prediction(d, k=k, power=power):
+            return (_error_transition(model_matrices, residuals[k], unseen[k], scales[k]) @ power @ d)[0]
+
+        values = weights * np.nan_to_num(residuals[times])
+        yield Regression(np.array(rows), values, measured[times], spreads[times], state, prediction)
+
+
+def theorem1(model, y, u, horizon, prior=None, x0=None, gaussian=False, scale=None):
     """The influence-function estimates of x and y, and the predictions."""
-    transition, *_, phi = matrices(model)
-    states, residuals, level = observe(model, y, u, x0)
+    states, _, level, *_ = observe(model, y, u, x0, scale)
     nu, sigma = np.inf if gaussian else float(model.noise.nu), float(model.noise.sigma)
     rho = 1 / sigma**2 if np.isinf(nu) else (nu + 1) / ((nu + 3) * sigma**2)
+
+    def psi(r):
+        return r / sigma**2 if np.isinf(nu) else (nu + 1) * r / (nu * sigma**2 + r**2)
+
     x, prediction = states.copy(), states[:, 0] + level
-    for k in range(len(y)):
-        rows, r, power = _window(transition, phi, residuals[max(0, k + 1 - (horizon or k + 1)) : k + 1])
-        psi = r / sigma**2 if np.isinf(nu) else (nu + 1) * r / (nu * sigma**2 + r**2)
+    for k, one in enumerate(regressions(model, y, u, horizon, prior, x0, scale, lambda r: psi(r) / rho)):
         if prior is None:
-            d = np.linalg.pinv(rows, rcond=1e-11) @ psi / rho
+            d = np.linalg.pinv(one.rows, rcond=1e-11) @ psi(one.residuals) / rho
         else:
-            covariance = prior if np.ndim(prior) == 2 else np.eye(len(phi)) * prior
-            d = np.linalg.solve(rho * rows.T @ rows + np.linalg.inv(covariance), rows.T @ psi)
-        x[k] += power @ d
+            covariance = prior if np.ndim(prior) == 2 else np.eye(x.shape[1]) * prior
+            information = rho * one.rows.T @ one.rows + np.linalg.inv(covariance)
+            d = np.linalg.solve(information, one.rows.T @ psi(one.residuals))
+        x[k] = one.state(d)
         if k + 1 < len(y):
-            prediction[k + 1] += ((transition if np.isnan(y[k]) else phi) @ power @ d)[0]
+            prediction[k + 1] += one.prediction(d)
     return x, x[:, 0] + level, prediction
 
 

@@ -80,7 +80,7 @@ def test_readme_examples(run_examples):
     y = np.asarray(names.run.y)
     assert_allclose(outlier, truth - 10)
 
-    states, residuals, _ = reference.observe(names.model, y, names.u)
+    states, residuals, *_ = reference.observe(names.model, y, names.u)
     regressors = 0.85 ** np.arange(10)
     deviations = np.linspace(-5, 5, 10_001)
     log_likelihoods = stats.t.logpdf(residuals[20:30] - np.outer(deviations, regressors), 3).sum(1)

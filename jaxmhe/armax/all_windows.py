@@ -1,10 +1,11 @@
 """The whole-record form of a moving horizon.
 
 Residuals do not depend on estimates. So the observer runs first, and then all windows of all runs are separate
-problems. All full windows share one design, and so do the k-th windows of all runs. Only windows with gaps or scales
-need their own.
+problems. All full windows share one design, and so do the k-th windows of all runs. Only windows near a gap or with
+scales need their own.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, Protocol
 
@@ -14,11 +15,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxmhe.arguments import checks
-from jaxmhe.armax import observer
-from jaxmhe.armax.correction import Report
+from jaxmhe.armax import delay, gaps, observer, unseen
+from jaxmhe.armax.correction import Correction, Report
 from jaxmhe.armax.design import design_size
-from jaxmhe.armax.window import WindowSolver, solve_window
-from jaxmhe.engine import branches, lanes, platform, sliding, trees
+from jaxmhe.armax.gaps import ResidualWindow
+from jaxmhe.armax.observer import Observer
+from jaxmhe.armax.unseen import Residual
+from jaxmhe.armax.window import Solved, WindowSolver, solve_window, with_spare_states
+from jaxmhe.engine import branches, platform, sliding, trees
 from jaxmhe.engine.lengths import Length
 from jaxmhe.engine.pieces import Scratch
 from jaxmhe.engine.stretches import Size, in_stretches
@@ -36,6 +40,7 @@ class Horizon(Protocol):
     def solver(self) -> WindowSolver: ...
     @property
     def horizon(self) -> int: ...
+    def correction(self, deviation: Array, report: Report, residual: Residual) -> Correction: ...
     def estimate(self, measured: Array, x: Array, output: Array, prediction: Array, report: Report) -> Estimate: ...
 
 
@@ -71,8 +76,9 @@ def _filter_unchecked(algorithm: Horizon, record: Record, x0: Array, gaps: bool 
 class _Handover(NamedTuple):
     """What one stretch of a record hands the next."""
 
-    observer: Float[Array, " state"]
-    history: Window
+    observer: Observer
+    last_window: ResidualWindow
+    last_unseen: Float[Array, " core"]  #: P Hᵀ at its last sample, with the traces that the window ignores
     samples_left: Int[Array, ""]
 
 
@@ -96,47 +102,58 @@ def _filter(algorithm: Horizon, record: Record, x0: Array, gaps: bool, length: L
         horizon = min(horizon, len(record.y))
         if length is not None:
             horizon = min(horizon, max(_SHORTEST_TABLE, 2 ** int(length).bit_length()))
-    shares_designs = not (spare or is_scaled)
+    shares_designs = not is_scaled
     for_one_design = design_size(horizon - spare, order - spare) + (4 * horizon if spare else 0)
-    for_designs = for_one_design * (horizon + 1 if shares_designs else 1)
+    for_designs = for_one_design * (horizon - spare + 1 if shares_designs else 1)
     what = f"A horizon of {horizon:,} with {order} states"
     platform.require_room(for_designs / 3 * x0.dtype.itemsize, what, "Lower horizon, or use the Kalman filter.")
 
     is_convolution = solver.is_linear and not gaps and not spare
-    size = Size(for_designs, order + 3 if is_convolution else 8 * order + 24, max(horizon, order), is_convolution)
-    history = Window.empty((horizon,), x0.dtype)
-    if not is_scaled:
-        history = history._replace(scales=None)
-    handover = _Handover(x0, history, np.int32(len(record.y)) if length is None else length)  # pyright: ignore
+    size = Size(for_designs, order + 3 if is_convolution else 10 * order + 28, max(horizon, order), is_convolution)
+    samples = np.int32(len(record.y)) if length is None else length
+    handover = _first_handover(x0, delay.core_order(solver.model), horizon, samples)
     return in_stretches(_RecordFilter(horizon, for_one_design, gaps, shares_designs), size, algorithm, handover, record)
+
+
+def _first_handover(x0: Float[Array, " state"], core: int, horizon: int, samples: PyTree) -> _Handover:
+    """NumPy makes it without compiling."""
+    zeros: Callable[..., PyTree] = partial(np.zeros, dtype=x0.dtype)
+    nothing = Residual(*Window.empty((horizon,), x0.dtype), zeros((horizon, core)))  # pyright: ignore[reportArgumentType]
+    window = ResidualWindow(nothing, age=zeros((), dtype=np.int32), mismatch=zeros(()))
+    return _Handover(Observer(x0, zeros((core, core))), window, zeros(core), samples)
 
 
 class _RecordFilter(NamedTuple):
     horizon: int
     design_numbers: int  #: the scratch memory for one design
     gaps: bool
-    shares_designs: bool  #: windows with scales cannot, and those of a long delay are too small
+    shares_designs: bool  #: windows with scales cannot
 
     def prepare(self, algorithm: Horizon) -> tuple[Horizon, PyTree]:
         if not self.shares_designs:
             return algorithm, None
-        solver = algorithm.solver
-        return algorithm, sliding.table(type(solver).design, solver, self.horizon, self.design_numbers)
+        spare = algorithm.solver.spare_states
+        solver = algorithm.solver.for_core() if spare else algorithm.solver
+        design = type(solver).design_without_gaps
+        return algorithm, sliding.table(design, solver, self.horizon - spare, self.design_numbers)
 
     def stretch(
         self, prepared: tuple[Horizon, PyTree], handover: _Handover, record: Record, consumed: Int[Array, ""]
     ) -> tuple[_Handover, Estimate]:
         algorithm, designs = prepared
-        model = algorithm.solver.model
         consumed = jnp.int32(consumed)
         observe = observer.observe if self.gaps else observer.observe_complete
-        observation = observe(model, record.y, record.u, handover.observer)
-
-        observed = record.observed if self.gaps else jnp.ones(len(record.y), bool)
-        newest = Window(observation.residuals, observed, record.scale if isinstance(record, ScaledSample) else None)
-        series = jax.tree.map(jnp.append, handover.history, newest)
+        observation = observe(algorithm.solver.model, record, handover.observer, consumed)
+        windows = after(algorithm.solver, handover.last_window, observation.residuals)
+        newest = trees.at(windows.residuals, slice(self.horizon - 1, None))  # the last sample of each window
+        last_unseen = handover.last_unseen
+        if observation.residuals.unseen is None:
+            newest = newest._replace(unseen=None)
+        else:
+            newest = newest._replace(unseen=jnp.concatenate([last_unseen[None], observation.residuals.unseen]))
+            last_unseen = trees.at(newest, consumed).unseen
         is_real = jnp.arange(len(record.y) + 1, dtype=jnp.int32) <= handover.samples_left
-        corrections = self._corrections(algorithm.solver, designs, series, is_real)
+        corrections = self._corrections(algorithm, designs, windows, is_real, newest)
 
         # Window 0 is the history, which serves only to predict the first sample.
         estimate = algorithm.estimate(
@@ -146,44 +163,89 @@ class _RecordFilter(NamedTuple):
             prediction=observation.output + corrections.next_output[:-1],
             report=trees.at(corrections.report, slice(1, None)),
         )
-        history = jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, consumed, self.horizon), series)
-        state = observer.state_at(model, observation, record.u, consumed)
-        return _Handover(state, history, handover.samples_left - consumed), estimate
+        samples_left = handover.samples_left - consumed
+        return _Handover(observation.chosen, window_at(windows, consumed), last_unseen, samples_left), estimate
 
     def _corrections(
-        self, solver: WindowSolver, designs: PyTree, series: Window, is_real: Bool[Array, " window"]
+        self,
+        algorithm: Horizon,
+        designs: PyTree,
+        windows: ResidualWindow,
+        is_real: Bool[Array, " window"],
+        newest: Residual,
     ) -> _Corrections:
-        places, at_start = sliding.places_in_table(series.observed, self.horizon)
-        needs_own_design = is_real & (places == sliding.OWN_DESIGN)
-        if designs is None:
-            solved = None
-            needs_own_design = is_real
-        elif solver.is_linear:
-            convolved = _by_convolution(solver, designs, series.values, at_start)
-            if not self.gaps:
-                return convolved
-            solved = convolved.state, convolved.report
-        else:
-            places = jnp.where(is_real, places, sliding.OWN_DESIGN)
-            solved = sliding.by_shared_design(
-                type(solver).solve, solver, designs, series.values, places, solver.model.order
-            )
+        solver = algorithm.solver
+        series = windows.residuals
+        at_start = windows.age[0] == 0
+        if solver.is_linear and not self.gaps and not solver.spare_states:
+            return _by_convolution(solver, designs, series.value, at_start)
 
-        if self.gaps or designs is None:
-            mostly_looks_up = solver.is_linear and self.shares_designs  # the gain of each pattern of gaps
-            scratch = Scratch(self.design_numbers, cache=platform.HUGE // 2 if mostly_looks_up else platform.MEDIUM)
-            solved = sliding.by_own_design(solve_window, solver, series, needs_own_design, solved, scratch)
+        is_ordinary = series.observed & (series.unseen == 0).all(1)  # pyright: ignore[reportAttributeAccessIssue]
+        places = sliding.places_in_table(is_ordinary, self.horizon, at_start)
+        if solver.spare_states:  # their samples make a filling window unlike any in the table
+            places = jnp.where(places == self.horizon, self.horizon - solver.spare_states, sliding.OWN_DESIGN)
+        solved = None
+        needs_own_design = is_real
+        if designs is not None:
+            needs_own_design &= places == sliding.OWN_DESIGN
+            solved = _by_table(solver, designs, series.value, jnp.where(is_real, places, sliding.OWN_DESIGN), at_start)
+        if self.gaps or solver.spare_states:
+            scratch = Scratch(self.design_numbers, cache=platform.MEDIUM)
+            of_each = windows.age, windows.mismatch
+            solved = sliding.by_own_design(_solve, solver, series, of_each, needs_own_design, solved, scratch)
+
         assert solved is not None
-        states, report = solved
-        last_observed = series.observed[self.horizon - 1 :]
-        next_states = lanes.vmap(partial(observer.carry_forward, solver.model))(states.T, last_observed)
-        return _Corrections(states, states[:, 0], next_states[0], report)
+        now, predicted, report = jax.vmap(algorithm.correction)(*solved, newest)
+        return _Corrections(now, now[:, 0], predicted[:, 0], report)
+
+
+def after(solver: WindowSolver, first: ResidualWindow, residuals: Residual) -> ResidualWindow:
+    """Give `first` and each later window at once: the series that they are cut from, and all ages and mismatches."""
+    horizon = len(first.residuals.value)
+    values = residuals.value
+    ages = jnp.minimum(first.age + jnp.arange(len(values) + 1, dtype=jnp.int32), horizon + 1)
+    has_gaps = residuals.unseen is not None
+    if has_gaps:
+        residuals = jax.vmap(partial(gaps.for_window, solver.model))(residuals, ages[1:] > horizon)
+    else:
+        no_noise = jnp.zeros((len(values), delay.core_order(solver.model)), values.dtype)
+        residuals = residuals._replace(scale=jnp.ones_like(values), unseen=no_noise)
+
+    series = jax.tree.map(lambda *both: jnp.concatenate(both), first.residuals, residuals)
+    if not has_gaps:
+        return ResidualWindow(series, ages, jnp.zeros(len(ages), values.dtype))
+    return ResidualWindow(series, ages, gaps.mismatches(solver.sizes(series), series.observed, horizon, first.mismatch))
+
+
+def window_at(windows: ResidualWindow, place: Int[Array, ""]) -> ResidualWindow:
+    """Pick one of the windows that `after` gives."""
+    horizon = len(windows.residuals.value) - len(windows.age) + 1
+    residuals = jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, place, horizon), windows.residuals)
+    return ResidualWindow(residuals, windows.age[place], windows.mismatch[place])
+
+
+def _solve(solver: WindowSolver, residuals: Residual, rest: tuple[Array, Array], wanted: Bool[Array, ""]) -> Solved:
+    return solve_window(solver, ResidualWindow(residuals, *rest), wanted)
+
+
+def _by_table(
+    solver: WindowSolver, designs: PyTree, residuals: Array, places: Int[Array, " window"], at_start: Bool[Array, ""]
+) -> Solved:
+    """Solve the windows that have a place in the table of designs."""
+    spare = solver.spare_states
+    if spare:
+        solved = _by_table(solver.for_core(), designs, residuals[spare:], places, jnp.asarray(False))
+        return jax.vmap(lambda *one: with_spare_states(solver.model, one, -spare * solver.noise.log_peak))(*solved)
+    if solver.is_linear:
+        convolved = _by_convolution(solver, designs, residuals, at_start)
+        return convolved.state, convolved.report
+    return sliding.by_shared_design(type(solver).solve, solver, designs, residuals, places, solver.model.order)
 
 
 def _by_convolution(solver: WindowSolver, gains: PyTree, residuals: Array, at_start: Bool[Array, ""]) -> _Corrections:
     """A fixed gain on each window makes the record a convolution."""
     sums = partial(sliding.weighted_sums, series=solver.noise.influence(residuals), at_start=at_start)
     output = sums(gains.matrix[0])
-    next_output = sums(observer.carry_forward(solver.model, gains.matrix, True)[0])
+    next_output = sums(unseen.carry_forward(solver.model, gains.matrix, unseen.ordinary(solver.model))[0])
     variance = sliding.looked_up(gains.variance, len(output), at_start)
     return _Corrections(sums(gains.matrix).T, output, next_output, Report(variance))

@@ -5,8 +5,11 @@ from jaxtyping import Array, Float
 
 from jaxmhe.arguments import checks
 from jaxmhe.arguments.checks import Numbers
+from jaxmhe.armax import gaps, unseen
 from jaxmhe.armax.design import regressors
-from jaxmhe.engine import factors, linalg
+from jaxmhe.armax.gaps import ResidualWindow
+from jaxmhe.armax.unseen import Residual
+from jaxmhe.engine import factors, linalg, trees
 from jaxmhe.engine.platform import precise
 from jaxmhe.models.armax import ARMAX, require_armax
 from jaxmhe.models.noise import Noise
@@ -30,7 +33,9 @@ def cost(
 
 @precise
 def window_cost(model: ARMAX, residuals: Numbers, deviation: Numbers, prior: Numbers | None = None) -> Float[Array, ""]:
-    """Evaluate J(d) = −Σ log f(r − O d) + ½ dᵀ prior⁻¹ d, which `ExactMHE` minimises in every window.
+    """Evaluate J(d) = −Σ log f(r − O d) + ½ dᵀ prior⁻¹ d, which `ExactMHE` minimises in a window without gaps.
+
+    After a gap in the window, the rows of O and the scale of f are those of the observer that allows for it.
 
     Args:
         model: An ARMAX model.
@@ -53,6 +58,18 @@ def window_cost(model: ARMAX, residuals: Numbers, deviation: Numbers, prior: Num
     if prior is not None:
         precision = jnp.linalg.inv(factors.covariance_matrix(checks.covariance(prior, "prior", order), order))
 
-    observed = ~jnp.isnan(residuals)
-    errors = jnp.where(observed, residuals, 0) - regressors(model, observed).rows @ deviation
-    return cost(model.noise, errors, deviation, precision) - observed.sum(dtype=errors.dtype) * model.noise.log_peak
+    return _window_cost(checks.in_precision(model, residuals.dtype), residuals, deviation, precision)
+
+
+@trees.compiled
+def _window_cost(model: ARMAX, values: Array, deviation: Array, precision: Array | None) -> Float[Array, ""]:
+    observed = ~jnp.isnan(values)
+    is_before_first = observed.cumsum() == 0
+    track = unseen.track(model, unseen.no_covariance(model), observed | is_before_first, None, jnp.int32(0))
+    residuals = Residual(jnp.where(observed, values, 0), observed, jnp.ones_like(values), track.unseen)
+    window = ResidualWindow(residuals, age=jnp.int32(len(values)), mismatch=jnp.zeros((), values.dtype))
+
+    pattern = gaps.pattern(model, window, has_prior=False)
+    errors = residuals.value * pattern.weights - regressors(pattern).rows @ deviation
+    constant = jnp.where(observed, jnp.log(residuals.spread) - model.noise.log_peak, 0).sum()
+    return cost(model.noise, errors, deviation, precision) + constant

@@ -8,8 +8,6 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmhe.engine import trees
-from jaxmhe.estimators.sample import Window
 from jaxmhe.models.armax import ARMAX
 
 _LONG = 48  # below this, the whole state costs little
@@ -28,18 +26,6 @@ def spare_states(model: ARMAX, prior: Array | None) -> int:
     """Count the states that an estimator leaves out: those of a long delay, unless a prior bears on them."""
     spare = model.order - core_order(model)
     return spare if spare >= _LONG and prior is None else 0
-
-
-def core_window(model: ARMAX, window: Window) -> Window:
-    """Give what the spare states leave of a window.
-
-    They explain the samples from its first on. A window that is still too short for that keeps its last few.
-    """
-    horizon = len(window.values)
-    spare = model.order - core_order(model)
-    first_left = jnp.minimum(window.observed.argmax() + spare, horizon - core_order(model))
-    observed = window.observed & (jnp.arange(horizon) >= first_left)
-    return trees.at(Window(jnp.where(observed, window.values, 0), observed, window.scales), slice(spare, None))
 
 
 def whole_state(model: ARMAX, deviation: Float[Array, "core *rest"]) -> Float[Array, "state *rest"]:

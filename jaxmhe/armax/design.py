@@ -5,14 +5,29 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxmhe.armax.observer import carry_forward
-from jaxmhe.engine import factors, loops
-from jaxmhe.models.armax import ARMAX
+from jaxmhe.engine import branches, factors, linalg, loops
+from jaxmhe.models.armax import ARMAX, c_coefficients
 from jaxmhe.models.noise import Noise
 
 
+class Pattern(NamedTuple):
+    """All that a design needs to know of a window's samples."""
+
+    observed: Bool[Array, " sample"]
+    weights: Float[Array, " sample"]  #: σ over the scale of each residual, and 0 for one that is left out
+    coefficients: Float[Array, "sample state"]  #: of each F
+    has_begun: Bool[Array, " sample"]  #: d belongs to the first sample for which this holds
+    is_determined: Bool[Array, ""]  #: true only if the samples that are used certainly see all of d
+
+    @classmethod
+    def without_gaps(cls, model: ARMAX, is_real: Bool[Array, " sample"]) -> "Pattern":
+        """Make that of a window on complete data, which may not be full yet."""
+        coefficients = jnp.broadcast_to(c_coefficients(model), (len(is_real), model.order))
+        return cls(is_real, is_real.astype(model.dtype), coefficients, is_real, is_real.all())
+
+
 class Regressors(NamedTuple):
-    rows: Float[Array, "sample state"]  #: the paper's O, with rows H, HΦ, …
+    rows: Float[Array, "sample state"]  #: the paper's O, with rows H, HΦ, …, each times its weight
     to_last: Float[Array, "state state"]  #: Φ^(N−1), which carries d to the end of the window
 
 
@@ -29,23 +44,25 @@ class Design(NamedTuple):
     to_deviation: Float[Array, "state state"]
     observed: Bool[Array, " sample"]
 
+    @property
+    def output_gain(self) -> Float[Array, " sample"]:
+        """The effect of each residual on a least-squares estimate of H d."""
+        return self.basis @ self.to_deviation[0]
 
-def regressors(model: ARMAX, observed: Bool[Array, " sample"]) -> Regressors:
-    """Find how a deviation d at the window's first observed sample shows in each residual.
 
-    A missing sample has a zero row. So a window that is not full yet is one whose first samples are missing.
-    """
+def regressors(pattern: Pattern) -> Regressors:
+    """Find how the deviation d shows in each residual. Near a gap, a product of the Fs stands for a power of Φ."""
 
-    def step(carry: tuple[Array, Array], observed: Array) -> tuple[tuple[Array, Array], Array]:
-        power, has_started = carry
-        has_started |= observed
-        next_power = jnp.where(has_started, carry_forward(model, power, observed), power)
-        return (next_power, has_started), jnp.where(observed, power[0], 0)
+    def step(power: Array, sample: tuple[Array, Array]) -> tuple[Array, Array]:
+        coefficients, has_begun = sample
+        moved = linalg.shifted_up(power) - jnp.outer(coefficients, power[0])
+        return jnp.where(has_begun, moved, power), power[0]
 
-    start = jnp.eye(model.order, dtype=model.dtype), jnp.zeros((), bool)
-    (power, _), rows = loops.short_scan(step, start, observed[:-1])
-    last_row = jnp.where(observed[-1], power[0], 0)
-    return Regressors(jnp.concatenate([rows, last_row[None]]), power)
+    identity = jnp.eye(pattern.coefficients.shape[1], dtype=pattern.coefficients.dtype)
+    power, rows = loops.short_scan(step, identity, (pattern.coefficients[:-1], pattern.has_begun[:-1]))
+    rows = jnp.concatenate([rows, power[:1]])
+    weights = pattern.weights[:, None]
+    return Regressors(jnp.where(weights > 0, rows, 0) * weights, power)
 
 
 def whiten(
@@ -53,12 +70,13 @@ def whiten(
     observed: Bool[Array, " sample"],
     noise: Noise,
     prior: Float[Array, "..."] | None,
+    is_determined: Bool[Array, ""] | None = None,
 ) -> Design:
     """Factor O by QR. Neither OᵀO nor an inverse of Φ or of the prior is formed."""
     samples, order = rows.shape
     identity = jnp.eye(order, dtype=rows.dtype)
     if prior is None:  # the minimum-norm d has no part in the directions that no sample sees
-        prior_rows = factors.null_projector(rows)
+        prior_rows = _unseen_directions(rows, is_determined)
         to_deviation = identity - prior_rows
     else:
         to_deviation = factors.square_root(prior, order)
@@ -70,35 +88,24 @@ def whiten(
     return Design(table[:samples], prior_rows.T @ prior_rows, table[-order:], observed)
 
 
-def window_design(
-    model: ARMAX,
-    noise: Noise,
-    prior: Float[Array, "..."] | None,
-    observed: Bool[Array, " sample"],
-    scales: Float[Array, " sample"] | None = None,
-) -> Design:
+def _unseen_directions(rows: Float[Array, "sample state"], is_determined: Bool[Array, ""] | None) -> Array:
+    if is_determined is None:
+        return factors.null_projector(rows)
+
+    def none(rows: Array) -> Array:
+        return jnp.zeros_like(rows, shape=(rows.shape[1],) * 2)
+
+    return jnp.where(is_determined, 0, branches.general_or_special(~is_determined, factors.null_projector, none, rows))
+
+
+def window_design(noise: Noise, prior: Float[Array, "..."] | None, pattern: Pattern) -> Design:
     """Make the design of a window, whose `to_deviation` gives the deviation at its last sample.
 
     A sample with a scale of its own is an ordinary one once its row and its residual are divided by that scale.
     """
-    rows, to_last = regressors(model, observed)
-    design = whiten(rows if scales is None else rows / scales[:, None], observed, noise, prior)
+    rows, to_last = regressors(pattern)
+    design = whiten(rows, pattern.observed, noise, prior, pattern.is_determined)
     return design._replace(to_deviation=to_last @ design.to_deviation)
-
-
-def unseen_noise(
-    model: ARMAX, observed: Bool[Array, " sample"], scales: Float[Array, " sample"] | None
-) -> Float[Array, ""]:
-    """Find the variance that noise of variance 1 has added to the output, during the gap in which a window ends."""
-
-    def respond(x: Array, _: Array) -> tuple[Array, Array]:
-        return carry_forward(model, x, False), x[0]
-
-    _, impulse_response = loops.short_scan(respond, model.noise_gain, jnp.arange(len(observed) - 1))
-    place = jnp.arange(len(observed))
-    is_unseen = place > jnp.where(observed, place, -1).max()
-    effects = impulse_response[::-1] if scales is None else impulse_response[::-1] * scales[:-1]
-    return (jnp.where(is_unseen[:-1], effects, 0) ** 2).sum()
 
 
 def design_size(horizon: int, order: int) -> int:

@@ -10,11 +10,14 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmhe.arguments import checks
-from jaxmhe.armax.correction import Correction, ObserverAlgorithm, ObserverMemory, Report, Residual
+from jaxmhe.armax import gaps
+from jaxmhe.armax.correction import Correction, ObserverAlgorithm, ObserverMemory, Report
 from jaxmhe.armax.design import Design, design_size, design_work, regressors, whiten
 from jaxmhe.armax.exact_window import ExactSolver, MostLikely
+from jaxmhe.armax.gaps import ResidualWindow
 from jaxmhe.armax.horizon import check_work_limit
-from jaxmhe.armax.observer import carry_forward, observe
+from jaxmhe.armax.observer import Observer, observe
+from jaxmhe.armax.unseen import Residual, carry_forward
 from jaxmhe.engine import jobs, lanes, loops, trees
 from jaxmhe.engine.lengths import Length
 from jaxmhe.engine.pieces import Scratch
@@ -34,7 +37,7 @@ class Progress(NamedTuple):
 
     power: Float[Array, "state state"]  #: carries d to the present
     seen: Int[Array, ""]  #: how many samples were measured, counted up to one more than are kept
-    late_cost: Float[Array, ""]  #: of the samples that came too late to be kept, and of all samples' scales
+    late_cost: Float[Array, ""]  #: of the samples that came too late to be kept, and of all samples' spreads
 
 
 class FirstSamples(NamedTuple):
@@ -60,8 +63,8 @@ class GrowingExact(ObserverAlgorithm):
     def estimate_deviation(self, own: FirstSamples, residual: Residual) -> tuple[FirstSamples, Correction]:
         progress = own.progress
         is_its_place = residual.observed & (jnp.arange(self.kept, dtype=jnp.int32) == progress.seen)
-        rows = jnp.where(is_its_place[:, None], progress.power[:1] / residual.scale, own.rows)
-        residuals = jnp.where(is_its_place, residual.value / residual.scale, own.residuals)
+        rows = jnp.where(is_its_place[:, None], progress.power[:1] / residual.spread, own.rows)
+        residuals = jnp.where(is_its_place, residual.value / residual.spread, own.residuals)
         count = progress.seen + residual.observed.astype(jnp.int32)
         first = _fit(self.solver, _design(self.solver, rows, count), residuals)
         progress, correction = self._to_present(progress, (first, residual))
@@ -76,17 +79,21 @@ class GrowingExact(ObserverAlgorithm):
 
         seen = jnp.minimum(progress.seen + residual.observed.astype(jnp.int32), self.kept + 1)
         is_late = residual.observed & (seen > self.kept)
-        late_error = jnp.where(is_late, (residual.value - now[0]) / residual.scale, 0)
+        late_error = jnp.where(is_late, (residual.value - now[0]) / residual.spread, 0)
         late_cost = progress.late_cost - jnp.where(is_late, self.noise.log_prob(late_error), 0)
-        late_cost += jnp.where(residual.observed, jnp.log(residual.scale), 0)
+        late_cost += jnp.where(residual.observed, jnp.log(residual.spread), 0)
         kept_too_few = (seen > self.kept) & (jnp.abs(power).max() > 100 * _FORGOTTEN)
         details = first.report._replace(
             converged=first.report.converged & ~kept_too_few, cost=first.report.cost + late_cost
         )
 
-        power = jnp.where(seen > 0, carry_forward(self.model, power, residual.observed), power)
-        correction = Correction(now, carry_forward(self.model, now, residual.observed), Report(variance, details))
-        return Progress(power, seen, late_cost), correction
+        progress = Progress(self._next_power(power, seen, residual), seen, late_cost)
+        return progress, self.correction(now, Report(variance, details), residual)
+
+    def _next_power(self, power: Array, seen: Int[Array, ""], residual: Residual) -> Float[Array, "state state"]:
+        """A prior belongs to the first sample. Without one, d may as well start at the first that is measured."""
+        has_begun = (seen > 0) | (self.solver.prior is not None)
+        return jnp.where(has_begun, carry_forward(self.model, power, residual), power)
 
     def filter(self, record: Record, x0: Float[Array, " state"], gaps: bool | None, length: Length) -> Estimate:
         self.check_work_limit(len(record.y) if length is None else int(length))
@@ -140,15 +147,16 @@ def _filter_guarded(algorithm: GrowingExact, record: Record, x0: Array, length: 
 
 def _filter_by_counts(algorithm: GrowingExact, length: Length, record: Record, x0: Array) -> Estimate:
     solver = algorithm.solver
-    observation = observe(algorithm.model, record.y, record.u, x0)
-    residuals = Residual(observation.residuals, record.observed, record.scale * jnp.ones_like(record.y))
+    observation = observe(algorithm.model, record, Observer.at(algorithm.model, x0))
+    residuals = observation.residuals
 
     kept = min(algorithm.kept, len(record.y))
     counts = jnp.minimum(record.observed.cumsum(dtype=jnp.int32), kept)
     kept_times = jnp.searchsorted(counts, jnp.arange(1, kept + 1, dtype=jnp.int32)).clip(max=len(record.y) - 1)
-    kept_scales = jnp.asarray(residuals.scale)[kept_times]
-    rows = regressors(algorithm.model, record.observed).rows[kept_times] / kept_scales[:, None]
-    kept_residuals = residuals.value[kept_times] / kept_scales
+    whole = ResidualWindow(residuals, age=jnp.int32(len(record.y)), mismatch=jnp.zeros((), x0.dtype))
+    pattern = gaps.pattern(algorithm.model, whole, has_prior=solver.prior is not None)
+    rows = regressors(pattern).rows[kept_times]
+    kept_residuals = (residuals.value * pattern.weights)[kept_times]
 
     def fit(_carry: None, count: Array) -> tuple[None, MostLikely]:
         return None, _fit(solver, _design(solver, rows, count), kept_residuals)

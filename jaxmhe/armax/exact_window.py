@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxmhe.armax.correction import Report
-from jaxmhe.armax.design import Design, window_design
+from jaxmhe.armax.design import Design, Pattern, window_design
 from jaxmhe.armax.minimum import minimise
 from jaxmhe.armax.problem import Regression, WindowProblem
 from jaxmhe.armax.window import Solved, SolverReport, WindowSolver
@@ -34,8 +34,8 @@ class ExactSolver(WindowSolver):
     def noise(self) -> Noise:
         return self.model.noise
 
-    def design(self, observed: Bool[Array, " sample"], scales: Float[Array, " sample"] | None = None) -> Design:
-        return window_design(self.model, self.noise, self.prior, observed, scales)
+    def design(self, pattern: Pattern) -> Design:
+        return window_design(self.noise, self.prior, pattern)
 
     def solve(self, design: Design, residuals: Float[Array, " sample"], wanted: Bool[Array, ""]) -> Solved:
         deviation, covariance, report = self.most_likely(design, residuals, wanted, entries=1)
@@ -53,7 +53,8 @@ class ExactSolver(WindowSolver):
         minimum = minimise(problem, influence_step, wanted, self.restarts, self.max_steps)
 
         errors = problem.errors(minimum.point)
-        cost = regression.cost(minimum.point, errors) - design.observed.sum(dtype=errors.dtype) * self.noise.log_peak
+        cost = regression.cost(minimum.point, jnp.where(design.observed, errors, 0))
+        cost -= design.observed.sum(dtype=errors.dtype) * self.noise.log_peak
         to_deviation = self.noise.sigma * design.to_deviation
         covariance = _covariance(regression, errors, to_deviation[:entries])
         return MostLikely(

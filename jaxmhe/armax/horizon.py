@@ -6,25 +6,41 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxmhe.arguments import limits
-from jaxmhe.armax import delay, observer
-from jaxmhe.armax.all_windows import filter_all_windows
-from jaxmhe.armax.correction import Correction, ObserverAlgorithm, ObserverMemory, Residual
-from jaxmhe.armax.design import design_work
-from jaxmhe.armax.window import Solved, WindowSolver, solve_window
-from jaxmhe.engine import lanes, loops, platform, trees
+from jaxmhe.armax import all_windows, delay, gaps, observer, unseen
+from jaxmhe.armax.correction import Correction, ObserverAlgorithm, ObserverMemory
+from jaxmhe.armax.design import design_size, design_work
+from jaxmhe.armax.gaps import ResidualWindow
+from jaxmhe.armax.observer import Observer
+from jaxmhe.armax.unseen import Residual
+from jaxmhe.armax.window import WindowSolver, core_window, solve_window
+from jaxmhe.engine import jobs, lanes, platform, trees
 from jaxmhe.engine.lengths import Length
+from jaxmhe.engine.pieces import Scratch
 from jaxmhe.estimators.estimate import Estimate
-from jaxmhe.estimators.sample import Record, Window
+from jaxmhe.estimators.sample import AnySample, Record, Window
 from jaxmhe.models.armax import ARMAX
 from jaxmhe.models.noise import Noise
 
 
-class MovingHorizon(ObserverAlgorithm):
-    """Its own memory is the `Window` of residuals."""
+class HorizonMemory(NamedTuple):
+    unseen: Float[Array, "sample core"]  #: P Hᵀ at each sample of the window
+    age: Int[Array, ""]  #: counted up to N + 1
+    mismatch_in_gap: Float[Array, ""]  #: 0 outside a gap
+    window: Window  #: the residuals
+    is_settled: Bool[Array, ""]  #: whether all of `unseen` is 0, and the observer's P too
 
+    @property
+    def residuals(self) -> Residual:
+        return Residual(*self.window, self.unseen)  # pyright: ignore[reportArgumentType]
+
+    def holding(self, residuals: Residual) -> "HorizonMemory":
+        return self._replace(unseen=residuals.unseen, window=Window(*residuals[:3]))  # pyright: ignore[reportArgumentType]
+
+
+class MovingHorizon(ObserverAlgorithm):
     solver: WindowSolver
     horizon: int = eqx.field(static=True)
 
@@ -36,31 +52,59 @@ class MovingHorizon(ObserverAlgorithm):
     def noise(self) -> Noise:
         return self.solver.noise
 
-    def first_memory(self) -> Window:
-        return jax.tree.map(jnp.asarray, Window.empty((self.horizon,), self.model.dtype))
+    def first_memory(self) -> HorizonMemory:
+        dtype = self.model.dtype
+        return HorizonMemory(
+            unseen=jnp.zeros((self.horizon, delay.core_order(self.model)), dtype),
+            age=jnp.int32(0),
+            mismatch_in_gap=jnp.zeros((), dtype),
+            is_settled=jnp.asarray(True),
+            window=jax.tree.map(jnp.asarray, Window.empty((self.horizon,), dtype)),
+        )
 
-    def estimate_deviation(self, own: Window, residual: Residual) -> tuple[Window, Correction]:
-        window = trees.slide(own, Window(*residual))  # pyright: ignore[reportArgumentType]
-        deviation, report = self.solve(window)
-        return window, Correction(deviation, observer.carry_forward(self.model, deviation, residual.observed), report)
+    def estimate_deviation(self, own: HorizonMemory, residual: Residual) -> tuple[HorizonMemory, Correction]:
+        age = self.next_age(own)
+        residuals = trees.slide(own.residuals, gaps.for_window(self.model, residual, age > self.horizon))
+        was_in_gap = ~own.window.observed[-1] & ~residual.observed
+        mismatch = jnp.where(was_in_gap, own.mismatch_in_gap, self._mismatch(residuals))
+        window = ResidualWindow(residuals, age, mismatch)
+        deviation, report = solve_window(self.solver, window, jnp.ones((), bool))
 
-    def solve(self, window: Window) -> Solved:
-        return solve_window(self.solver, window, jnp.ones((), bool))
+        own = own._replace(age=age, mismatch_in_gap=jnp.where(residual.observed, 0, mismatch)).holding(residuals)
+        return own, self.correction(deviation, report, residual)
+
+    def correct(self, memory: ObserverMemory, sample: AnySample) -> tuple[ObserverMemory, Estimate]:
+        memory, estimate = super().correct(memory, sample)
+        if memory.covariance is None:
+            return memory, estimate
+        is_settled = (memory.covariance == 0).all() & (memory.own.unseen == 0).all()
+        return memory._replace(own=memory.own._replace(is_settled=is_settled)), estimate
+
+    def next_age(self, own: HorizonMemory) -> Int[Array, ""]:
+        return jnp.minimum(own.age + 1, self.horizon + 1)
+
+    def _mismatch(self, residuals: Residual) -> Float[Array, ""]:
+        return gaps.mismatch(self.solver.sizes(residuals), residuals.observed)
 
     def filter(self, record: Record, x0: Float[Array, " state"], gaps: bool | None, length: Length) -> Estimate:
         self.check_work_limit(len(record.y) if length is None else int(length))
         if platform.is_plain():
             return super().filter(record, x0, gaps, length)
-        return filter_all_windows(self, record, x0, gaps, length)
+        return all_windows.filter_all_windows(self, record, x0, gaps, length)
 
     def catch_up(self, record: Record, x0: Float[Array, " state"], length: Length) -> ObserverMemory:
-        """Samples before the last window matter to the observer alone."""
-        if len(record.y) <= self.horizon:
-            return super().catch_up(record, x0, length)
-        first = len(record.y) - self.horizon if length is None else jnp.maximum(length - self.horizon, 0)
-        state = observer.observe(self.model, record.y, record.u, x0).states[first]
-        last_window = jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, first, self.horizon), record)
-        return super().catch_up(last_window, state, None if length is None else length - first)
+        """No estimate bears on a later one, so only the last window is solved."""
+        last = jnp.int32((len(record.y) if length is None else length) - 1)
+        observation = observer.observe(self.model, record, Observer.at(self.model, x0), last)
+        empty = self.first_memory()
+        first = ResidualWindow(empty.residuals, empty.age, empty.mismatch_in_gap)
+        windows = all_windows.after(self.solver, first, observation.residuals)
+        before = all_windows.window_at(windows, last)
+        own = empty._replace(age=before.age, mismatch_in_gap=before.mismatch).holding(before.residuals)
+        state, covariance = observation.chosen
+        memory = ObserverMemory(state, jnp.zeros_like(x0), covariance, own)
+        scratch = Scratch(design_size(self.horizon, self.model.order - self.solver.spare_states))
+        return jobs.job(type(self).take, (self, memory, trees.at(record, last)), (), scratch)[0]
 
     def check_work_limit(self, samples: int) -> None:
         spare = self.solver.spare_states
@@ -70,40 +114,37 @@ class MovingHorizon(ObserverAlgorithm):
         check_work_limit(work, f"A horizon of {self.horizon:,}", self.model, spare)
 
     def prediction_error(self, memory: ObserverMemory) -> "WindowError":
-        return WindowError(self.solver, memory.own.observed, memory.own.scales)
+        own = memory.own
+        residuals = own.residuals
+        mismatch = jnp.where(residuals.observed[-1], self._mismatch(residuals), own.mismatch_in_gap)
+        has_stand_ins = (own.age > self.horizon) & ~residuals.observed.all()
+        window = ResidualWindow(
+            residuals._replace(value=jnp.zeros_like(residuals.value)), own.age, jnp.where(has_stand_ins, mismatch, 0)
+        )
+        return WindowError(self.solver, window)
 
 
 class WindowError(NamedTuple):
-    """The error of a moving horizon, which depends on a window's gaps and scales but not on its values."""
+    """The error of a moving horizon. Unless the window has gaps, it does not depend on the measured values."""
 
     solver: WindowSolver
-    observed: Bool[Array, " sample"]
-    scales: Float[Array, " sample"]
+    window: ResidualWindow
 
     def draw(self, key: PRNGKeyArray, count: int) -> Float[Array, "state count"]:
-        """Run the estimator on fresh noise, through the same gaps, from an observer that is right at the start."""
-        model = self.solver.model
-        if self.solver.spare_states:
-            rest = delay.core_window(model, Window(jnp.zeros_like(self.scales), self.observed, self.scales))
-            core = WindowError(self.solver.for_core(), rest.observed, rest.scales)  # pyright: ignore[reportArgumentType]
+        """Run the estimator on fresh noise. An observer that is right has residuals that are nothing else."""
+        solver = self.solver
+        model = solver.model
+        if solver.spare_states:
+            core = WindowError(solver.for_core(), core_window(model, self.window))
             return delay.whole_state(model, core.draw(key, count))
 
-        has_started = (self.observed.cumsum() > 0) | ~self.observed.any()
-        noise = jnp.where(has_started[:, None], model.noise.sample(key, (len(self.observed), count)), 0)
-        design = self.solver.design(self.observed, self.scales)
-        return lanes.vmap(partial(self._error_after, design))(noise * self.scales[:, None])
-
-    def _error_after(self, design: object, noise: Float[Array, " sample"]) -> Float[Array, " state"]:
-        model = self.solver.model
-
-        def step(observer_error: Array, sample: tuple[Array, Array]) -> tuple[Array, Array]:
-            e, observed = sample
-            residual = jnp.where(observed, observer_error[0] + e, 0)
-            return observer.without_input(model, observer_error, e - residual), residual
-
-        observer_error, residuals = loops.scan(step, jnp.zeros(model.order, noise.dtype), (noise, self.observed))
-        deviation, _ = self.solver.solve(design, residuals / self.scales, jnp.ones((), bool))
-        return observer_error - observer.carry_forward(model, deviation, self.observed[-1])
+        pattern = gaps.pattern(model, self.window, has_prior=solver.prior is not None)
+        doubt = jax.lax.stop_gradient(gaps.stand_in_doubt(self.window))
+        sizes = jnp.where(pattern.observed, 1, jnp.sqrt(doubt))
+        residuals = sizes[:, None] * model.noise.sample(key, (len(sizes), count))
+        solve = partial(solver.solve, solver.design(pattern), wanted=jnp.ones((), bool))
+        deviations, _ = lanes.vmap(solve)(residuals)
+        return -unseen.carry_forward(model, deviations, trees.at(self.window.residuals, -1))
 
 
 def checked_horizon(horizon: int | None, model: ARMAX, prior: object) -> int | None:

@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmhe.armax.correction import Residual
+from jaxmhe.armax import observer
+from jaxmhe.armax.unseen import Residual
 from jaxmhe.engine import lanes, linalg
 from jaxmhe.estimators.algorithm import Faults
 from jaxmhe.kalman import companion
 from jaxmhe.kalman.kernel import Belief
-from jaxmhe.models.armax import ObserverForm
+from jaxmhe.models.armax import ARMAX, ObserverForm
 from jaxmhe.models.noise import Noise
 from jaxmhe.models.polynomials import companion_times
 
@@ -70,13 +71,16 @@ def log_transitions(faults: Faults, burst_rate: Float[Array, ""] | None) -> Pair
     return jnp.where(rates > 0, jnp.log(jnp.where(rates > 0, rates, 1)), IMPOSSIBLE)
 
 
-def branches(form: ObserverForm, beliefs: Belief, variances: Variances, residual: Residual) -> Branch:
+def branches(model: ARMAX, beliefs: Belief, variances: Variances, residual: Residual) -> Branch:
     """Extend each of the beliefs, which lie along the last axis, by each hypothesis."""
-    from_each_belief = lanes.vmap(partial(_kalman_step, form, residual), (-1, None))
+    observer_step = observer.without_input(model, jnp.zeros(model.order, model.dtype), residual)
+    from_each_belief = lanes.vmap(partial(_kalman_step, model.equations, residual, observer_step), (-1, None))
     return lanes.vmap(from_each_belief, (None, -1))(beliefs, variances)
 
 
-def _kalman_step(form: ObserverForm, residual: Residual, belief: Belief, variance: Variances) -> Branch:
+def _kalman_step(
+    form: ObserverForm, residual: Residual, observer_step: Float[Array, " state"], belief: Belief, variance: Variances
+) -> Branch:
     """The noise e both moves the state and is measured, so update and prediction are one step with one gain K."""
     order = len(belief.mean)
     output_variance = belief.covariance[0, 0] + variance.jump  # a jump adds to the first state alone
@@ -90,7 +94,7 @@ def _kalman_step(form: ObserverForm, residual: Residual, belief: Belief, varianc
     corrected_variance = (1 - filter_gain[0]) * output_variance
 
     gain = linalg.once((companion_times(form.a, cross_covariance) + form.noise_gain * variance.noise) * used_precision)
-    mean = linalg.once(companion_times(form.a, belief.mean) + gain * innovation - form.noise_gain * residual.value)
+    mean = linalg.once(companion_times(form.a, belief.mean) + gain * innovation - observer_step)
     # Joseph's form, in which Φₐ − KH is a companion matrix too. The slack keeps rounding from making it negative.
     slack = 1 + 4 * order * jnp.finfo(mean.dtype).eps * jnp.eye(order, dtype=mean.dtype)
     covariance = companion.predict(form.a + gain, slack * belief.covariance, variance.jump)

@@ -7,14 +7,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxmhe.arguments.checks import Numbers
-from jaxmhe.armax.correction import ObserverAlgorithm, Report, checked_prior
-from jaxmhe.armax.design import window_design
-from jaxmhe.armax.horizon import MovingHorizon, checked_horizon
+from jaxmhe.armax.correction import Correction, ObserverAlgorithm, ObserverMemory, Report, checked_prior
+from jaxmhe.armax.design import Pattern, window_design
+from jaxmhe.armax.horizon import HorizonMemory, MovingHorizon, checked_horizon
 from jaxmhe.armax.recursive import RecursiveFilter
+from jaxmhe.armax.unseen import Residual
 from jaxmhe.armax.window import Solved, WindowSolver
+from jaxmhe.engine import trees
 from jaxmhe.estimators.base import BuiltInEstimator
 from jaxmhe.estimators.estimate import Estimate
-from jaxmhe.estimators.sample import Window
+from jaxmhe.estimators.sample import AnySample, Window
 from jaxmhe.models.armax import ARMAX
 from jaxmhe.models.noise import Noise, as_gaussian
 
@@ -22,6 +24,10 @@ from jaxmhe.models.noise import Noise, as_gaussian
 class Gain(NamedTuple):
     matrix: Float[Array, "state sample"]  #: Φ^(N−1) (OᵀO + prior⁻¹/ρ)⁻¹ Oᵀ
     variance: Float[Array, ""]  #: of ŷ: the first entry of Φ^(N−1) (ρ OᵀO + prior⁻¹)⁻¹ Φ^(N−1)ᵀ
+
+    @property
+    def output_gain(self) -> Float[Array, " sample"]:
+        return self.matrix[0]
 
 
 class InfluenceSolver(WindowSolver):
@@ -33,8 +39,8 @@ class InfluenceSolver(WindowSolver):
 
     is_linear: ClassVar[bool] = True
 
-    def design(self, observed: Bool[Array, " sample"], scales: Float[Array, " sample"] | None = None) -> Gain:
-        design = window_design(self.model, self.noise, self.prior, observed, scales)
+    def design(self, pattern: Pattern) -> Gain:
+        design = window_design(self.noise, self.prior, pattern)
         matrix = design.to_deviation @ design.basis.T  # the basis is orthonormal, so (OᵀO)⁻¹ needs no solve
         return Gain(matrix, (design.to_deviation[0] ** 2).sum() / self.noise.information)
 
@@ -44,21 +50,28 @@ class InfluenceSolver(WindowSolver):
 
 
 class LinearHorizon(MovingHorizon):
-    """While no sample of the window is missing or has a scale, every live step has the same gain."""
+    """While the window is far from any gap and has no scales, every live step has the same gain."""
 
     @property
     def shortcut_flag_count(self) -> int:
-        return 0 if self.solver.spare_states else 2 * self.horizon  # the window's `observed` and `scales`
+        return 0 if self.solver.spare_states else 2 * self.horizon + 1  # `observed`, `scales` and `is_settled`
 
     def shortcut(self) -> "_FullWindow":
-        return _FullWindow(self.solver, self.horizon, self.solver.design(jnp.ones(self.horizon, bool)))
+        return _FullWindow(self.solver, self.horizon, self.solver.design_without_gaps(jnp.ones(self.horizon, bool)))
 
 
 class _FullWindow(MovingHorizon):
     gain: Gain
 
-    def solve(self, window: Window) -> Solved:
-        return self.solver.solve(self.gain, window.values, jnp.ones((), bool))
+    def correct(self, memory: ObserverMemory, sample: AnySample) -> tuple[ObserverMemory, Estimate]:
+        """P is 0, and stays so."""
+        after, estimate = super().correct(memory._replace(covariance=None), sample)
+        return after._replace(covariance=memory.covariance), estimate
+
+    def estimate_deviation(self, own: HorizonMemory, residual: Residual) -> tuple[HorizonMemory, Correction]:
+        window = trees.slide(own.window, Window(*residual[:3]))  # pyright: ignore[reportArgumentType]
+        deviation, report = self.solver.solve(self.gain, window.values, jnp.ones((), bool))
+        return own._replace(age=self.next_age(own), window=window), self.correction(deviation, report, residual)
 
 
 class LinearMHE(BuiltInEstimator[Estimate]):

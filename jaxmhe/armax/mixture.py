@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxmhe.armax import delay, hypotheses
-from jaxmhe.armax.correction import Correction, ObserverAlgorithm, ObserverMemory, Report, Residual
+from jaxmhe.armax import delay, hypotheses, unseen
+from jaxmhe.armax.correction import Correction, ObserverAlgorithm, ObserverMemory, Report
 from jaxmhe.armax.hypotheses import IMPOSSIBLE, JUMP, SPIKE, WIDE, Branch, Pairs, Posterior, Variances
+from jaxmhe.armax.unseen import Residual
 from jaxmhe.engine import factors, linalg
 from jaxmhe.estimators.algorithm import Faults, Outlook
 from jaxmhe.estimators.estimate import Estimate, FaultEstimate
@@ -126,7 +127,7 @@ class MixtureFilter(ObserverAlgorithm):
         """Extend each belief by each hypothesis, weigh the sixteen branches, and merge them into four."""
         variances = hypotheses.variances(model.noise, self.faults)
         beliefs = Belief(mixture.means, self._covariances(mixture, variances, residual))
-        branches = hypotheses.branches(model.equations, beliefs, variances, residual)
+        branches = hypotheses.branches(model, beliefs, variances, residual)
         posterior = self._weigh(mixture, branches, residual)
         merged = hypotheses.merged(branches.predicted, posterior.shares)
 
@@ -136,13 +137,15 @@ class MixtureFilter(ObserverAlgorithm):
 
         # Trust in the correction falls from 1 to 0 as the filter predicts worse than the observer.
         is_scored = residual.observed & self._knows_state(mixture)
-        excess = (jnp.abs(residual.value - mixture.expected_residual) - jnp.abs(residual.value)) / model.noise.sigma
+        observer_scale = self.model.noise.sigma * residual.spread
+        excess = (jnp.abs(residual.value - mixture.expected_residual) - jnp.abs(residual.value)) / observer_scale
         change = _FORGETTING * (jnp.minimum(excess, _MOST_PER_SAMPLE) - mixture.shortfall)
         shortfall = mixture.shortfall + jnp.where(is_scored, change, 0)
         trust = jnp.clip(2 - shortfall / _TOLERATED, 0, 1)
+        trusted = trust * corrected + (1 - trust) * unseen.update_gain(model, residual) * residual.value
 
         weights = posterior.weights
-        variance = (weights * (branches.output_variance + (branches.corrected[0] - trust * corrected[0]) ** 2)).sum()
+        variance = (weights * (branches.output_variance + (branches.corrected[0] - trusted[0]) ** 2)).sum()
         diagnosis = Diagnosis(
             spike_probability=jnp.where(residual.observed, weights[:, SPIKE].sum(), 0),
             jump_probability=weights[:, JUMP].sum(),
@@ -158,7 +161,7 @@ class MixtureFilter(ObserverAlgorithm):
             expected_residual=predicted[0],
             shortfall=shortfall,
         )
-        return mixture, Correction(trust * corrected, trust * predicted, Report(variance, diagnosis))
+        return mixture, Correction(trusted, trust * predicted, Report(variance, diagnosis))
 
     def _covariances(self, mixture: Mixture, variances: Variances, residual: Residual) -> Array:
         """Without a prior, the first sample finds a belief that is far wider than its residual."""
@@ -182,7 +185,8 @@ class MixtureFilter(ObserverAlgorithm):
         return hypotheses.posterior(log_prior + exponent, peak_density)
 
     def outlook(self, memory: ObserverMemory) -> Outlook:
-        return super().outlook(memory)._replace(faults=self.faults)
+        """The mixture's covariances hold the noise of the gaps already."""
+        return super().outlook(memory._replace(covariance=None))._replace(faults=self.faults)
 
     def prediction_error(self, memory: ObserverMemory) -> "_MixtureError":
         mixture = memory.own

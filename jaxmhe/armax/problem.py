@@ -18,7 +18,7 @@ _TOLERANCE = 0.72
 
 
 class Regression(NamedTuple):
-    """r = `basis` z + e. Windows with the same gaps have the same one."""
+    """r = `basis` z + e. Windows that are far from any gap have the same one."""
 
     noise: StandardNoise  #: of e
     basis: Float[Array, "sample state"]

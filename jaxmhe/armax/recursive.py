@@ -11,20 +11,22 @@ from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxmhe.arguments import checks
-from jaxmhe.armax.correction import Correction, ObserverAlgorithm, ObserverMemory, Report, Residual
-from jaxmhe.armax.observer import carry_forward, observe_complete
+from jaxmhe.armax.correction import Correction, ObserverAlgorithm, ObserverMemory, Report
+from jaxmhe.armax.observer import Observer, observe_complete
 from jaxmhe.armax.riccati import Riccati, Uncertainty
+from jaxmhe.armax.unseen import Residual
 from jaxmhe.engine import branches, jobs, recursion, trees
 from jaxmhe.engine.lengths import Length
 from jaxmhe.engine.pieces import Scratch
 from jaxmhe.estimators.algorithm import GaussianError, filter_by_scan
 from jaxmhe.estimators.estimate import Estimate
 from jaxmhe.estimators.sample import Record, Sample, ScaledSample
-from jaxmhe.models.armax import ARMAX
+from jaxmhe.models.armax import ARMAX, c_coefficients
 from jaxmhe.models.noise import Noise, rescaled
+from jaxmhe.models.polynomials import companion_times
 
 
 class Deviations(NamedTuple):
@@ -34,15 +36,12 @@ class Deviations(NamedTuple):
 
 
 def recursive_step(
-    model: ARMAX,
-    d: Float[Array, " state"],
-    sample: tuple[Float[Array, " state"], Float[Array, ""], Bool[Array, ""] | None],
+    model: ARMAX, d: Float[Array, " state"], sample: tuple[Float[Array, " state"], Float[Array, ""]]
 ) -> tuple[Float[Array, " state"], Deviations]:
-    """Correct d by one weighted residual, and move it on. `observed` is None in a record without gaps."""
-    gain, weighted_residual, observed = sample
+    """Correct d by one weighted residual, and move it on."""
+    gain, weighted_residual = sample
     corrected = d + gain * (weighted_residual - d[0])
-    predicted = carry_forward(model, corrected, True if observed is None else observed)
-    return predicted, Deviations(corrected, corrected[0], d[0])
+    return companion_times(c_coefficients(model), corrected), Deviations(corrected, corrected[0], d[0])
 
 
 def recursive_filter(
@@ -51,7 +50,7 @@ def recursive_filter(
     """Run the filter over a record without gaps. With gaps the gains vary, and `RecursiveFilter` takes the steps."""
     step = partial(recursive_step, model)
     no_deviation = jnp.zeros_like(gains[0])
-    samples = gains, weighted_residuals, None
+    samples = gains, weighted_residuals
     if recursion.is_parallel_in_time():
         return recursion.in_parallel(step, no_deviation, samples)
     _, deviations = jax.lax.scan(step, no_deviation, samples)
@@ -82,12 +81,12 @@ class RecursiveFilter(ObserverAlgorithm):
         return DeviationBelief(jnp.zeros(self.model.order, self.model.dtype), self.riccati.start())
 
     def estimate_deviation(self, own: DeviationBelief, residual: Residual) -> tuple[DeviationBelief, Correction]:
-        scaled = rescaled(self, residual.scale)
-        uncertainty, (gain, _) = scaled.riccati.step(own.uncertainty, residual.observed)
-        weighted_residual = scaled.noise.influence(residual.value)
-        predicted, deviations = recursive_step(self.model, own.mean, (gain, weighted_residual, residual.observed))
+        scaled = rescaled(self, residual.spread)
+        uncertainty, (gain, _) = scaled.riccati.step(own.uncertainty, residual)
+        _, deviations = recursive_step(self.model, own.mean, (gain, scaled.noise.influence(residual.value)))
         variance = jnp.where(residual.observed, gain[0] / scaled.noise.information, own.uncertainty.covariance[0, 0])
-        return DeviationBelief(predicted, uncertainty), Correction(deviations.corrected, predicted, Report(variance))
+        correction = self.correction(deviations.corrected, Report(variance), residual)
+        return DeviationBelief(correction.next, uncertainty), correction
 
     def filter(self, record: Record, x0: Float[Array, " state"], gaps: bool | None, length: Length) -> Estimate:
         if gaps or isinstance(record, ScaledSample):
@@ -114,9 +113,9 @@ def _filter(algorithm: RecursiveFilter, record: Sample, x0: Array, gaps: bool | 
 
 def _filter_complete(algorithm: RecursiveFilter, y: Array, u: Array, x0: Array) -> Estimate:
     """The gains are then the same for every run."""
-    observation = observe_complete(algorithm.model, y, u, x0)
+    observation = observe_complete(algorithm.model, Sample(y, u), Observer.at(algorithm.model, x0))
     gains = algorithm.riccati.gains_without_gaps(len(y))
-    deviations = recursive_filter(algorithm.model, gains, algorithm.noise.influence(observation.residuals))
+    deviations = recursive_filter(algorithm.model, gains, algorithm.noise.influence(observation.residuals.value))
     return algorithm.estimate(
         measured=y,
         x=observation.states + deviations.corrected,

@@ -1,7 +1,7 @@
 """How the uncertainty of the deviation from the observer evolves, and the Kalman gain that follows from it.
 
-After a measurement the deviation moves by Φ with no noise, since the measurement has revealed Ωe. So least squares
-and the Kalman filter differ only in a gap, where the Kalman filter adds the unseen Ωe to its covariance.
+After a measurement the deviation moves with no noise, since the measurement has revealed Ωe. The Ωe that goes unseen in
+a gap is the observer's concern, except in the Kalman filter, which adds it to its own covariance.
 """
 
 from typing import NamedTuple
@@ -10,11 +10,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmhe.armax.observer import carry_forward, deviation_coefficients
+from jaxmhe.armax import unseen
+from jaxmhe.armax.unseen import Residual
 from jaxmhe.engine import factors
 from jaxmhe.engine.recursion import until_faded
 from jaxmhe.kalman import companion, kernel
 from jaxmhe.models.armax import ARMAX
+from jaxmhe.models.polynomials import companion_times
 
 
 class Diffuse(NamedTuple):
@@ -46,27 +48,31 @@ class Riccati(NamedTuple):
     def start(self) -> Uncertainty:
         order = self.model.order
         if self.prior is not None:
-            return Uncertainty(factors.covariance_matrix(self.prior, order), jnp.asarray(self.adds_unseen_noise))
+            return Uncertainty(factors.covariance_matrix(self.prior, order), jnp.asarray(True))
         identity = jnp.eye(order, dtype=self.variance.dtype)
         return Uncertainty(jnp.zeros_like(identity), jnp.asarray(False), Diffuse(identity, jnp.int32(order)))
 
-    def step(self, uncertainty: Uncertainty, observed: Bool[Array, ""]) -> tuple[Uncertainty, KalmanGain]:
+    def step(self, uncertainty: Uncertainty, residual: Residual) -> tuple[Uncertainty, KalmanGain]:
         """Find this sample's gain, and move the uncertainty on to the next."""
         covariance, has_started, diffuse = uncertainty
+        observed = residual.observed
+        coefficients = unseen.deviation_coefficients(self.model, residual)
         has_started |= observed
         innovation_variance = jnp.maximum(covariance[0, 0], 0) + self.variance
         gain = KalmanGain(jnp.where(observed, covariance[0] / innovation_variance, 0), innovation_variance)
         if diffuse is not None:
-            diffuse, gain = self._diffuse_step(diffuse, gain, observed, has_started)
+            diffuse, gain = self._diffuse_step(diffuse, gain, observed)
+            moved = companion_times(coefficients, diffuse.directions)
+            diffuse = diffuse._replace(directions=jnp.where(has_started, moved, diffuse.directions))
 
         updated = companion.update(covariance, gain.gain, self.variance)
-        predicted = companion.predict(deviation_coefficients(self.model, observed), kernel.symmetric(updated))
+        predicted = companion.predict(coefficients, kernel.symmetric(updated))
         if self.adds_unseen_noise:
             predicted = companion.add_noise(predicted, self.model.noise_gain, jnp.where(observed, 0, self.variance))
         return Uncertainty(jnp.where(has_started, predicted, updated), has_started, diffuse), gain
 
     def _diffuse_step(
-        self, diffuse: Diffuse, finite: KalmanGain, observed: Bool[Array, ""], has_started: Bool[Array, ""]
+        self, diffuse: Diffuse, finite: KalmanGain, observed: Bool[Array, ""]
     ) -> tuple[Diffuse, KalmanGain]:
         """A sample that sees a diffuse direction fixes that direction, and says nothing of the others."""
         seen = diffuse.directions[0]
@@ -75,7 +81,6 @@ class Riccati(NamedTuple):
         gain = (diffuse.directions * seen[None]).sum(1) / jnp.where(fixes_one, square, 1)
 
         directions = diffuse.directions - jnp.outer(jnp.where(fixes_one, gain, 0), seen)
-        directions = jnp.where(has_started, carry_forward(self.model, directions, observed), directions)
         rank = jnp.where(fixes_one, diffuse.rank - 1, diffuse.rank)
         return (
             Diffuse(jnp.where(rank > 0, directions, 0), rank),
@@ -91,5 +96,5 @@ class Riccati(NamedTuple):
 
 
 def _step_without_gap(riccati: Riccati, uncertainty: Uncertainty, _: None) -> tuple[Uncertainty, Array]:
-    uncertainty, gain = riccati.step(uncertainty, jnp.ones((), bool))
+    uncertainty, gain = riccati.step(uncertainty, unseen.ordinary(riccati.model))
     return uncertainty, gain.gain

@@ -22,15 +22,18 @@ from jaxmhe.trajectory.general import real_samples
 
 
 class ArmaxKalman(RecursiveFilter):
-    """The recursive filter for Gaussian noise, which also allows for the noise that it has missed in a gap."""
+    """The recursive filter for Gaussian noise. One covariance serves for its start and for the noise of the gaps."""
 
     adds_unseen_noise: ClassVar[bool] = True
 
+    def start(self, x0: Float[Array, " state"]) -> ObserverMemory:
+        return super().start(x0)._replace(covariance=None)
+
     def correct(self, memory: ObserverMemory, sample: AnySample) -> tuple[ObserverMemory, Estimate]:
-        """Under repeated gaps the observer alone can run away, so this linear filter hands it the correction."""
+        """The observer here makes no allowance for gaps and could run away, so it is handed the correction."""
         memory, estimate = super().correct(memory, sample)
         zero = jnp.zeros_like(memory.next)
-        return ObserverMemory(memory.observer + memory.next, zero, memory.own._replace(mean=zero)), estimate
+        return ObserverMemory(memory.observer + memory.next, zero, None, memory.own._replace(mean=zero)), estimate
 
     def smooth(self, record: Record, x0: Float[Array, " state"], length: Length) -> EstimateWithCovariance:
         _, filtered = recursion.scan_first(self.take, self.start(x0), record, length)

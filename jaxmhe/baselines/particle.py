@@ -9,8 +9,8 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from jaxmhe.arguments import limits
 from jaxmhe.arguments.checks import Numbers
-from jaxmhe.armax.correction import Correction, ObserverAlgorithm, ObserverMemory, Report, Residual, checked_prior
-from jaxmhe.armax.observer import carry_forward
+from jaxmhe.armax.correction import Correction, ObserverAlgorithm, ObserverMemory, Report, checked_prior
+from jaxmhe.armax.unseen import Residual, carry_forward
 from jaxmhe.engine import factors, loops
 from jaxmhe.estimators.base import BuiltInEstimator
 from jaxmhe.estimators.estimate import Estimate
@@ -23,9 +23,9 @@ _LONGEST_COUNT = 2**24 - 1  # float32 counts no further
 class ParticleFilter(BuiltInEstimator[Estimate]):
     """A bootstrap filter, whose estimate is the weighted mean of its particles.
 
-    A measurement reveals the process noise Ωe, so after one the particles move without noise and are only reweighted.
-    In a gap each draws its own e. They are resampled systematically, with no jitter, when the effective sample size
-    falls below half.
+    A measurement reveals the process noise Ωe, and the observer allows for that of a gap. So the particles stand for
+    the unknown start: they move without noise, and are only reweighted. They are resampled systematically, with no
+    jitter, when the effective sample size falls below half.
 
     Args:
         model: An ARMAX model.
@@ -72,9 +72,9 @@ class Bootstrap(ObserverAlgorithm):
 
     def estimate_deviation(self, own: Particles, residual: Residual) -> tuple[Particles, Correction]:
         model = self.model
-        noise = rescaled(model.noise, residual.scale)
+        noise = rescaled(model.noise, residual.spread)
         clock = own.clock % _LONGEST_COUNT + 1
-        resampling_key, noise_key = jax.random.split(self._key(clock.astype(jnp.uint32)))
+        resampling_key, _ = jax.random.split(self._key(clock.astype(jnp.uint32)))
 
         log_likelihoods = jnp.where(residual.observed, noise.log_prob(residual.value - own.deviations[0]), 0)
         log_weights = jax.nn.log_softmax(own.log_weights + log_likelihoods)
@@ -86,17 +86,8 @@ class Bootstrap(ObserverAlgorithm):
         deviations, log_weights = loops.cond(
             is_degenerate, _resample, lambda *kept: kept[:2], own.deviations, log_weights, resampling_key
         )
-        unseen = loops.cond(
-            residual.observed,
-            lambda _noise, _key, none: none,
-            lambda noise, key, none: noise.sample(key, none.shape),
-            noise,
-            noise_key,
-            jnp.zeros_like(weights),
-        )
-        deviations = carry_forward(model, deviations, residual.observed) + jnp.outer(model.noise_gain, unseen)
-        correction = Correction(mean, carry_forward(model, mean, residual.observed), Report(variance))
-        return Particles(deviations, log_weights, clock), correction
+        particles = Particles(carry_forward(model, deviations, residual), log_weights, clock)
+        return particles, self.correction(mean, Report(variance), residual)
 
     def prediction_error(self, memory: ObserverMemory) -> "_ParticleError":
         return _ParticleError(memory.own.deviations - memory.next[:, None], memory.own.log_weights)

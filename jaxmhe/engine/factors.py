@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxmhe.engine import linalg, loops
+from jaxmhe.engine import linalg, loops, platform
 
 _WRITTEN_OUT = 8  # up to this size, each entry is a variable of its own
 
@@ -82,6 +82,8 @@ def orthonormalise(table: Float[Array, "rows n"], measured: int) -> Float[Array,
     This is modified Gram–Schmidt, run twice so that it is as accurate as Householder's QR.
     """
     size = table.shape[1]
+    if size <= _WRITTEN_OUT and not platform.is_plain():
+        return loops.scan(lambda table, _: (_written_out_sweeps(table, measured), None), table, None, 2)[0]
     place = jnp.arange(size)
 
     def sweep(table: Array, j: Array) -> tuple[Array, None]:
@@ -91,6 +93,18 @@ def orthonormalise(table: Float[Array, "rows n"], measured: int) -> Float[Array,
         return jnp.where((place == j)[None], column[:, None], reduced), None
 
     return loops.scan(sweep, table, jnp.tile(place, 2))[0]
+
+
+def _written_out_sweeps(table: Float[Array, "rows n"], measured: int) -> Float[Array, "rows n"]:
+    """Each sweep here works only on the columns that are left."""
+    left = table.T
+    finished = []
+    while len(left):
+        overlaps = linalg.once(linalg.total((left[:1, :measured] * left[:, :measured]).T))
+        inverse_square = linalg.once(1 / overlaps[0])
+        finished.append(left[0] * jnp.sqrt(inverse_square))
+        left = left[1:] - jnp.outer(linalg.once(overlaps[1:] * inverse_square), left[0])
+    return jnp.stack(finished, 1)
 
 
 def null_projector(rows: Float[Array, "sample n"]) -> Float[Array, "n n"]:

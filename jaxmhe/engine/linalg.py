@@ -4,6 +4,7 @@ import functools
 import operator
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Shaped
 
 from jaxmhe.engine import platform
@@ -28,6 +29,12 @@ def total(terms: Float[Array, "term *rest"]) -> Float[Array, "*rest"]:
     if not 0 < len(terms) <= _SHORT_SUM or platform.is_plain():
         return terms.sum(0)
     return functools.reduce(operator.add, terms)
+
+
+def shifted_up(rows: Float[Array, "row column"]) -> Float[Array, "row column"]:
+    """Drop the first row, and append zeros. A CPU's compiler vectorises a gather of rows, but not a concatenation."""
+    place = np.arange(len(rows))
+    return jnp.where((place < len(rows) - 1)[:, None], rows[np.roll(place, -1)], 0)
 
 
 def once(x: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:

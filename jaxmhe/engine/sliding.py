@@ -21,14 +21,10 @@ from jaxmhe.engine.pieces import Scratch
 Parameters = TypeVar("Parameters")
 Design = TypeVar("Design")
 Series = TypeVar("Series")
+Each = TypeVar("Each")
 Result = TypeVar("Result")
 
 OWN_DESIGN = -1  #: the place in the table of a window that has none there
-
-
-class Places(NamedTuple):
-    design: Int[Array, " window"]  #: each window's place in the table, or `OWN_DESIGN`
-    at_start: Bool[Array, ""]  #: whether the whole history is missing
 
 
 def windows(series: Shaped[Array, " time"], horizon: int) -> Shaped[Array, "sample time-horizon+1"]:
@@ -54,12 +50,14 @@ def table(design: Callable[[Parameters, Array], Design], parameters: Parameters,
     return lanes.to_last(jobs.job(run, (parameters,), (), Scratch((horizon + 1) * numbers), like))
 
 
-def places_in_table(observed: Bool[Array, " history+time"], horizon: int) -> Places:
-    so_far = jnp.pad(observed.cumsum(dtype=jnp.int32), (1, 0))
+def places_in_table(
+    is_ordinary: Bool[Array, " history+time"], horizon: int, at_start: Bool[Array, ""]
+) -> Int[Array, " window"]:
+    """Give each window's place in the table, or `OWN_DESIGN`. `at_start` says that the whole history is missing."""
+    so_far = jnp.pad(is_ordinary.cumsum(dtype=jnp.int32), (1, 0))
     count = so_far[horizon:] - so_far[:-horizon]
-    at_start = ~observed[:horizon].any()
     is_filling = at_start & (count == jnp.arange(len(count), dtype=count.dtype))
-    return Places(jnp.where((count == horizon) | is_filling, count, OWN_DESIGN), at_start)
+    return jnp.where((count == horizon) | is_filling, count, OWN_DESIGN)
 
 
 def weighted_sums(
@@ -134,71 +132,37 @@ def _schedule(runs: int, length: int, horizon: int, numbers: int) -> _Schedule:
 
 
 def by_own_design(
-    solve: Callable[[Parameters, Series, Array], Result],
+    solve: Callable[[Parameters, Series, Each, Array], Result],
     parameters: Parameters,
     series: Series,
+    of_each: Each,
     chosen: Bool[Array, " window"],
     others: Result | None,
     scratch: Scratch,
 ) -> Result:
-    """Call `solve(parameters, window, wanted)` on the chosen windows of some series. The rest get `others`, or 0."""
+    """Call `solve(parameters, window, its part of_each, wanted)` on the chosen windows. The rest get `others`, or 0."""
     horizon = trees.length(series) - len(chosen) + 1
-    like = _like(solve, len(chosen), parameters, trees.at(series, slice(horizon)), jnp.ones((), bool))
+    one = trees.at(series, slice(horizon)), trees.at(of_each, 0), jnp.ones((), bool)
+    like = _like(solve, len(chosen), parameters, *one)
 
-    def run(parameters: Parameters, series: Series, chosen: Bool[Array, "run window"]) -> Result:
-        def in_lanes(places: Array) -> Result:
-            is_new = (places != places[0]).at[0].set(True)  # a piece is filled up with its first window
-            some = jax.tree.map(lambda leaf: _gather(leaf, places, horizon), series)
-            return lanes.vmap(partial(trees.compiled(solve), parameters))(some, is_new)
+    def run(parameters: Parameters, series: Series, of_each: Each, chosen: Bool[Array, "run window"]) -> Result:
+        runs, length = chosen.shape
+
+        # The windows go by time and then by run, so that those which are still filling share a few pieces.
+        def in_lanes(turns: Array) -> Result:
+            is_new = (turns != turns[0]).at[0].set(True)  # a piece is filled up with its first window
+            time, run = divmod(turns, runs)
+            some = jax.tree.map(lambda leaf: _gather(leaf, run * length + time, horizon), series)
+            theirs = jax.tree.map(lambda leaf: _gather(leaf, run * length + time, 1)[0], of_each)
+            return lanes.vmap(partial(trees.compiled(solve), parameters))(some, theirs, is_new)
 
         zeros = _zeros(like, chosen.size)
-        return _by_run(
-            pieces.where_chosen(in_lanes, chosen.ravel(), zeros, scratch.numbers, scratch.cache), len(chosen)
-        )
+        by_time = pieces.where_chosen(in_lanes, chosen.T.ravel(), zeros, scratch.numbers, scratch.cache)
+        return jax.tree.map(lambda leaf: leaf.reshape(length, runs, *leaf.shape[1:]).swapaxes(0, 1), by_time)
 
-    results = _for_all_runs(run, (parameters,), (series, chosen), len(chosen) * scratch.numbers, like)
+    results = _for_all_runs(run, (parameters,), (series, of_each, chosen), len(chosen) * scratch.numbers, like)
     # A job needs all that it is given, so `others` stay outside it, where those that nobody reads are dropped.
     return results if others is None else jax.vmap(trees.select)(chosen, results, others)
-
-
-def once_for_each_pattern(
-    design: Callable[[Parameters, Array], Design],
-    parameters: Parameters,
-    observed: Bool[Array, " sample"],
-    numbers: int,
-) -> Design:
-    """`design(parameters, observed)`. Few patterns of gaps are common, so in a job a CPU computes each only once."""
-    if not (platform.in_job() and platform.on_cpu()) or platform.is_plain():
-        return design(parameters, observed)
-    like = trees.compiled(design).result_shapes(parameters, observed)
-
-    def for_all(parameters: Parameters, observed: Bool[Array, "sample #problem"]) -> Design:
-        count = jobs.problem_count((parameters, observed))
-
-        def in_lanes(places: Array) -> Design:
-            arguments, in_axes = jobs.take_problems((parameters, observed), places)
-            return lanes.vmap(lambda _, pair: trees.compiled(design)(*pair), (-1, in_axes))(places, arguments)
-
-        own = jnp.arange(count, dtype=jnp.int32)
-        if jobs.problem_count(parameters) > 1 or count == 1 or count * numbers <= platform.SMALL:
-            return lanes.to_first(in_lanes(own))
-        source = _first_with_same_pattern(observed)
-        zeros = trees.zeros(trees.with_first_axis(like, count))
-        designs = pieces.where_chosen(in_lanes, source == own, zeros, numbers, platform.SMALL)
-        return jax.tree.map(lambda leaf: leaf.at[source].get(mode="promise_in_bounds"), designs)
-
-    return jobs.for_all_problems(for_all, (parameters, observed), like, numbers)
-
-
-def _first_with_same_pattern(observed: Bool[Array, "sample lane"]) -> Int[Array, " lane"]:
-    """Find it by a hash table. A lane whose pattern collides with another's is its own first."""
-    samples, count = observed.shape
-    slots = 2 ** count.bit_length()
-    marks = np.random.RandomState(0).randint(slots, size=(samples, 1), dtype=np.int32)
-    slot = linalg.total(jnp.where(observed, 0, marks)) & (slots - 1)
-    own = jnp.arange(count, dtype=jnp.int32)
-    first = jnp.full(slots, count, jnp.int32).at[slot].min(own, mode="promise_in_bounds")[slot]
-    return jnp.where((observed[:, first] == observed).all(0), first, own)
 
 
 def _for_all_runs(function: Callable[..., Result], shared: PyTree, own: PyTree, numbers: int, like: Result) -> Result:
@@ -215,14 +179,13 @@ def _for_all_runs(function: Callable[..., Result], shared: PyTree, own: PyTree, 
 
 
 def _gather(
-    series: Shaped[Array, "run time"], places: Int[Array, " lane"], horizon: int
-) -> Shaped[Array, "sample lane"]:
+    series: Shaped[Array, "run time *entry"], places: Int[Array, " lane"], horizon: int
+) -> Shaped[Array, "sample *entry lane"]:
     """Cut the windows at some places among those of all runs."""
     run = places // (series.shape[1] - horizon + 1)
     first = places + run * (horizon - 1)
-    return (
-        series.ravel().at[first[None] + jnp.arange(horizon, dtype=places.dtype)[:, None]].get(mode="promise_in_bounds")
-    )
+    samples = first[None] + jnp.arange(horizon, dtype=places.dtype)[:, None]
+    return jnp.moveaxis(jax.lax.collapse(series, 0, 2).at[samples].get(mode="promise_in_bounds"), 1, -1)
 
 
 def _like(function: Callable[..., Result], count: int, *arguments: PyTree) -> Result:

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _PLACED_APART = ("x", "y", "std", "covariance")  # in a table
-_FAULTY = 0.15  # the weight of an error of 4.2σ at ν = 2, or 5.4σ at ν = 4
+FAULTY = 0.15  # the weight of an error of 4.2σ at ν = 2, or 5.4σ at ν = 4
 
 
 class _Labelled:
@@ -102,12 +102,12 @@ class StateSpaceEstimate(EstimateWithCovariance):
     @property
     def spike(self) -> Bool[Array, "*time outputs"]:
         """The readings that were all but ignored: those with a weight below 0.15."""
-        return host.elementwise(lambda _, weight: weight < _FAULTY, self.sensor_weight)
+        return host.elementwise(lambda _, weight: weight < FAULTY, self.sensor_weight)
 
     @property
     def jump(self) -> Bool[Array, "*time noises"]:
         """The same for the process noises. One that shows only gradually is found by `smooth`, not by `filter`."""
-        return host.elementwise(lambda _, weight: weight < _FAULTY, self.process_weight)
+        return host.elementwise(lambda _, weight: weight < FAULTY, self.process_weight)
 
 
 @exportable

@@ -54,13 +54,13 @@ class Half(enum.IntEnum):
 
 
 @trees.compiled
-def _first_memory(algorithm: Algorithm, x0: Float[Array, " state"]) -> PyTree:
+def first_memory(algorithm: Algorithm, x0: Float[Array, " state"]) -> PyTree:
     return checks.in_precision(algorithm, x0.dtype).start(x0)
 
 
 @trees.compiled
 def first_state(algorithm: Algorithm, x0: Float[Array, " state"]) -> State:
-    return state_of(_first_memory(algorithm, x0), x0.dtype)
+    return state_of(first_memory(algorithm, x0), x0.dtype)
 
 
 @trees.compiled
@@ -86,7 +86,7 @@ def memory_of(algorithm: Algorithm, state: State) -> PyTree:
 
 def layout(algorithm: Algorithm, dtype: DTypeLike) -> packing.Layout:
     x0 = jax.ShapeDtypeStruct((algorithm.model.order,), dtype)
-    return packing.Layout(_first_memory.result_shapes(algorithm, x0))
+    return packing.Layout(first_memory.result_shapes(algorithm, x0))
 
 
 def _mark(memory: PyTree) -> float:

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmhe.arguments.checks import Numbers
 from jaxmhe.armax import observer
 from jaxmhe.armax.riccati import Diffuse, Riccati, Uncertainty
+from jaxmhe.armax.unseen import Residual
 from jaxmhe.engine import branches, factors, lanes, loops, sliding
 from jaxmhe.engine.convolution import multiply
 from jaxmhe.engine.division import divide
@@ -68,9 +69,10 @@ def _by_kalman_filter(core: _Core, y: Series, forcing: Series, scale: Series | N
         uncertainty, x = carry
         y, forcing, observed, scale = sample
         scaled = riccati if scale is None else riccati._replace(variance=scale**2)
-        uncertainty, (gain, variance) = scaled.step(uncertainty, observed)
         error = jnp.where(observed, y - forcing - x[0], 0)
-        x = observer.without_input(model, x + gain * error, (1 - gain[0]) * error) - a * forcing
+        uncertainty, (gain, variance) = scaled.step(uncertainty, Residual(error, observed, 1.0))
+        noise = Residual((1 - gain[0]) * error, observed, 1.0)
+        x = observer.without_input(model, x + gain * error, noise) - a * forcing
         return (uncertainty, jnp.where(uncertainty.has_started, x, 0)), (error, variance)
 
     observed = jnp.isfinite(y)

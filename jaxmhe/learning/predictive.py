@@ -14,8 +14,9 @@ from jaxmhe.baselines.kalman import KalmanFilter
 from jaxmhe.estimators.base import Estimator
 from jaxmhe.models import series
 from jaxmhe.models.noise import Gaussian, Noise
-from jaxmhe.models.observability import rough_start, wide_prior
+from jaxmhe.models.observability import rough_start
 from jaxmhe.models.state_space import StateSpace, each
+from jaxmhe.models.units import wide_prior
 from jaxmhe.trajectory.mhe import StateSpaceMHE
 
 _DEFAULT_HORIZON = 10

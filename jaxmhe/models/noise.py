@@ -20,6 +20,10 @@ Tree = TypeVar("Tree")
 Errors = Float[Array, "*shape"]
 
 
+_TERMS_FOR_ONE = 5  # gives t's quantile within 3% from ν = 2 up
+_TERMS_FOR_MANY = 9  # set by simulation
+
+
 class Noise(eqx.Module):
     """A density f(e) ∝ (1 + e²/νσ²)^−(ν+1)/2."""
 
@@ -98,6 +102,21 @@ class Noise(eqx.Module):
         """σ² for Gaussian noise. For t noise it is σ²ν/(ν − 2), and infinite for ν ≤ 2."""
         exists = self.inverse_nu < 0.5
         return jnp.where(exists, self.sigma**2 / jnp.where(exists, 1 - 2 * self.inverse_nu, 1), jnp.inf)
+
+    @property
+    def interval_variance(self) -> Float[Array, ""]:
+        """The variance of a Gaussian that has about the same central 95% interval. It is finite for every ν."""
+        return self._partial_variance(_TERMS_FOR_ONE)
+
+    @property
+    def summed_variance(self) -> Float[Array, ""]:
+        """The same for each draw of a sum of dozens, among which a large one is more likely."""
+        return self._partial_variance(_TERMS_FOR_MANY)
+
+    def _partial_variance(self, terms: int) -> Float[Array, ""]:
+        """The variance is σ² (1 + 2/ν + (2/ν)² + …). The later terms of that series come from ever rarer draws."""
+        ratio = 2 * self.inverse_nu
+        return self.sigma**2 * sum((ratio**power for power in range(1, terms)), 1)
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Errors:
         """Draw independent values. They are differentiable in the noise's parameters.
@@ -198,8 +217,10 @@ class NoiseVector(Noise):
     inverse_nu: Float[Array, " entry"]
 
     @classmethod
-    def of(cls, noises: tuple[Noise, ...]) -> "NoiseVector":
-        return cls(jnp.stack([noise.sigma for noise in noises]), jnp.stack([noise.inverse_nu for noise in noises]))
+    def of(cls, noises: tuple[Noise, ...]) -> Noise:
+        """Where all are `Gaussian`, so is the result, and those who ask can skip the work for heavy tails."""
+        vector = cls(jnp.stack([noise.sigma for noise in noises]), jnp.stack([noise.inverse_nu for noise in noises]))
+        return as_gaussian(vector) if all(isinstance(noise, Gaussian) for noise in noises) else vector
 
 
 def as_gaussian(noise: Noise) -> Gaussian:

@@ -8,8 +8,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmhe.arguments import checks
-from jaxmhe.engine import loops, trees
-from jaxmhe.models.protocol import Linearisation, Model
 from jaxmhe.models.state_space import StateSpace
 
 _FLEETING = 0.5  # a mode below this dies out within a few samples, and needs no sensor
@@ -20,8 +18,8 @@ def warn_if_hidden(model: StateSpace) -> None:
     """Warn of a lasting mode that no sensor sees."""
     if checks.is_traced(model.a, model.c) or model.a.ndim != 2:
         return
-    a = np.asarray(model.a, float)
-    hidden = _unobservable(a, np.asarray(model.c, float), float(np.finfo(model.dtype).eps))
+    a, c = _balanced(np.asarray(model.a, float), np.asarray(model.c, float))
+    hidden = _unobservable(a, c, float(np.finfo(model.dtype).eps))
     growth = np.abs(np.linalg.eigvals(hidden.T @ a @ hidden)).max(initial=0)
     if growth > _FLEETING:
         states = ", ".join(str(state) for state in np.flatnonzero((hidden**2).sum(1) > 1e-6))
@@ -34,6 +32,15 @@ def warn_if_hidden(model: StateSpace) -> None:
         )
 
 
+def _balanced(a: np.ndarray, c: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give each state the unit in which it first shows in a reading with a size of 1."""
+    sizes = np.abs(c).max(0)
+    for _ in a:
+        sizes = np.where(sizes > 0, sizes, (sizes[:, None] * np.abs(a)).max(0))
+    sizes = np.where(sizes > 0, sizes, 1)
+    return sizes[:, None] * a / sizes, c / sizes
+
+
 def _unobservable(a: np.ndarray, c: np.ndarray, eps: float) -> Float[np.ndarray, "state direction"]:
     """Find an orthonormal basis of the states that no row of C sees, now or later."""
     unseen = np.eye(len(a))
@@ -44,44 +51,6 @@ def _unobservable(a: np.ndarray, c: np.ndarray, eps: float) -> Float[np.ndarray,
         seen, unseen = np.split(unseen @ directions.T, [(sizes > 100 * eps).sum()], 1)
         rows = seen.T @ a
     return unseen
-
-
-def wide_prior(model: Model) -> Float[Array, " state"]:
-    """Give variances far above what the first few samples leave. They stand in for no prior."""
-    return jnp.finfo(model.dtype).eps ** -0.45 * _natural_variances(model)
-
-
-def variance_ceiling(model: Model, prior: Float[Array, "state state"]) -> Float[Array, " state"]:
-    """Give variances so large that a reading would leave almost no digit of them."""
-    eps = jnp.finfo(model.dtype).eps
-    return eps**-0.9 * _natural_variances(model) + eps**-0.4 * jax.lax.stop_gradient(jnp.diag(prior))
-
-
-def at_operating_point(model: Model) -> Linearisation:
-    return trees.at(model.equations.linearise(jnp.zeros((1, model.order), model.dtype), model.u_offset[None]), 0)
-
-
-@trees.compiled
-def _natural_variances(model: Model) -> Float[Array, " state"]:
-    """Find what n samples would leave of each state's variance, if the other states were known.
-
-    For a state that they hardly see, that is boundless. It gets what the process noise gives it in that time, or a
-    multiple of the best seen state's, whichever is more.
-    """
-    model = jax.lax.stop_gradient(model)
-    linear = at_operating_point(model)
-
-    def step(powers: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array, Array]]:
-        rows, responses = powers
-        return (rows @ linear.a, linear.a @ responses), (rows**2, responses**2, (linear.c @ responses) ** 2)
-
-    start = linear.c, linear.g * model.process_noise.sigma[None]
-    _, (rows, in_states, in_outputs) = loops.scan(step, start, None, model.order)
-    output_variance = model.sensor_noise.sigma**2 + in_outputs.sum(0).sum(1)
-    posterior_variances = 1 / (rows.sum(0) / output_variance[:, None]).sum(0)
-    smallest = jnp.nan_to_num(posterior_variances.min(), posinf=1)
-    caps = jnp.maximum(in_states.sum(0).sum(1), jnp.finfo(model.dtype).eps ** -0.2 * smallest)
-    return jnp.minimum(posterior_variances, caps)
 
 
 @jax.jit

@@ -15,8 +15,9 @@ from jaxmhe.display.printing import printable
 from jaxmhe.engine import host, linalg
 from jaxmhe.engine.platform import precise
 from jaxmhe.models.armax import ARMAX
-from jaxmhe.models.noise import Gaussian, NoiseVector, StudentT, described
+from jaxmhe.models.noise import Gaussian, Noise, NoiseVector, StudentT, described
 from jaxmhe.models.protocol import Equations, Linearisation, Model
+from jaxmhe.models.units import natural_variances
 
 Noises = StudentT | Gaussian | tuple[StudentT | Gaussian, ...]
 GivenNoises = StudentT | Gaussian | Sequence[StudentT | Gaussian] | None
@@ -232,11 +233,11 @@ class StateSpace(Model):
         return self.a.dtype
 
     @property
-    def process_noise(self) -> NoiseVector:
+    def process_noise(self) -> Noise:
         return NoiseVector.of(each(self.process, self.g.shape[-1]))
 
     @property
-    def sensor_noise(self) -> NoiseVector:
+    def sensor_noise(self) -> Noise:
         return NoiseVector.of(each(self.sensor, self.outputs))
 
     @property
@@ -294,14 +295,17 @@ def _settled(model: StateSpace, y: Float[Array, " sensor"], u: Float[Array, " in
     """Solve C x = y and (I − A) x = B u by least squares, with far more weight on the sensors."""
     eps = jnp.finfo(model.dtype).eps
     observed = ~jnp.isnan(y)
-    rows = jnp.vstack([model.c, jnp.eye(model.order, dtype=model.dtype) - model.a])
-    values = jnp.append(jnp.where(observed, y - model.equations.output_offset(u), 0), model.equations.input_effect(u))
+    units = jnp.sqrt(natural_variances(model))
+    from_rest = (jnp.eye(model.order, dtype=model.dtype) - model.a) / units[:, None]
+    rows = jnp.vstack([model.c, from_rest]) * units[None]
+    outputs = jnp.where(observed, y - model.equations.output_offset(u), 0)
+    values = jnp.append(outputs, model.equations.input_effect(u) / units)
 
     size = jnp.abs(rows).max(1)
     is_used = jnp.append(observed & (size[: len(y)] > 0), size[len(y) :] > 10 * eps)  # an integrator rests anywhere
     priority = jnp.where(np.arange(len(rows)) < len(y), eps**-0.2, 1)
     weight = jnp.where(is_used, priority / jnp.where(is_used, size, 1), 0)
-    return jnp.linalg.pinv(weight[:, None] * rows) @ (weight * values)
+    return units * (jnp.linalg.pinv(weight[:, None] * rows) @ (weight * values))
 
 
 def _matrix(value: Numbers, name: str, rows: int | None, columns: int | None, rule: str) -> Array:

@@ -1,6 +1,7 @@
 """How an estimator's memory appears in a saved state. The file keeps its form when the code's own types change.
 
 A file holds arrays in a fixed order. Those of the library's ARMAX estimators have names, and all others are numbered.
+A memory here is without the `additions` of format 4, which follow it in the file.
 """
 
 import itertools
@@ -15,6 +16,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxmhe.arguments import checks
 from jaxmhe.armax.correction import ObserverMemory
 from jaxmhe.armax.exact_growing import FirstSamples
+from jaxmhe.armax.horizon import HorizonMemory
 from jaxmhe.armax.mixture import Mixture
 from jaxmhe.armax.recursive import DeviationBelief
 from jaxmhe.baselines.particle import Particles
@@ -30,7 +32,7 @@ from jaxmhe.trajectory.samples import Samples
 
 # Each name stands for the array in its place in the estimator's own memory.
 _NAMES: dict[type, tuple[str, ...]] = {
-    Window: ("window",),
+    HorizonMemory: ("window",),
     FirstSamples: ("rows", "residuals", "power", "seen", "late_cost"),
     Particles: ("cloud", "log_weights", "clock"),
     Mixture: ("means", "covariances", "log_weights", "seen", "was_observed", "expected", "shortfall"),
@@ -49,7 +51,7 @@ def is_scale(name: str) -> bool:
 
 
 def has_trajectory(memory: PyTree) -> bool:
-    """Tell whether a memory holds the window of a `StateSpaceMHE`, which only format 3 can store."""
+    """Tell whether a memory holds the window of a `StateSpaceMHE`, which formats 1 and 2 kept in another form."""
     parts = jax.tree.leaves(memory, is_leaf=lambda part: isinstance(part, TrajectoryWindow))
     return any(isinstance(part, TrajectoryWindow) for part in parts)
 
@@ -116,12 +118,12 @@ def _restored(arrays: Iterator[Array], like: PyTree, version: int, models: Itera
     if isinstance(like, BeliefMemory) and version < 3:
         mean, covariance, ceiling = (array[..., 0] for array in itertools.islice(arrays, 3))
         if like.own is None:
-            return BeliefMemory(Belief(mean, covariance), ceiling, None)
+            return BeliefMemory(Belief(mean, covariance), None, ceiling, None)
         migrate = _window_of_first_format
         for _ in mean.shape[:-1]:  # a bank of estimators under `vmap`
             migrate = jax.vmap(migrate)
         window = [array[..., 0] for array in itertools.islice(arrays, 8)]
-        return BeliefMemory(Belief(mean, covariance), ceiling, migrate(window, mean, next(models)))
+        return BeliefMemory(Belief(mean, covariance), None, ceiling, migrate(window, mean, next(models)))
     if isinstance(like, Mixture):
         mixture = _filled(arrays, like._replace(was_observed=like.absurd_in_a_row, absurd_in_a_row=None))
         count = mixture.was_observed
@@ -141,7 +143,7 @@ def _filled(arrays: Iterator[Array], like: PyTree) -> PyTree:
 def _with_last_axis(memory: BeliefMemory) -> list[Array]:
     arrays = [*memory.next, memory.ceiling]
     if memory.own is not None:
-        arrival, samples, states, errors = memory.own
+        arrival, samples, states, errors, *_ = memory.own
         arrays += [*arrival, samples.y, samples.scale, states, samples.is_real, *errors]
     return [array[..., None] for array in arrays]
 
@@ -165,7 +167,7 @@ def _window_of_first_format(
     last_state = _solution(model.a, (next_mean - input_effects[-1])[:, None])[:, 0]
     states = jnp.broadcast_to(last_state, input_effects.shape)
     arrival = Belief(arrival_mean, arrival_covariance)
-    return TrajectoryWindow(arrival, samples, states, Errors(*errors))
+    return TrajectoryWindow(arrival, samples, states, Errors(*errors), None, None, None, None)  # pyright: ignore[reportArgumentType]
 
 
 def _solution(matrix: Float[Array, "row column"], right: Float[Array, "row count"]) -> Float[Array, "column count"]:

@@ -3,6 +3,7 @@
 1. The estimator's memory.
 2. Also the scales of the windows, if one of them is not 1.
 3. A `StateSpaceMHE`'s window as it was measured, and how the functions that an estimator holds behave.
+4. Also the noise that went unseen in gaps, and what a state-space estimator keeps for its error bars and its recovery.
 """
 
 import jax
@@ -16,7 +17,7 @@ from jaxmhe.estimators.algorithm import Algorithm
 from jaxmhe.estimators.base import Estimator, algorithm_of, require_estimator
 from jaxmhe.estimators.live import State
 from jaxmhe.estimators.sample import Sample
-from jaxmhe.storage import archives, owners, state_formats
+from jaxmhe.storage import additions, archives, owners, state_formats
 from jaxmhe.storage.atomic import PathLike
 
 _KIND = "saved state"
@@ -39,7 +40,7 @@ def save_state(path: PathLike, estimator: Estimator, state: State) -> None:
     algorithm = algorithm_of(require_estimator(estimator))
     memory = live.memory_of(algorithm, state)
     is_opaque = owners.has_opaque_part(estimator)
-    version = 3 if is_opaque or state_formats.has_trajectory(memory) else 2
+    version = 4 if _needs_additions(memory) else 3 if is_opaque else 2
     arrays = _to_arrays(memory, version)
     if is_opaque:
         arrays = arrays | {_BEHAVIOUR: _behaviour(algorithm)}
@@ -62,11 +63,13 @@ def load_state(path: PathLike, estimator: Estimator) -> State:
     """
     algorithm = algorithm_of(require_estimator(estimator))
     like = live.layout(algorithm, algorithm.model.dtype).like
-    shapes = {version: _shapes(like, version) for version in (2, 3)}
+    shapes = {version: _shapes(like, version) for version in (2, 3, 4)}
+    behaviour = {_BEHAVIOUR: None} if owners.has_opaque_part(estimator) else {}
     formats: dict[int, archives.Shapes] = {
         1: {name: shape for name, shape in shapes[2].items() if not state_formats.is_scale(name)},
         2: shapes[2],
-        3: shapes[3] | {_BEHAVIOUR: None} if owners.has_opaque_part(estimator) else shapes[3],
+        3: shapes[3] | behaviour,
+        4: shapes[4] | behaviour,
     }
     stored = archives.read_with_format(path, _KIND, formats, owners.fingerprint(estimator))
     if stored is None:
@@ -87,9 +90,18 @@ def load_state(path: PathLike, estimator: Estimator) -> State:
     return _restore(estimator, complete, version, np.zeros((), dtype))
 
 
+_needs_additions = trees.compiled(additions.are_needed)
+
+
+def _by_name(memory: PyTree, version: int) -> dict[str, Array]:
+    older, added = additions.split(memory)
+    arrays = state_formats.to_arrays(older, version)
+    return arrays if version < 4 else arrays | {f"added {place}": array for place, array in enumerate(added)}
+
+
 @trees.compiled
 def _to_ordered_arrays(memory: PyTree, version: int) -> list[Array]:
-    return list(state_formats.to_arrays(memory, version).values())
+    return list(_by_name(memory, version).values())
 
 
 def _to_arrays(memory: PyTree, version: int) -> dict[str, Array]:
@@ -100,7 +112,7 @@ def _shapes(like: PyTree, version: int) -> dict[str, tuple[int, ...]]:
     shapes = {}
 
     def record(memory: PyTree) -> None:
-        shapes.update({name: array.shape for name, array in state_formats.to_arrays(memory, version).items()})
+        shapes.update({name: array.shape for name, array in _by_name(memory, version).items()})
 
     jax.eval_shape(record, like)
     return shapes
@@ -108,11 +120,13 @@ def _shapes(like: PyTree, version: int) -> dict[str, tuple[int, ...]]:
 
 @trees.compiled
 def _restore(estimator: Estimator, arrays: list[Array], version: int, zero: Float[Array, ""]) -> State:
-    like = live.layout(algorithm_of(estimator), zero.dtype).like
+    first = live.first_memory(algorithm_of(estimator), jnp.zeros(estimator.model.order, zero.dtype))
+    like, first_additions = additions.split(first)
     needs_models = version < 3 and state_formats.has_trajectory(like)
     models = state_formats.trajectory_models(estimator, zero.dtype) if needs_models else []
-    memory = state_formats.from_arrays(arrays, like, version, models)
-    return live.state_of(memory, zero.dtype)
+    older = state_formats.from_arrays(arrays, like, version, models)
+    added = arrays[len(arrays) - len(first_additions) :] if version >= 4 else None
+    return live.state_of(additions.joined(older, added, first), zero.dtype)
 
 
 @trees.compiled
@@ -129,7 +143,9 @@ def _behaviour(algorithm: Algorithm) -> Float[Array, "sample number"]:
 
     def step(memory: PyTree, sample: Sample) -> tuple[PyTree, Array]:
         memory, estimate = algorithm.take(memory, sample)
-        return memory, packing.pack((memory, estimate.x, estimate.y, estimate.prediction), model.dtype)
+        return memory, packing.pack(
+            (additions.split(memory)[0], estimate.x, estimate.y, estimate.prediction), model.dtype
+        )
 
     behaviour = jax.lax.scan(step, algorithm.start(jnp.zeros(model.order, model.dtype)), Sample(y, u))[1]
     return jnp.nan_to_num(behaviour)

@@ -2,7 +2,7 @@
 
 Format 1 has `done` and `moments`. Format 2 adds `scores`, `pairs`, the histograms' filled `cells` and their `counts`,
 and `programs`, a digest of the user's own code. Format 3, for a study that has such code, adds `release`, a digest of
-jaxmhe's.
+jaxmhe's. Format 4, for an ARMAX study with gaps, has the same arrays, and says that its observer allowed for them.
 """
 
 import hashlib
@@ -28,10 +28,11 @@ _KIND = "study checkpoint"
 class CheckpointFile:
     """The file of one study. `owner` is its `fingerprint`, and `digests` are those of the user's code."""
 
-    def __init__(self, path: PathLike, owner: str, digests: list[Digest]) -> None:
+    def __init__(self, path: PathLike, owner: str, digests: list[Digest], has_armax_gaps: bool) -> None:
         self._path = path
         self._owner = owner
         self._digests = digests
+        self._has_armax_gaps = has_armax_gaps
         texts = " ".join(digest.text for digest in digests)
         self._code_digest = np.frombuffer(hashlib.sha256(texts.encode()).digest(), np.uint8)
         self._release = np.frombuffer(of_release(), np.uint8)
@@ -47,10 +48,11 @@ class CheckpointFile:
             "done": runs_done,
             "programs": self._code_digest,
         }
-        if self._digests:
+        version = 4 if self._has_armax_gaps else 3 if self._digests else 2
+        if version > 2:
             arrays["release"] = self._release
         try:
-            archives.write(self._path, _KIND, 3 if self._digests else 2, self._owner, arrays)
+            archives.write(self._path, _KIND, version, self._owner, arrays)
         except FileBusyError as error:
             warnings.warn(f"{error} The study carries on, with an older checkpoint.", RuntimeWarning, stacklevel=2)
 
@@ -69,10 +71,19 @@ class CheckpointFile:
             "programs": self._code_digest.shape,
         }
         format_3 = format_2 | {"release": self._release.shape}
-        stored = archives.read(path, _KIND, {1: format_1, 2: format_2, 3: format_3}, self._owner)
-        if stored is None:
+        formats = {1: format_1, 2: format_2, 3: format_3, 4: format_3}
+        archive = archives.read_with_format(path, _KIND, formats, self._owner)
+        if archive is None:
             raise ValueError(f"The checkpoint {path} belongs to another study. It is left as it is; name another file.")
+        version, stored = archive
         self._check_code(stored)
+        if self._has_armax_gaps and version < 4:
+            warnings.warn(
+                f"The runs in the checkpoint {path} are from a release whose ARMAX estimators, but for the Kalman "
+                "filter, could be far off after a gap. The study keeps them. To do them again, name another file.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
         for name in stored.keys() & {"moments", "scores", "pairs"}:
             getattr(tables, name)[...] = stored[name]
         if "cells" in stored:

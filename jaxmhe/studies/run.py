@@ -100,7 +100,8 @@ def monte_carlo(
     checkpoint_file = None
     if checkpoint is not None:
         owner = fingerprint(plan, estimators, metric_names, runs, reference, has_chosen_pairs=pairs is not None)
-        checkpoint_file = CheckpointFile(checkpoint, owner, plan.digests)
+        has_armax_gaps = model.is_innovation_form and disturbances.gap_rate is not None
+        checkpoint_file = CheckpointFile(checkpoint, owner, plan.digests, has_armax_gaps)
 
     tally = Tally(plan.layout, checkpoint_file)
     with processes.deferring_sigterm(checkpoint is not None) as should_stop:

@@ -1,33 +1,109 @@
-"""The density of a sample, given those before it."""
+"""The density of a sample, given those before it.
+
+The most likely state is a poor start for it: where a reading may or may not be a spike, that takes one side and shows
+no doubt. So the density has its own assumed-density filter, which keeps the mean and the covariance of the state. The
+newest process noise and the sensor's noise keep their heavy tails. For Gaussian noise all this is exact.
+"""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmhe.engine import linalg, loops
+from jaxmhe.engine import linalg, loops, trees
 from jaxmhe.kalman import kernel
-from jaxmhe.kalman.kernel import Belief, Readings
-from jaxmhe.models.noise import Noise, StandardNoise
-from jaxmhe.models.protocol import Equations
-from jaxmhe.trajectory.problem import clipped, weights
+from jaxmhe.kalman.kernel import Belief
+from jaxmhe.models.convolved import Term, convolved
+from jaxmhe.models.noise import Gaussian, Noise
+from jaxmhe.models.protocol import Equations, Linearisation
+from jaxmhe.trajectory.problem import ABSURD
 from jaxmhe.trajectory.samples import Samples
 
+_APART = 3.0  # standard deviations, at which a prediction moves halfway to the estimator's
 
-def log_density(equations: Equations, sensor_noise: Noise, belief: Belief, sample: Samples) -> Float[Array, ""]:
-    """Give each sensor in turn its own distribution, widened by the uncertainty of its prediction.
 
-    For Gaussian noise that is exact. A reading informs the next sensor's prediction by the weight of its own error.
-    """
+class Prediction(NamedTuple):
+    """A state is Gaussian, plus G times heavy-tailed noises that no reading has shown yet."""
 
-    def take(belief: Belief, sensor: tuple[Array, Array, Array, StandardNoise]) -> tuple[Belief, Array]:
-        row, value, inverse_scale, noise = sensor
+    belief: Belief
+    pending: Float[Array, " noise"]  #: σ² of each of those noises, and 0 for any other
+
+
+def log_density(
+    equations: Equations, process_noise: Noise, sensor_noise: Noise, prediction: Prediction, sample: Samples
+) -> tuple[Float[Array, ""], Prediction]:
+    """Give a sample's density, and the distribution of its state once it is known. Sensors are taken in turn."""
+    linear = equations.linearise(prediction.belief.mean[None], sample.u[None])
+    g = linear.g[0]
+
+    def take(prediction: Prediction, sensor: tuple[Array, Array, Array, Array]) -> tuple[Prediction, Array]:
+        belief, pending = prediction
+        row, value, inverse_scale, inverse_nu = sensor
         observed = inverse_scale > 0
-        prediction_variance = jnp.maximum(linalg.dot(row, linalg.dot(belief.covariance.T, row)), 0)
-        scale = jnp.sqrt(1 / jnp.where(observed, inverse_scale, 1) ** 2 + prediction_variance)
-        error = clipped(noise, (value - linalg.dot(row, belief.mean)) / scale)
-        reading = Readings(row, value, weights(noise, error) * inverse_scale**2, jnp.zeros_like(value))
-        return kernel.update(belief, reading)[0], jnp.where(observed, noise.log_prob(error) - jnp.log(scale), 0)
+        noise_variance = 1 / jnp.where(observed, inverse_scale, 1) ** 2
+        state_variance = jnp.maximum(linalg.dot(row, linalg.dot(belief.covariance.T, row)), 0)
+        shown = jnp.where(observed, pending * linalg.dot(g.T, row) ** 2, 0)
 
-    linear = equations.linearise(belief.mean[None], sample.u[None])
+        error = jnp.where(observed, value - linalg.dot(row, belief.mean), 0)
+        limit = ABSURD * jnp.sqrt(noise_variance + state_variance)
+        error = jnp.where(inverse_nu > 0, error.clip(-limit, limit), error)
+        own = Term(noise_variance, None if isinstance(sensor_noise, Gaussian) else inverse_nu)
+        density = convolved(error, state_variance, _as_one(process_noise, shown), own)
+
+        revealed = jnp.where(shown > 0, density.first_factor * pending, 0)
+        belief = belief._replace(covariance=belief.covariance + linalg.dot(g, g.T * revealed[:, None]))
+        belief = trees.select(observed, _conditioned(belief, row, density.signal_mean, density.signal_variance), belief)
+        return Prediction(belief, jnp.where(shown > 0, 0, pending)), jnp.where(observed, density.log_density, 0)
+
     values = jnp.where(sample.observed, sample.y - linear.offset[0], 0)
-    sensors = linear.c[0], values, sample.inverse_scale(sensor_noise.sigma), sensor_noise.standard
-    return loops.written_out(take, belief, sensors)[1].sum()
+    sensors = linear.c[0], values, sample.inverse_scale(sensor_noise.sigma), sensor_noise.inverse_nu
+    posterior, densities = loops.scan(take, prediction, sensors)
+    return densities.sum(), posterior
+
+
+def _conditioned(
+    belief: Belief, row: Float[Array, " state"], shift: Float[Array, ""], variance: Float[Array, ""]
+) -> Belief:
+    """Shift the mean of `row` x and set its variance. The states follow as far as they are correlated with it."""
+    cross_covariance = linalg.dot(belief.covariance.T, row)
+    prior_variance = linalg.dot(row, cross_covariance)
+    gain = jnp.where(prior_variance > 0, cross_covariance / jnp.where(prior_variance > 0, prior_variance, 1), 0)
+    left = belief.covariance - jnp.outer(gain, cross_covariance)
+    covariance = left - jnp.outer(linalg.dot(left, row) - variance * gain, gain)
+    return Belief(belief.mean + gain * shift, covariance)
+
+
+def usual_variance(noise: Noise) -> Float[Array, " noise"]:
+    """Give the variance with which the estimator counts a process noise until a reading shows its size."""
+    return noise.sigma**2 / (1 + noise.inverse_nu)
+
+
+def carried(posterior: Prediction, linear: Linearisation, noise: Noise, estimate: Float[Array, " state"]) -> Belief:
+    """Move on by a sample, without its process noise. The mean is counted from where `estimate` moves to."""
+    g = linear.g[0]
+    never_shown = jnp.where(posterior.pending > 0, usual_variance(noise), 0)
+    covariance = posterior.belief.covariance + linalg.dot(g, g.T * never_shown[:, None])
+    mean = linalg.dot(linear.a[0], posterior.belief.mean - estimate)
+    return Belief(mean, kernel.symmetric(kernel.transformed(linear.a[0], covariance)))
+
+
+def steered(own: Belief, fallback: Float[Array, "state state"], widest: Float[Array, " state"]) -> Belief:
+    """Give way to the estimator where that is far away: it has found a jump in hindsight, or has met a bound.
+
+    The mean of `own` is counted from the estimator's, and `fallback` is the estimator's covariance.
+    """
+    variances = jnp.diagonal(own.covariance)
+    is_sound = ((variances >= 0) & (variances < widest)).all() & jnp.isfinite(own.mean).all()
+    own = Belief(jnp.where(is_sound, own.mean, 0), jnp.where(is_sound, own.covariance, fallback))
+    variances = jnp.diagonal(own.covariance)
+    limits = _APART**2 * jnp.where(variances > 0, variances, jnp.inf)
+    kept = 1 / (1 + jnp.minimum(own.mean**2 / limits, 1e3).max() ** 4)
+    return Belief(kept * own.mean, kept * own.covariance + (1 - kept) * fallback)
+
+
+def _as_one(noise: Noise, variances: Float[Array, " noise"]) -> Term:
+    """Take the process noises that one sensor sees as one t noise."""
+    variance = variances.sum()
+    if isinstance(noise, Gaussian):
+        return Term(variance, None)
+    return Term(variance, (variances * noise.inverse_nu).sum() / jnp.where(variance > 0, variance, 1))

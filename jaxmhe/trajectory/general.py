@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
@@ -14,17 +15,18 @@ from jaxmhe.engine.lengths import Length
 from jaxmhe.estimators.algorithm import Algorithm, GaussianError, Outlook
 from jaxmhe.estimators.estimate import StateSpaceEstimate
 from jaxmhe.estimators.sample import AnySample, Record
-from jaxmhe.kalman import kernel
-from jaxmhe.kalman.kernel import Belief
+from jaxmhe.kalman import kernel, smoother
+from jaxmhe.kalman.kernel import Belief, Motion, Readings
 from jaxmhe.models.noise import Noise
-from jaxmhe.models.observability import variance_ceiling
-from jaxmhe.trajectory.density import log_density
+from jaxmhe.models.units import variance_ceiling
+from jaxmhe.trajectory.error_bars import Floors, with_excess
 from jaxmhe.trajectory.problem import Errors, TrajectoryProblem, weights
 from jaxmhe.trajectory.samples import Samples
 
 
 class BeliefMemory(NamedTuple):
     next: Belief  #: about the next sample's state
+    excess: Float[Array, "state state"]  #: of the covariance of its error over `next.covariance`
     ceiling: Float[Array, " state"]  #: on the variances; kept, since it would add to each step
     own: PyTree  #: the subclass's memory, such as its window
 
@@ -32,7 +34,7 @@ class BeliefMemory(NamedTuple):
 class Solution(NamedTuple):
     """At one sample, or at each of a record."""
 
-    belief: Belief
+    belief: Belief  #: with the covariance of its error
     errors: Errors  #: of its sensors, and of the noise that led into it
     converged: Bool[Array, "*time"]
 
@@ -57,12 +59,16 @@ class GeneralAlgorithm(Algorithm):
         """Make the estimator's own memory before the first sample."""
 
     @abc.abstractmethod
-    def solve(self, memory: BeliefMemory, newest: Samples) -> tuple[BeliefMemory, Solution]:
-        """Take one sample, and predict the next state for inputs at the operating point."""
+    def solve(self, memory: BeliefMemory, newest: Samples) -> tuple[BeliefMemory, Solution, Float[Array, ""]]:
+        """Take one sample, give its log-density too, and predict the next state for inputs at the operating point."""
+
+    @abc.abstractmethod
+    def floors(self, problem: TrajectoryProblem) -> Floors:
+        """Give the variances that the error bars of a problem's solution allow for."""
 
     def start(self, x0: Float[Array, " state"]) -> BeliefMemory:
         first = self.first_belief(x0)
-        return BeliefMemory(first, self.ceiling, self.first_memory(first))
+        return BeliefMemory(first, jnp.zeros_like(first.covariance), self.ceiling, self.first_memory(first))
 
     def correct(self, memory: BeliefMemory, sample: AnySample) -> tuple[BeliefMemory, StateSpaceEstimate]:
         return self.correct_by(memory, Samples.of(sample))
@@ -70,14 +76,13 @@ class GeneralAlgorithm(Algorithm):
     def correct_by(self, memory: BeliefMemory, sample: Samples) -> tuple[BeliefMemory, StateSpaceEstimate]:
         equations = self.model.equations
         prediction = equations.measurement(memory.next.mean, sample.u)
-        density = log_density(equations, self.sensor_noise, memory.next, sample)
-        memory, solution = self.solve(memory, sample._replace(applied_u=self.model.u_offset))
+        memory, solution, density = self.solve(memory, sample._replace(applied_u=self.model.u_offset))
         residual = _unless_missing(sample, sample.y - prediction)
         fields = self._fields(solution, sample)
         return memory, StateSpaceEstimate(prediction=prediction, residual=residual, log_density=density, **fields)
 
     def outlook(self, memory: BeliefMemory) -> Outlook:
-        return Outlook(memory.next.mean, GaussianError(memory.next.covariance))
+        return Outlook(memory.next.mean, GaussianError(memory.next.covariance + memory.excess))
 
     def first_belief(self, x0: Float[Array, " state"]) -> Belief:
         return Belief(x0, factors.covariance_matrix(self.prior, len(x0)))
@@ -96,6 +101,17 @@ class GeneralAlgorithm(Algorithm):
     def no_errors(self, *time: int) -> Errors:
         sensor = jnp.zeros((*time, *self.model.output_shape), self.model.dtype)
         return Errors(sensor, jnp.zeros((*time, *self.model.equations.noise_shape), sensor.dtype))
+
+    def smoothed_covariances(
+        self, problem: TrajectoryProblem, readings: Readings, motions: Motion
+    ) -> Float[Array, "time state state"]:
+        """Give those of the errors, for a problem that is a whole record."""
+        covariances = partial(smoother.smoothed_covariances, ceiling=self.ceiling)
+        no_excess = jnp.zeros_like(problem.arrival.covariance)
+        own, excess = with_excess(
+            covariances, problem.arrival, no_excess, readings, motions, self.floors(problem), self.ceiling
+        )
+        return own + excess
 
     def smoothed(self, filtered: StateSpaceEstimate, solutions: Solution, samples: Samples) -> StateSpaceEstimate:
         """Revise a record's estimates. Where the filter has lost a state, the smoother cannot reach back across."""

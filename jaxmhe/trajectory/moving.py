@@ -8,18 +8,22 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmhe.engine import recursion, trees
+from jaxmhe.engine import linalg, recursion, trees
 from jaxmhe.engine.lengths import Length
-from jaxmhe.estimators.estimate import StateSpaceEstimate
+from jaxmhe.estimators.estimate import Estimate, StateSpaceEstimate
 from jaxmhe.estimators.sample import Record
-from jaxmhe.kalman import kernel, smoother
-from jaxmhe.kalman.kernel import Belief
+from jaxmhe.kalman import kernel
+from jaxmhe.kalman.kernel import Belief, Motion, Readings
 from jaxmhe.models.bounds import Bounds, clipped
 from jaxmhe.models.protocol import Model
-from jaxmhe.trajectory import starts
+from jaxmhe.trajectory import density, starts
+from jaxmhe.trajectory.density import Prediction
+from jaxmhe.trajectory.error_bars import Floors, Variances, with_excess
 from jaxmhe.trajectory.general import BeliefMemory, GeneralAlgorithm, Solution, real_samples
 from jaxmhe.trajectory.minimum import minimise
-from jaxmhe.trajectory.problem import Errors
+from jaxmhe.trajectory.own_models import OwnModels
+from jaxmhe.trajectory.problem import Errors, TrajectoryProblem, weights
+from jaxmhe.trajectory.recovery import Watch
 from jaxmhe.trajectory.samples import Samples
 
 asking_for_models = ContextVar("asking_for_models", default=False)
@@ -32,6 +36,10 @@ class TrajectoryWindow(NamedTuple):
     samples: Samples
     states: Float[Array, "time state"]  #: of the last solution
     errors: Errors  #: of the last solution
+    arrival_excess: Float[Array, "state state"]
+    watch: Watch
+    revision: Belief  #: by how much the density's own belief about the next state exceeds the estimator's
+    models: OwnModels | None  #: None within a record, where all samples have the same one
 
 
 class MovingTrajectory(GeneralAlgorithm):
@@ -45,42 +53,121 @@ class MovingTrajectory(GeneralAlgorithm):
     def first_memory(self, first: Belief) -> TrajectoryWindow | Model:
         if asking_for_models.get():
             return self.model
-        states = jnp.broadcast_to(first.mean, (self.horizon, self.model.order))
-        return TrajectoryWindow(first, Samples.none(self.model, self.horizon), states, self.no_errors(self.horizon))
+        return TrajectoryWindow(
+            arrival=first,
+            samples=Samples.none(self.model, self.horizon),
+            states=jnp.broadcast_to(first.mean, (self.horizon, self.model.order)),
+            errors=self.no_errors(self.horizon),
+            arrival_excess=jnp.zeros_like(first.covariance),
+            watch=Watch.first(self.model, self.horizon),
+            revision=jax.tree.map(jnp.zeros_like, first),
+            models=OwnModels.of(self.model).repeated(self.horizon),
+        )
 
-    def solve(self, memory: BeliefMemory, newest: Samples) -> tuple[BeliefMemory, Solution]:
-        window = memory.own
-        arrival = self._arrival_after_oldest(window, memory.ceiling)
-        samples = trees.slide(window.samples, newest)
-        problem = self.problem(arrival, samples, guess=trees.slide(window.states, memory.next.mean))
-        last_errors = trees.slide(window.errors, self.no_errors())
+    def _start_of_record(self, x0: Float[Array, " state"]) -> BeliefMemory:
+        memory = self.start(x0)
+        return memory._replace(own=memory.own._replace(models=None))
 
-        start_errors, wanted = starts.of_window(problem, last_errors, self.restarts)
+    def scan(self, record: Record, x0: Float[Array, " state"], length: Length) -> tuple[BeliefMemory, Estimate]:
+        memory, estimates = recursion.scan(type(self)._start_of_record, type(self).take, self, x0, record, length)
+        models = OwnModels.of(self.model).repeated(self.horizon)
+        return memory._replace(own=memory.own._replace(models=models)), estimates
+
+    def solve(self, memory: BeliefMemory, newest: Samples) -> tuple[BeliefMemory, Solution, Float[Array, ""]]:
+        window = self._slide(memory, newest)
+        local = self.model.equations.linearise(window.states[-1:], newest.u[None])
+        c = local.c[0]
+        prediction = self._prediction(memory, local.g[0])
+        log_density, posterior = density.log_density(
+            self.model.equations, self.process_noise, self.sensor_noise, prediction, newest
+        )
+        window = self._widen_if_lost(window, c, memory.ceiling)
+        problem = self._problem_of(window)
+        start_errors, wanted = starts.of_window(problem, self.model.equations, window.errors, self.restarts)
         path, converged, _ = minimise(problem, self.bounds, start_errors, wanted, self.max_steps)
+        states = self._within_bounds(path.states)
+
+        newest_errors = Errors(path.errors.sensor[-1], path.errors.process[-min(2, self.horizon)])
+        sensor_weights = weights(self.sensor_noise.standard, newest_errors.sensor)
+        misses = newest_errors.sensor * self.sensor_noise.sigma * newest.scale
+        watch = window.watch.after(newest.observed, sensor_weights, misses)
+        doubt = jnp.where(watch.is_in_doubt(self.horizon), watch.doubt(c, memory.ceiling), 0)
 
         # The covariances are those of a Kalman filter with the solution's weights.
-        filtered = kernel.run_filter(arrival, *problem.quadratic_model(path.states, path.errors))
-        states = self._within_bounds(path.states)
-        leading_in = path.errors.process[-min(2, self.horizon)]
-        belief = Belief(states[-1], filtered.beliefs.covariance[-1])
-        solution = Solution(belief, Errors(path.errors.sensor[-1], leading_in), converged)
-        memory = BeliefMemory(
-            filtered.prediction, memory.ceiling, TrajectoryWindow(arrival, samples, states, path.errors)
+        linear = problem.quadratic_model(path.states, path.errors)
+        filtered, excess = with_excess(
+            kernel.run_filter, window.arrival, window.arrival_excess, *linear, self.floors(problem)
         )
-        return self.predict(memory, newest.applied_u), solution
+        covariance = filtered.beliefs.covariance[-1] + excess.beliefs.covariance[-1] + doubt
+        own = density.carried(posterior, local, self.process_noise, states[-1])
+        fallback = kernel.transformed(local.a[0], filtered.beliefs.covariance[-1])
+        own = density.steered(own, fallback, kernel.restart_variance(memory.ceiling))
+        revision = Belief(own.mean, own.covariance - fallback)
+        window = window._replace(states=states, errors=path.errors, watch=watch, revision=revision)
+        memory = BeliefMemory(filtered.prediction, excess.prediction.covariance + doubt, memory.ceiling, window)
+        solution = Solution(Belief(states[-1], covariance), newest_errors, converged)
+        return self.predict(memory, newest.applied_u), solution, log_density
 
     def predict(self, memory: BeliefMemory, u: Float[Array, " inputs"]) -> BeliefMemory:
         window = memory.own
         samples = window.samples._replace(applied_u=window.samples.applied_u.at[-1].set(u))
         mean = self.model.equations.transition(window.states[-1], u, self.no_errors().process)
-        return BeliefMemory(memory.next._replace(mean=mean), memory.ceiling, window._replace(samples=samples))
+        return memory._replace(next=memory.next._replace(mean=mean), own=window._replace(samples=samples))
 
-    def _arrival_after_oldest(self, window: TrajectoryWindow, ceiling: Float[Array, " state"]) -> Belief:
+    def floors(self, problem: TrajectoryProblem) -> Floors:
+        """A lone reading has to be believed, and one among many still tells no more than its information."""
+        sensor = problem.sensor_noise.with_rank(2)
+        process = problem.process_noise.with_rank(2)
+        variance = 1 / jnp.where(problem.samples.observed, problem.inverse_scale, 1) ** 2
+        return Floors(
+            if_few=Variances(variance * sensor.interval_variance, process.interval_variance),
+            if_many=Variances(variance / sensor.information, process.summed_variance),
+        )
+
+    def _prediction(self, memory: BeliefMemory, g: Float[Array, "state noise"]) -> Prediction:
+        """Give the distribution of the next state, by which its sample's density is judged."""
+        noise = self.process_noise
+        is_pending = (noise.inverse_nu > 0) & memory.own.samples.is_real[-1]
+        shift, widening = memory.own.revision
+        counted = jnp.where(is_pending, density.usual_variance(noise), 0)  # in `memory.next`
+        covariance = memory.next.covariance + widening - linalg.dot(g, g.T * counted[:, None])
+        return Prediction(Belief(memory.next.mean + shift, covariance), jnp.where(is_pending, noise.sigma**2, 0))
+
+    def _slide(self, memory: BeliefMemory, newest: Samples) -> TrajectoryWindow:
         """The oldest sample leaves by one Kalman step, at its last estimate and with the weights that it last had."""
-        sample, state, errors = trees.at((window.samples, window.states, window.errors), slice(1))
-        readings, motion = trees.at(self.problem(window.arrival, sample, state).quadratic_model(state, errors), 0)
-        updated, _ = kernel.update_all(window.arrival, readings)
-        return kernel.predict(updated, motion, ceiling)
+        window = memory.own
+        sample, state, errors, model = trees.at((window.samples, window.states, window.errors, window.models), slice(1))
+        oldest = self._problem_of(window._replace(samples=sample, states=state, models=model))
+
+        def step(belief: Belief, readings: Readings, motions: Motion) -> Belief:
+            updated, _ = kernel.update_all(belief, trees.at(readings, 0))
+            return kernel.predict(updated, trees.at(motions, 0), memory.ceiling)
+
+        linear = oldest.quadratic_model(state, errors)
+        arrival, excess = with_excess(step, window.arrival, window.arrival_excess, *linear, self.floors(oldest))
+        return window._replace(
+            arrival=arrival,
+            samples=trees.slide(window.samples, newest),
+            states=trees.slide(window.states, memory.next.mean),
+            errors=trees.slide(window.errors, self.no_errors()),
+            arrival_excess=excess.covariance,
+            models=None if window.models is None else trees.slide(window.models, OwnModels.of(self.model)),
+        )
+
+    def _widen_if_lost(
+        self, window: TrajectoryWindow, c: Float[Array, "sensor state"], ceiling: Float[Array, " state"]
+    ) -> TrajectoryWindow:
+        """Start again from a wide belief, and from the view that all of the window's readings are sound."""
+        is_lost = window.watch.is_lost(self.horizon)
+        widening = jnp.where(is_lost, window.watch.doubt(c, ceiling, ample=True), 0)
+        return window._replace(
+            arrival=window.arrival._replace(covariance=window.arrival.covariance + widening),
+            errors=trees.select(is_lost, self.no_errors(self.horizon), window.errors),
+        )
+
+    def _problem_of(self, window: TrajectoryWindow) -> TrajectoryProblem:
+        problem = self.problem(window.arrival, window.samples, guess=window.states)
+        return problem if window.models is None else window.models.applied_to(problem)
 
     def smooth(self, record: Record, x0: Float[Array, " state"], length: Length) -> StateSpaceEstimate:
         """Solve the record as one window, starting from the errors that each sample had as it left the filter."""
@@ -90,8 +177,7 @@ class MovingTrajectory(GeneralAlgorithm):
 
         problem = self.problem(self.first_belief(x0), samples, guess)._replace(ceiling=self.ceiling)
         path, converged, _ = minimise(problem, self.bounds, trees.at(start, None), jnp.ones(1, bool), self.max_steps)
-        readings, motions = problem.quadratic_model(path.states, path.errors)
-        covariances = smoother.smoothed_covariances(problem.arrival, readings, motions, problem.ceiling)
+        covariances = self.smoothed_covariances(problem, *problem.quadratic_model(path.states, path.errors))
 
         leading_in = jnp.pad(path.errors.process[:-1], ((1, 0), (0, 0)))
         beliefs = Belief(self._within_bounds(path.states), covariances)
@@ -111,7 +197,7 @@ class MovingTrajectory(GeneralAlgorithm):
         more = self.horizon - 1
         longer = jax.tree.map(lambda *both: jnp.concatenate(both), samples, Samples.none(self.model, more))
         _, (estimates, oldest) = recursion.scan_first(
-            take, self.start(x0), longer, None if length is None else length + more
+            take, self._start_of_record(x0), longer, None if length is None else length + more
         )
         states, errors = trees.at(oldest, slice(more, None))
         return trees.at(estimates, slice(len(samples.y))), states, errors

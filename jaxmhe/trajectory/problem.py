@@ -6,7 +6,7 @@ Linearise the model and replace each −log f by a parabola, and one pass of the
 minimum. With the true curvature that is a Newton step, and with the weights it is reweighted least squares.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -16,13 +16,13 @@ from jaxmhe.engine import linalg
 from jaxmhe.kalman import smoother
 from jaxmhe.kalman.kernel import Belief, Motion, Readings
 from jaxmhe.models.noise import Noise, StandardNoise
-from jaxmhe.models.protocol import Equations
+from jaxmhe.models.protocol import Linearisation
 from jaxmhe.solvers import newton
 from jaxmhe.solvers.barrier import PseudoMeasurements
 from jaxmhe.solvers.newton import Descent, Trial
 from jaxmhe.trajectory.samples import Samples
 
-_ABSURD = 1e12  # in σ; beyond it a heavy-tailed error has no weight and a fixed cost, so nothing overflows
+ABSURD = 1e12  # in σ; beyond it a heavy-tailed error has no weight and a fixed cost, so nothing overflows
 
 
 class Errors(NamedTuple):
@@ -38,8 +38,12 @@ class Path(NamedTuple):
     costate: Float[Array, " state"]  #: P⁻¹ (x₀ − m), which exists even where P is singular
 
 
+class Linearisable(Protocol):
+    def linearise(self, states: Float[Array, "time state"], u: Float[Array, "time inputs"]) -> Linearisation: ...
+
+
 class TrajectoryProblem(NamedTuple):
-    equations: Equations
+    equations: Linearisable
     process_noise: Noise
     sensor_noise: StandardNoise
     arrival: Belief  #: m and P
@@ -77,7 +81,7 @@ class TrajectoryProblem(NamedTuple):
         eps = jnp.finfo(errors.dtype).eps
         least = eps**0.4 * weights + eps**0.7  # w enters by its variance, which must not swamp all others
         curvatures = jnp.where(jnp.abs(curvatures) < least, least, curvatures)
-        sigma = self.process_noise.sigma[None]
+        sigma = jnp.atleast_2d(self.process_noise.sigma)
         return sigma * errors * (1 - weights / curvatures), sigma**2 / curvatures
 
     def newton_point(
@@ -89,7 +93,7 @@ class TrajectoryProblem(NamedTuple):
         smoothed = smoother.smooth(self.arrival, all_readings, motions, self.ceiling, pseudo_measurements is not None)
         fitted = linalg.total(jnp.moveaxis(readings.row, -1, 0) * smoothed.states.T[..., None])
         errors = Errors(
-            (readings.value - fitted) * self.inverse_scale, smoothed.noises / self.process_noise.sigma[None]
+            (readings.value - fitted) * self.inverse_scale, smoothed.noises / jnp.atleast_2d(self.process_noise.sigma)
         )
         return Path(smoothed.states, errors, smoothed.costate), smoothed.is_minimum
 
@@ -137,17 +141,19 @@ def weights(noise: StandardNoise, errors: Float[Array, "*time entry"]) -> Float[
 
 
 def clipped(noise: StandardNoise, errors: Float[Array, "*time entry"]) -> Float[Array, "*time entry"]:
-    return jnp.where(noise.with_rank(errors.ndim).inverse_nu > 0, errors.clip(-_ABSURD, _ABSURD), errors)
+    return jnp.where(noise.with_rank(errors.ndim).inverse_nu > 0, errors.clip(-ABSURD, ABSURD), errors)
 
 
 def _weights_and_curvatures(noise: StandardNoise, errors: Array, damping: Array | float) -> tuple[Array, Array]:
     noise = noise.with_rank(errors.ndim)
     errors = clipped(noise, errors)
-    counts = (jnp.abs(errors) < _ABSURD) | (noise.inverse_nu == 0)
+    counts = (jnp.abs(errors) < ABSURD) | (noise.inverse_nu == 0)
     return jnp.where(counts, noise.weight(errors), 0), jnp.where(counts, noise.curvature(errors, damping), 0)
 
 
 def _total_cost(noise: StandardNoise, errors: Float[Array, "time entry"]) -> Float[Array, ""]:
+    if noise.inverse_nu.ndim == 2:  # each sample has its own
+        return noise.cost(clipped(noise, errors)).sum()
     return linalg.total(noise.total_cost(clipped(noise, errors)))
 
 

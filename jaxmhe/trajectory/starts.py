@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxmhe.engine import linalg, trees
+from jaxmhe.models.protocol import Equations
 from jaxmhe.trajectory.problem import Errors, TrajectoryProblem
 
 # Sizes of errors, in σ.
@@ -27,13 +28,13 @@ class Start(NamedTuple):
     is_wanted: Bool[Array, "*start"]
 
 
-def of_window(problem: TrajectoryProblem, last: Errors, restarts: bool) -> Start:
+def of_window(problem: TrajectoryProblem, newest: Equations, last: Errors, restarts: bool) -> Start:
     """List the starts on a new first axis. `last` is the last solution, moved on by a sample.
 
     A sample that fits the last solution gives no other explanation the lead, so only a surprise calls for restarts.
     """
     samples = problem.samples
-    expected = problem.equations.measurement(problem.guess[-1], samples.u[-1])
+    expected = newest.measurement(problem.guess[-1], samples.u[-1])
     surprise = (samples.y[-1] - expected) * problem.inverse_scale[-1]
     as_spike = last._replace(sensor=last.sensor.at[-1].set(surprise))
     starts = [Start(as_spike, jnp.asarray(True))]
@@ -44,15 +45,19 @@ def of_window(problem: TrajectoryProblem, last: Errors, restarts: bool) -> Start
     jump_size = jnp.minimum(_WIDE * size, jnp.finfo(size.dtype).eps ** -0.25)
     age = jnp.arange(len(samples.y))[::-1, None]
     missed = _missed_jump(last, as_spike, samples.observed, age, jump_size)
-    starts.append(Start(_recent_jump(problem, last, age, jump_size), size > _SURPRISING))
-    third = trees.select(missed.is_wanted, missed, _false_jump(last, age, size))
+    starts.append(Start(_recent_jump(problem, newest, last, age, jump_size), size > _SURPRISING))
+    repeated = _repeated_jump(last, age, jump_size)
+    third = trees.select(repeated.is_wanted, repeated, _false_jump(last, age, size))
+    third = trees.select(missed.is_wanted, missed, third)
     starts.append(third._replace(is_wanted=third.is_wanted & (size > _SURPRISING)))
     return trees.stack(starts)
 
 
-def _recent_jump(problem: TrajectoryProblem, last: Errors, age: Array, jump_size: Float[Array, ""]) -> Errors:
+def _recent_jump(
+    problem: TrajectoryProblem, newest: Equations, last: Errors, age: Array, jump_size: Float[Array, ""]
+) -> Errors:
     """The last two samples are sound, and a state that the sensors see has just jumped."""
-    linear = trees.at(problem.equations.linearise(problem.guess[-1:], problem.samples.u[-1:]), 0)
+    linear = trees.at(newest.linearise(problem.guess[-1:], problem.samples.u[-1:]), 0)
     shows_at_once = (linalg.dot(linear.c, linear.g) != 0).any(0)
     return Errors(
         jnp.where(age < 2, 0, last.sensor), jnp.where((age < 3) & shows_at_once[None], jump_size, last.process)
@@ -67,6 +72,15 @@ def _missed_jump(last: Errors, as_spike: Errors, observed: Array, age: Array, ju
     jump_size = jnp.where(count < _CONFIRMED, jnp.minimum(jump_size, _MODEST), jump_size)
     errors = Errors(jnp.where(is_suspect, 0, last.sensor), jnp.full_like(last.process, jump_size))
     return Start(errors, count > 1)
+
+
+def _repeated_jump(last: Errors, age: Array, jump_size: Float[Array, ""]) -> Start:
+    """A state that has jumped the same way at each sample is driven by another, which jumped once as that began."""
+    direction = jnp.where(jnp.abs(last.process) > _JUMP, jnp.sign(last.process), 0)
+    is_repeat = (direction != 0) & (direction == direction[-min(3, len(age))][None])
+    first_age = jnp.where(is_repeat | (age < 2), len(age), age).min(0).max() - 1  # the last two noises are still unseen
+    process = jnp.where(age == first_age, jump_size, jnp.where(age < first_age, 0, last.process))
+    return Start(Errors(jnp.where(age < first_age, 0, last.sensor), process), first_age > 2)
 
 
 def _false_jump(last: Errors, age: Array, surprise: Float[Array, ""]) -> Start:

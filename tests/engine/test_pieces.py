@@ -97,20 +97,3 @@ def test_any_tree_of_arrays_survives_packing_in_float32():
     found = layout.unpack(np.asarray(packing.pack(tree, np.float32)))
     for name in tree:
         assert_array_equal(packing.as_numbers(found[name]), packing.as_numbers(tree[name]), strict=True)
-
-
-@pytest.mark.parametrize("rate", [0.02, 0.5])  # at a half, the patterns are more than the slots
-def test_a_design_for_each_pattern_is_a_design_for_each_lane(rate):
-    present, weights = jnp.asarray(RANDOM.random((700, 20)) > rate), jnp.asarray(RANDOM.normal(size=(3, 20)))
-
-    def design(weights, present):
-        return jnp.sin(weights @ present)
-
-    def shared(weights, present):
-        with platform.tracing_job():
-            return sliding.once_for_each_pattern(design, weights, present, 1000)
-
-    def with_derivative(function):
-        return jax.jvp(lambda weights: jax.vmap(function, (None, 0))(weights, present), (weights,), (weights,))
-
-    assert_allclose(jax.jit(lambda: with_derivative(shared))(), with_derivative(design), atol=1e-12)

@@ -6,11 +6,14 @@ from jax.test_util import check_grads
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
-from jaxmhe.armax.observer import observe, observe_complete
+import jaxmhe
+from jaxmhe.armax import unseen
+from jaxmhe.armax.observer import Observer, observe, observe_complete
 from jaxmhe.engine import division
 from jaxmhe.engine.convolution import multiply
 from jaxmhe.engine.division import divide
 from jaxmhe.engine.recursion import linear_scan
+from jaxmhe.estimators.sample import Sample
 from tests import reference
 
 RANDOM = np.random.default_rng(0)
@@ -63,5 +66,25 @@ def test_multiplication_has_second_derivatives(shape):
 
 def test_the_observer_as_filters_is_the_observer_as_a_scan():
     model, (y, u), x0 = reference.plant(), reference.record(reference.plant()), np.array([1.0, -2.0])
-    fast, plain = (jax.jit(form)(model, y, u, x0) for form in (observe_complete, observe))
-    assert_allclose(np.column_stack(fast), np.column_stack(plain), atol=1e-12)
+    fast, plain = (
+        jax.jit(form)(model, Sample(y, u), Observer.at(model, x0), 9) for form in (observe_complete, observe)
+    )
+    assert_allclose(fast.states, plain.states, atol=1e-12)
+    assert_allclose(fast.residuals.value, plain.residuals.value, atol=1e-12)
+    assert_allclose(fast.chosen.state, plain.states[9], atol=1e-12)
+    assert_allclose(plain.chosen.state, plain.states[9], atol=1e-12)
+
+
+@pytest.mark.parametrize("chosen", [0, 256, 700, 1100])
+def test_the_observers_covariance_in_parallel_is_that_of_a_loop(chosen, monkeypatch):
+    monkeypatch.setenv("JAXMHE_ENGINE", "accelerator")
+    model = jaxmhe.ARMAX(np.poly([0.95, 0.9, -0.5]), None, np.poly([0.99, -0.8]), jaxmhe.Gaussian(1))
+    random = np.random.default_rng(0)
+    y = np.where(random.random(1101) < 0.2, np.nan, 0)
+    y[200:600] = np.nan
+    scales = random.uniform(0.5, 2, 1101)
+    expected = reference.observe(model, y, scale=scales).rows
+
+    found = unseen.track(model, unseen.no_covariance(model), ~np.isnan(y[:-1]), scales[:-1], np.int32(chosen))
+    assert_allclose(found.unseen, expected[:-1], 1e-7, 1e-8)
+    assert_allclose(found.covariance[0], expected[chosen], 1e-7, 1e-8)

@@ -36,13 +36,13 @@ def test_kalman_filter_is_statsmodels(y):
     )
 
 
-def test_kalman_filter_outlasts_gaps_under_which_the_observer_runs_away():
+def test_gaps_under_which_the_papers_observer_would_run_away():
     a, c, random = [1, -1.835, 1.377, -0.34], [1, 2.363, 1.797, 0.431], np.random.default_rng(0)
     y = np.where(random.random(1500) < 0.05, np.nan, lfilter(c, a, random.normal(size=1500)))
     model = jaxmhe.ARMAX(a, None, c, jaxmhe.Gaussian(1))
-    assert np.nanmax(np.abs(jaxmhe.observer_residuals(model, y))) > 1e20
     expected = SARIMAX(y, order=(3, 0, 3), tolerance=0).filter(np.r_[-np.array(a[1:]), c[1:], 1], cov_type="none")
     assert_allclose(jaxmhe.KalmanFilter(model).filter(y).prediction[300:], expected.fittedvalues[300:], atol=1e-6)
+    assert_allclose(jaxmhe.observer_residuals(model, y)[300:], (y - expected.fittedvalues)[300:], atol=1e-6)
 
 
 @pytest.mark.parametrize("prior", [None, 2.0])

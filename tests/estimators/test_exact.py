@@ -42,17 +42,18 @@ def test_estimate_and_cost_are_scipys_minimum(horizon, prior):
     model, (y, u) = reference.plant(), reference.record(reference.plant(), 80)
     y[[33, 35]] = np.nan
     found = jaxmhe.ExactMHE(model, horizon, prior).filter(y, u)
-    states, residuals, _ = reference.observe(model, y, u)
+    windows = list(reference.regressions(model, y, u, horizon, prior))
     assert found.converged.all()
-    for k in (3, 17, 36, 79):
-        rows, r, power = reference.window(model, residuals[max(0, k + 1 - (horizon or 80)) : k + 1])
+    for k in (3, 17, 35, 36, 79):
+        one = windows[k]
 
-        def cost(d, rows=rows, r=r):
-            return -stats.t.logpdf(r - rows @ d, 4, scale=0.3).sum() + (d @ d / prior / 2 if prior else 0)
+        def cost(d, counted=True, one=one):
+            log_densities = stats.t.logpdf(one.residuals - one.rows @ d, 4, scale=0.3) - np.log(one.spreads)
+            return -(counted * log_densities).sum() + (d @ d / prior / 2 if prior else 0)
 
-        best = optimize.minimize(cost, np.linalg.lstsq(rows, r)[0], tol=1e-9)
-        assert_allclose(found.cost[k], best.fun, atol=1e-7)
-        assert_allclose(found.x[k], states[k] + power @ best.x, atol=1e-6)
+        best = optimize.minimize(cost, np.linalg.lstsq(one.rows, one.residuals)[0], tol=1e-9)
+        assert_allclose(found.cost[k], cost(best.x, one.measured), atol=1e-6)
+        assert_allclose(found.x[k], one.state(best.x), atol=1e-6)
 
 
 @pytest.mark.parametrize(

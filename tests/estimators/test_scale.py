@@ -34,40 +34,40 @@ def each_kind(model):
 KINDS = [name if name in ("IF", "Kalman") else pytest.param(name, marks=pytest.mark.slow) for name in each_kind(MODEL)]
 
 
-def windows(y, horizon):
-    """For each sample: the observer's output, O, the residuals, their σ, and the row that gives ŷ from d."""
-    states, residuals, level = reference.observe(MODEL, y, U)
-    for k in range(len(y)):
-        span = slice(max(0, k + 1 - (horizon or k + 1)), k + 1)
-        rows, r, power = reference.window(MODEL, residuals[span])
-        yield states[k, 0] + level[k], rows, r, SIGMA * SCALE[span][~np.isnan(y[span])], power[0]
+def test_ifs_std_is_the_weighted_formula():
+    expected = []
+    for one in reference.regressions(MODEL, Y, U, 6, 2.0, scale=SCALE):
+        covariance = np.linalg.inv(one.rows.T @ one.rows * (NU + 1) / (NU + 3) / SIGMA**2 + np.eye(2) / 2)
+        expected.append(np.sqrt(last_row(one) @ covariance @ last_row(one)))
+    assert_allclose(jaxmhe.InfluenceMHE(MODEL, 6, 2.0).filter(Y, U, scale=SCALE).std, expected, atol=1e-9)
+
+
+def last_row(window):
+    """It gives ŷ from d."""
+    return window.rows[-1] * window.spreads[-1]
 
 
 @pytest.mark.parametrize("horizon", [6, None])
 def test_if_is_the_weighted_formula(horizon):
-    expected = []
-    for output, rows, r, sigma, last in windows(GAPPY, horizon):
-        covariance = np.linalg.inv(rows.T * (NU + 1) / (NU + 3) / sigma**2 @ rows + np.eye(2) / 2)
-        psi = (NU + 1) * r / (NU * sigma**2 + r**2)
-        expected.append([output + last @ covariance @ rows.T @ psi, np.sqrt(last @ covariance @ last)])
-    found, seen = jaxmhe.InfluenceMHE(MODEL, horizon, 2.0).filter(GAPPY, U, scale=SCALE), ~np.isnan(GAPPY)
-    assert_allclose(found.y, np.array(expected)[:, 0])
-    assert_allclose(found.std[seen], np.array(expected)[seen, 1], atol=1e-9)
+    expected, *_ = reference.theorem1(MODEL, GAPPY, U, horizon, 2.0, scale=SCALE)
+    assert_allclose(jaxmhe.InfluenceMHE(MODEL, horizon, 2.0).filter(GAPPY, U, scale=SCALE).x, expected, atol=1e-9)
 
 
 @pytest.mark.parametrize("horizon", [6, pytest.param(None, marks=pytest.mark.slow)])
 def test_exact_is_scipys_minimum_and_its_curvature(horizon):
     found = jaxmhe.ExactMHE(MODEL, horizon, 2.0, restarts=False).filter(Y, U, scale=SCALE)
-    for k, (output, rows, r, sigma, last) in list(enumerate(windows(Y, horizon)))[2:30:4]:
+    for k, one in list(enumerate(reference.regressions(MODEL, Y, U, horizon, 2.0, scale=SCALE)))[2:30:4]:
 
-        def cost(d, rows=rows, r=r, sigma=sigma):
-            return d @ d / 4 - stats.t.logpdf(r - rows @ d, NU, scale=sigma).sum()
+        def cost(d, one=one):
+            log_densities = stats.t.logpdf(one.residuals - one.rows @ d, NU, scale=SIGMA) - np.log(one.spreads)
+            return d @ d / 4 - log_densities.sum()
 
         best = optimize.minimize(cost, np.zeros(2), jac="3-point", tol=1e-10)
-        square = (r - rows @ best.x) ** 2
-        hessian = rows.T * (NU + 1) * (NU * sigma**2 - square) / (NU * sigma**2 + square) ** 2 @ rows + np.eye(2) / 2
-        expected = output + last @ best.x, best.fun, np.sqrt(last @ np.linalg.solve(hessian, last))
-        assert_allclose([found.y[k], found.cost[k], found.std[k]], expected, 1e-5, 1e-7)
+        square = (one.residuals - one.rows @ best.x) ** 2
+        curvature = (NU + 1) * (NU * SIGMA**2 - square) / (NU * SIGMA**2 + square) ** 2
+        hessian = one.rows.T * curvature @ one.rows + np.eye(2) / 2
+        expected = one.state(best.x)[0], best.fun, np.sqrt(last_row(one) @ np.linalg.solve(hessian, last_row(one)))
+        assert_allclose([found.x[k, 0], found.cost[k], found.std[k]], expected, 1e-5, 1e-7)
 
 
 def textbook_kalman(prior):

@@ -2,18 +2,18 @@
 
 import json
 import shutil
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxmhe
-from tests.released import interface
+from tests.released import complete_87da9a6, corrections, interface
 from tests.released import program_87da9a6 as program
 from tests.released.program_87da9a6 import ESTIMATORS, FOLDER, STOPS
 
-with np.load(FOLDER / "numbers.npz") as archive:
-    NUMBERS = dict(archive)
+NUMBERS = corrections.numbers("87da9a6")
 INTERFACE = json.loads((FOLDER / "interface.json").read_text(encoding="utf-8"))
 
 QUICK_PARTS = ("models", "filter kalman-", "smooth kalman-", "filter own")
@@ -36,6 +36,12 @@ def assert_as_released(part, numbers, tolerance=1e-7):
 def test_a_released_program_gives_its_numbers(part):
     tolerance = 1e-3 if part == "fit" else 1e-7  # a fit stops within a small part of a standard error
     assert_as_released(part, program.PARTS[part](), tolerance)
+
+
+@pytest.mark.parametrize("name", marked(complete_87da9a6.ESTIMATORS, ("influence-moving", "least-squares-growing")))
+def test_an_armax_estimator_keeps_its_numbers_on_complete_data(name):
+    with np.load(complete_87da9a6.PATH) as released:
+        assert_allclose(complete_87da9a6.numbers(name), released[name], 1e-9, 1e-9)
 
 
 @pytest.mark.parametrize("name", marked(STOPS, QUICK_STOPS))
@@ -66,7 +72,8 @@ def test_a_half_finished_checkpoint_resumes(kind, tmp_path):
     with np.load(path) as stored:
         assert stored["format"] == 2
         assert stored["data/done"] == 2048
-    resumed = program.study(kind, path, block_size=256)
+    with pytest.warns(RuntimeWarning, match="far off after a gap") if kind == "armax" else nullcontext():
+        resumed = program.study(kind, path, block_size=256)
     assert_as_released(f"study {kind}", program.study_numbers(resumed), 1e-6)
 
 

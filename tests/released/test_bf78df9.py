@@ -9,11 +9,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmhe
+from tests.released import corrections
 from tests.released import program_bf78df9 as program
 from tests.released.program_bf78df9 import FOLDER, STOP, X0
 
-with np.load(FOLDER / "numbers.npz") as archive:
-    NUMBERS = dict(archive)
+NUMBERS = corrections.numbers("bf78df9")
 ESTIMATORS = program.estimators()
 QUICK = ("models", "influence-moving", "kalman", "particle", "fault-tolerant")
 
@@ -37,6 +37,17 @@ def test_a_stored_state_carries_on(name):
     assert_allclose(program.carried_on(ESTIMATORS[name], state), NUMBERS[f"after {name}"], atol=1e-7)
 
 
+@pytest.mark.parametrize("name", marked([name for name in ESTIMATORS if "kalman" not in name]))
+def test_a_state_stored_just_after_a_gap_joins_an_unbroken_run(name):
+    """It knows nothing of the noise that went unseen before it was stored, so it takes a window to forget that."""
+    estimator = ESTIMATORS[name]
+    y, u = program.record(steps=24)
+    state = jaxmhe.load_state(FOLDER / f"{name}.state", estimator)
+    for sample in zip(y[STOP:], u[STOP:], strict=True):
+        state, last = estimator.step(state, *sample)
+    assert_allclose(last.x, estimator.filter(y, u, X0).x[-1], atol=1e-3)
+
+
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_a_stored_state_opens_whole_and_is_written_as_it_was(name, tmp_path):
     jaxmhe.save_state(tmp_path / "s", ESTIMATORS[name], jaxmhe.load_state(FOLDER / f"{name}.state", ESTIMATORS[name]))
@@ -57,7 +68,9 @@ def test_a_float32_state_opens():
         estimator = jaxmhe.InfluenceMHE(program.plant(), 6)
         _, found = estimator.step(jaxmhe.load_state(FOLDER / "float32.state", estimator), y[STOP], u[STOP])
     assert found.x.dtype == np.float32
-    assert_allclose(found.x, ESTIMATORS["influence-moving"].filter(y, u, X0).x[STOP], atol=1e-4)
+    estimator = ESTIMATORS["influence-moving"]
+    _, precise = estimator.step(jaxmhe.load_state(FOLDER / "influence-moving.state", estimator), y[STOP], u[STOP])
+    assert_allclose(found.x, precise.x, atol=1e-4)
 
 
 @pytest.mark.slow
@@ -65,7 +78,9 @@ def test_a_half_finished_checkpoint_resumes(tmp_path):
     path = shutil.copy(FOLDER / "half-finished.checkpoint", tmp_path)
     with np.load(path) as stored:
         assert stored["data/done"] == 40
-    assert_allclose(program.figures(program.study(path, block_size=20)), NUMBERS["whole study"], 1e-6, 1e-9)
+    with pytest.warns(RuntimeWarning, match="far off after a gap"):
+        resumed = program.study(path, block_size=20)
+    assert_allclose(program.figures(resumed), NUMBERS["whole study"], 1e-6, 1e-9)
 
 
 @pytest.mark.parametrize("name", program.models())
