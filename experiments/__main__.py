@@ -8,6 +8,7 @@ from experiments import (
     example2,
     example3,
     faults,
+    gaps,
     global_minimum,
     learned_scales,
     learning,
@@ -17,7 +18,7 @@ from experiments.cleaning import __main__ as cleaning
 from experiments.tracking import __main__ as tracking
 
 FROM_THE_PAPER = (example1, example2, example3, divergence, exact_map)
-BEYOND_THE_PAPER = (global_minimum, coverage, learning, loss_surface, learned_scales, faults, cleaning, tracking)
+BEYOND_THE_PAPER = (global_minimum, gaps, coverage, learning, loss_surface, learned_scales, faults, cleaning, tracking)
 
 for experiment in FROM_THE_PAPER + BEYOND_THE_PAPER:
     experiment.main()

@@ -6,12 +6,20 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 from scipy.signal import lfilter
 
 import jaxmhe
 from experiments import models, report
+from jaxmhe.armax import gaps, observer
+from jaxmhe.armax.exact_window import ExactSolver
+from jaxmhe.armax.minimum import minimise
+from jaxmhe.armax.problem import Regression, WindowProblem
+from jaxmhe.armax.unseen import Residual
+from jaxmhe.estimators.sample import Sample
 
 STARTS = 300
 Noise = Callable[[np.random.Generator, int], np.ndarray]
@@ -50,7 +58,7 @@ OTHERS = [
 def _least_cost(basis: np.ndarray, window: np.ndarray, nu: float, random: np.random.Generator) -> float:
     """Find the window's lowest Σ log(1 + e²/ν), by reweighted least squares in NumPy from fits to random subsets.
 
-    `basis` is orthonormal, with a zero row in a gap. The starts with the lowest costs go on for longer.
+    `basis` is orthonormal. The starts with the lowest costs go on for longer.
     """
     order = basis.shape[1]
     outer_products = (basis[:, :, None] * basis[:, None]).reshape(len(basis), -1)
@@ -72,15 +80,35 @@ def _least_cost(basis: np.ndarray, window: np.ndarray, nu: float, random: np.ran
     return costs.min()
 
 
-def _bases(model: jaxmhe.ARMAX, observed: np.ndarray) -> np.ndarray:
-    """Give an orthonormal basis of each window's O. A deviation moves by Φ after a measurement, by Φₐ after a gap."""
-    powers = np.tile(np.eye(model.order), (len(observed), 1, 1))
-    rows = []
-    for is_observed in observed.T:
-        rows.append(powers[:, 0] * is_observed[:, None])
-        powers = np.where(is_observed[:, None, None], model.observer_transition, model.transition) @ powers
-    bases, _ = np.linalg.qr(np.stack(rows, 1))
-    return bases * observed[..., None]
+@partial(jax.jit, static_argnums=2)
+def _windows_near_gaps(model: jaxmhe.ARMAX, y: jax.Array, horizon: int) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Give the basis, the residuals and the lowest cost found of windows that do not overlap.
+
+    An estimate's `cost` leaves out the stand-ins for missing samples, so this calls the solver itself.
+    """
+    solver = ExactSolver(model, None, restarts=True, max_steps=200)
+    start = observer.Observer.at(model, jnp.zeros(model.order))
+    residuals = observer.observe(model, Sample(y, jnp.zeros((len(y), 0))), start).residuals
+
+    def solve(residuals: Residual) -> tuple[jax.Array, jax.Array, jax.Array]:
+        mismatch = gaps.mismatch(solver.sizes(residuals), residuals.observed)
+        pattern = gaps.pattern(model, gaps.ResidualWindow(residuals, jnp.int32(horizon + 1), mismatch), has_prior=False)
+        design = solver.design(pattern)
+        problem = WindowProblem(Regression.of(design, model.noise, has_prior=False), residuals.value * pattern.weights)
+        first = design.basis.T @ model.noise.influence(problem.residuals)
+        minimum = minimise(problem, first, jnp.asarray(True), solver.restarts, solver.max_steps)
+        return design.basis, problem.residuals, minimum.cost
+
+    return jax.lax.map(solve, jax.tree.map(lambda leaf: leaf.reshape(-1, horizon, *leaf.shape[1:]), residuals))
+
+
+def _complete_windows(model: jaxmhe.ARMAX, y: np.ndarray, horizon: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The same for complete data, from what the estimator reports."""
+    residuals = np.asarray(jaxmhe.observer_residuals(model, y)).reshape(-1, horizon)
+    basis, _ = np.linalg.qr(models.regressors(model, horizon)[0])
+    costs = np.asarray(jaxmhe.ExactMHE(model, horizon).filter(y).cost)[horizon - 1 :: horizon]
+    constant = horizon * stats.t.logpdf(0, float(model.noise.nu))
+    return np.broadcast_to(basis, (len(residuals), *basis.shape)), residuals, costs + constant
 
 
 def share_found(case: Case, windows: int, seed: int = 0) -> float:
@@ -91,14 +119,11 @@ def share_found(case: Case, windows: int, seed: int = 0) -> float:
     samples = windows * case.horizon
     is_gap = random.random(samples) < case.gap_rate
     y = np.where(is_gap, np.nan, lfilter(model.c, model.a, case.noise(random, samples)))
-    costs = np.asarray(jaxmhe.ExactMHE(model, case.horizon).filter(y).cost)[case.horizon - 1 :: case.horizon]
-
-    residuals = np.asarray(jaxmhe.observer_residuals(model, y)).reshape(windows, -1)
-    observed = ~np.isnan(residuals)
-    problems = zip(_bases(model, observed), np.nan_to_num(residuals), strict=True)
-    least_costs = np.array([_least_cost(basis, window, case.nu, random) for basis, window in problems])
-    least_costs = (case.nu + 1) / 2 * least_costs - observed.sum(1) * stats.t.logpdf(0, case.nu)
-    return float(np.mean(costs < least_costs + 1e-6))
+    bases, residuals, costs = map(
+        np.asarray, (_windows_near_gaps if case.gap_rate else _complete_windows)(model, y, case.horizon)
+    )
+    least_sums = np.array([_least_cost(*window, case.nu, random) for window in zip(bases, residuals, strict=True)])
+    return float(np.mean(costs < (case.nu + 1) / 2 * least_sums + 1e-6))
 
 
 def _random_model(order: int, nu: float, random: np.random.Generator) -> jaxmhe.ARMAX:
@@ -120,7 +145,7 @@ def stress(records: int = 40, length: int = 100_000) -> None:
     }
     random = np.random.default_rng(0)
     shapes = [(1, 3), (2, 6), (3, 10), (4, 20), (5, 12)]  # the order and the horizon
-    counts = {name: np.zeros(3, int) for name in noises}
+    counts = {name: np.zeros(4, int) for name in noises}
     for (order, horizon), (name, (nu, noise)), record in itertools.product(shapes, noises.items(), range(records)):
         model = _random_model(order, nu, random)
         y = np.asarray(lfilter(model.c, model.a, float(model.noise.sigma) * noise(random, length)))
@@ -128,10 +153,14 @@ def stress(records: int = 40, length: int = 100_000) -> None:
         y[random.random(length) < gap_rate] = np.nan
         estimate = jaxmhe.ExactMHE(model, horizon).filter(y)
         is_finite = np.isfinite(estimate.x).all(1) & np.isfinite(estimate.cost)
-        counts[name] += length, np.sum(~is_finite), np.sum(~np.asarray(estimate.converged))
+        converged = np.asarray(estimate.converged)
+        distance = np.abs(np.asarray(estimate.y - jaxmhe.KalmanFilter(model).filter(y).y)) / float(model.noise.sigma)
+        is_silently_far = converged & (distance > 100) & (np.asarray(estimate.std) < 10 * float(model.noise.sigma))
+        counts[name] += length, np.sum(~is_finite), np.sum(~converged), np.sum(is_silently_far)
     counts["all"] = sum(counts.values())
     rows = [[name, *(f"{count:,}" for count in row)] for name, row in counts.items()]
-    report.table("stress", "ExactMHE on random models", ["noise", "windows", "not finite", "not converged"], rows)
+    header = ["noise", "windows", "not finite", "not converged", "over 100σ from Kalman, with std under 10σ"]
+    report.table("stress", "ExactMHE on random models", header, rows)
 
 
 def main(windows: int = 4000) -> None:

@@ -5,13 +5,13 @@ problems. All full windows share one design, and so do the k-th windows of all r
 scales need their own.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxmhe.arguments import checks
@@ -117,10 +117,13 @@ def _filter(algorithm: Horizon, record: Record, x0: Array, gaps: bool, length: L
 
 def _first_handover(x0: Float[Array, " state"], core: int, horizon: int, samples: PyTree) -> _Handover:
     """NumPy makes it without compiling."""
-    zeros: Callable[..., PyTree] = partial(np.zeros, dtype=x0.dtype)
+
+    def zeros(shape: tuple[int, ...], dtype: DTypeLike = x0.dtype) -> PyTree:
+        return np.zeros(shape, dtype)
+
     nothing = Residual(*Window.empty((horizon,), x0.dtype), zeros((horizon, core)))  # pyright: ignore[reportArgumentType]
     window = ResidualWindow(nothing, age=zeros((), dtype=np.int32), mismatch=zeros(()))
-    return _Handover(Observer(x0, zeros((core, core))), window, zeros(core), samples)
+    return _Handover(Observer(x0, zeros((core, core))), window, zeros((core,)), samples)
 
 
 class _RecordFilter(NamedTuple):
@@ -150,8 +153,9 @@ class _RecordFilter(NamedTuple):
         if observation.residuals.unseen is None:
             newest = newest._replace(unseen=None)
         else:
-            newest = newest._replace(unseen=jnp.concatenate([last_unseen[None], observation.residuals.unseen]))
-            last_unseen = trees.at(newest, consumed).unseen
+            rows = jnp.concatenate([last_unseen[None], observation.residuals.unseen])
+            newest = newest._replace(unseen=rows)
+            last_unseen = rows[consumed]
         is_real = jnp.arange(len(record.y) + 1, dtype=jnp.int32) <= handover.samples_left
         corrections = self._corrections(algorithm, designs, windows, is_real, newest)
 

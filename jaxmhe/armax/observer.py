@@ -84,7 +84,7 @@ def without_input(model: ARMAX, s: Float[Array, " state"], residual: Residual) -
 
 def observe(model: ARMAX, record: Record, start: Observer, chosen: Int[Array, ""] | int = 0) -> Observation:
     """Run the observer through a record, and keep it as it is before the sample `chosen`."""
-    chosen = jnp.int32(chosen)
+    chosen = jnp.asarray(chosen, jnp.int32)
     scales = record.scale if isinstance(record, ScaledSample) else None
     track = unseen.track(model, start.covariance, record.observed, scales, chosen)
     offset = model.equations.output_offset(record.u)

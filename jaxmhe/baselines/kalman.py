@@ -18,6 +18,8 @@ from jaxmhe.models.protocol import Model, require_model
 class KalmanFilter(BuiltInEstimator[Estimate]):
     """The Kalman filter, exact in gaps. It takes each noise to be Gaussian with the model's σ.
 
+    Its error bars allow for the noise that the model really has.
+
     Args:
         model: An `ARMAX` or a `StateSpace`.
         prior: The covariance of the first state about `x0`: one variance, one for each state, or a matrix. For an ARMAX

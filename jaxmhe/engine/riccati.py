@@ -44,10 +44,12 @@ Stepper = Callable[[Parameters, Matrix, Item], Step]
 Rows = tuple[Float[Array, "time state"], Matrix]
 
 
-def first_rows(step: Stepper, parameters: Parameters, start: Matrix, inputs: Item, chosen: Int[Array, ""]) -> Rows:
+def first_rows(
+    step: Stepper[Parameters, Item], parameters: Parameters, start: Matrix, inputs: Item, chosen: Int[Array, ""]
+) -> Rows:
     """Give the first row of the covariance before each step, and the whole of it before step `chosen`."""
     time = trees.length(inputs)
-    like = jax.ShapeDtypeStruct((time, len(start)), start.dtype), trees.shapes(start)
+    like = trees.with_first_axis(start[0], time), trees.shapes(start)
 
     def run(parameters: Parameters, start: Matrix, inputs: Item, chosen: Array) -> Rows:
         is_parallel = is_parallel_in_time() and time > 2 * _STRETCH and len(start) <= _LARGEST_STATE

@@ -91,7 +91,7 @@ class EstimateWithCovariance(Estimate):
 class StateSpaceEstimate(EstimateWithCovariance):
     """An `Estimate` of a state-space model. A weight is about 1 for an ordinary error, and near 0 at a fault.
 
-    `covariance` is that of a Kalman filter with those weights, and takes no account of bounds. From `smooth`, all is
+    `covariance` allows for the noises' heavy tails, and takes no account of bounds. From `smooth`, all is
     given the whole record but `prediction`, `residual` and `log_density`, which are the filter's.
     """
 
@@ -116,7 +116,7 @@ class ExactEstimate(Estimate):
     """An `Estimate` with the solver's report on each window."""
 
     steps: Int[Array, "*time"]  #: Newton steps of the descent that won, counting its start
-    cost: Float[Array, "*time"]  #: `window_cost` at the estimate
+    cost: Float[Array, "*time"]  #: the negative log-likelihood of the window's measured samples
 
 
 @exportable

@@ -1,7 +1,6 @@
-"""The likelihood of a state-space model: how well its estimator predicts each sample from those before.
+"""The likelihood of a state-space model: the product of each sample's density, given those before.
 
-With Gaussian noise that is the exact likelihood. With heavy tails there is no formula for the exact one, and the noise
-that makes the estimator predict best is the more useful anyway.
+With Gaussian noise that is exact. With heavy tails there is no formula for it, and `trajectory/density.py` comes close.
 """
 
 import equinox as eqx

@@ -65,7 +65,7 @@ def are_needed(memory: PyTree) -> Bool[Array, ""]:
             needs.append((part.covariance != 0).any())
         if isinstance(part, ObserverMemory) and isinstance(part.own, HorizonMemory):
             own = part.own
-            has_other_age = jnp.minimum(own.age, own.window.observed.shape[-1]) != _apparent_age(own.window)
+            has_other_age = own.age != _apparent_age(own.window)
             needs.append((has_other_age | ~own.is_settled | (own.mismatch_in_gap != 0)).any())
     return jnp.stack(needs).any()
 
@@ -75,5 +75,6 @@ def _has_additions(part: PyTree) -> bool:
 
 
 def _apparent_age(window: Window) -> Int[Array, "*bank"]:
-    """Count the samples from the window's first measured one."""
-    return (window.observed.cumsum(-1) > 0).sum(-1, dtype=jnp.int32)
+    """Count the samples from the window's first measured one. A full window is taken to have moved."""
+    count = (window.observed.cumsum(-1) > 0).sum(-1, dtype=jnp.int32)
+    return jnp.where(window.observed[..., 0], count + 1, count)

@@ -118,12 +118,12 @@ def _restored(arrays: Iterator[Array], like: PyTree, version: int, models: Itera
     if isinstance(like, BeliefMemory) and version < 3:
         mean, covariance, ceiling = (array[..., 0] for array in itertools.islice(arrays, 3))
         if like.own is None:
-            return BeliefMemory(Belief(mean, covariance), None, ceiling, None)
+            return like._replace(next=Belief(mean, covariance), ceiling=ceiling)
         migrate = _window_of_first_format
         for _ in mean.shape[:-1]:  # a bank of estimators under `vmap`
             migrate = jax.vmap(migrate)
         window = [array[..., 0] for array in itertools.islice(arrays, 8)]
-        return BeliefMemory(Belief(mean, covariance), None, ceiling, migrate(window, mean, next(models)))
+        return like._replace(next=Belief(mean, covariance), ceiling=ceiling, own=migrate(window, mean, next(models)))
     if isinstance(like, Mixture):
         mixture = _filled(arrays, like._replace(was_observed=like.absurd_in_a_row, absurd_in_a_row=None))
         count = mixture.was_observed

@@ -81,7 +81,10 @@ def usual_variance(noise: Noise) -> Float[Array, " noise"]:
 def carried(posterior: Prediction, linear: Linearisation, noise: Noise, estimate: Float[Array, " state"]) -> Belief:
     """Move on by a sample, without its process noise. The mean is counted from where `estimate` moves to."""
     g = linear.g[0]
-    never_shown = jnp.where(posterior.pending > 0, usual_variance(noise), 0)
+    # A noise that only a gap has hidden may be large. If one that always shows later is, the estimator will say so.
+    shows_at_once = (linalg.dot(linear.c[0], g) != 0).any(0)
+    variance = jnp.where(shows_at_once, noise.interval_variance, usual_variance(noise))
+    never_shown = jnp.where(posterior.pending > 0, variance, 0)
     covariance = posterior.belief.covariance + linalg.dot(g, g.T * never_shown[:, None])
     mean = linalg.dot(linear.a[0], posterior.belief.mean - estimate)
     return Belief(mean, kernel.symmetric(kernel.transformed(linear.a[0], covariance)))

@@ -88,7 +88,7 @@ def test_loops_of_many_lengths_end_as_each_would_alone(queued, engine):
 )
 def test_only_windows_with_a_gap_need_their_own_design(present, expected):
     flags = jnp.array([flag == "1" for flag in present.replace(" ", "")])
-    assert sliding.places_in_table(flags, 3)[0].tolist() == expected
+    assert sliding.places_in_table(flags, 3, ~flags[:3].any()).tolist() == expected
 
 
 def test_any_tree_of_arrays_survives_packing_in_float32():
