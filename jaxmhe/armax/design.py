@@ -17,13 +17,13 @@ class Pattern(NamedTuple):
     weights: Float[Array, " sample"]  #: σ over the scale of each residual, and 0 for one that is left out
     coefficients: Float[Array, "sample state"]  #: of each F
     has_begun: Bool[Array, " sample"]  #: d belongs to the first sample for which this holds
-    is_determined: Bool[Array, ""]  #: true only if the samples that are used certainly see all of d
+    is_determined: Bool[Array, ""] | None  #: true only if the samples that are used certainly see all of d
 
     @classmethod
     def without_gaps(cls, model: ARMAX, is_real: Bool[Array, " sample"]) -> "Pattern":
         """Make that of a window on complete data, which may not be full yet."""
         coefficients = jnp.broadcast_to(c_coefficients(model), (len(is_real), model.order))
-        return cls(is_real, is_real.astype(model.dtype), coefficients, is_real, is_real.all())
+        return cls(is_real, is_real.astype(model.dtype), coefficients, is_real, is_determined=None)
 
 
 class Regressors(NamedTuple):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxmhe.arguments import limits
 from jaxmhe.armax import all_windows, delay, gaps, observer, unseen
@@ -27,7 +27,7 @@ from jaxmhe.models.noise import Noise
 
 class HorizonMemory(NamedTuple):
     unseen: Float[Array, "sample core"]  #: P Hᵀ at each sample of the window
-    age: Int[Array, ""]  #: counted up to N + 1
+    age: Float[Array, ""]  #: counted up to N + 1; an integer would be slow to pack
     mismatch_in_gap: Float[Array, ""]  #: 0 outside a gap
     window: Window  #: the residuals
     is_settled: Bool[Array, ""]  #: whether all of `unseen` is 0, and the observer's P too
@@ -56,7 +56,7 @@ class MovingHorizon(ObserverAlgorithm):
         dtype = self.model.dtype
         return HorizonMemory(
             unseen=jnp.zeros((self.horizon, delay.core_order(self.model)), dtype),
-            age=jnp.int32(0),
+            age=jnp.zeros((), dtype),
             mismatch_in_gap=jnp.zeros((), dtype),
             is_settled=jnp.asarray(True),
             window=jax.tree.map(jnp.asarray, Window.empty((self.horizon,), dtype)),
@@ -67,7 +67,7 @@ class MovingHorizon(ObserverAlgorithm):
         residuals = trees.slide(own.residuals, gaps.for_window(self.model, residual, age > self.horizon))
         was_in_gap = ~own.window.observed[-1] & ~residual.observed
         mismatch = jnp.where(was_in_gap, own.mismatch_in_gap, self._mismatch(residuals))
-        window = ResidualWindow(residuals, age, mismatch)
+        window = ResidualWindow(residuals, age.astype(jnp.int32), mismatch)
         deviation, report = solve_window(self.solver, window, jnp.ones((), bool))
 
         own = own._replace(age=age, mismatch_in_gap=jnp.where(residual.observed, 0, mismatch)).holding(residuals)
@@ -80,7 +80,7 @@ class MovingHorizon(ObserverAlgorithm):
         is_settled = (memory.covariance == 0).all() & (memory.own.unseen == 0).all()
         return memory._replace(own=memory.own._replace(is_settled=is_settled)), estimate
 
-    def next_age(self, own: HorizonMemory) -> Int[Array, ""]:
+    def next_age(self, own: HorizonMemory) -> Float[Array, ""]:
         return jnp.minimum(own.age + 1, self.horizon + 1)
 
     def _mismatch(self, residuals: Residual) -> Float[Array, ""]:
@@ -97,10 +97,10 @@ class MovingHorizon(ObserverAlgorithm):
         last = jnp.int32((len(record.y) if length is None else length) - 1)
         observation = observer.observe(self.model, record, Observer.at(self.model, x0), last)
         empty = self.first_memory()
-        first = ResidualWindow(empty.residuals, empty.age, empty.mismatch_in_gap)
+        first = ResidualWindow(empty.residuals, jnp.int32(0), empty.mismatch_in_gap)
         windows = all_windows.after(self.solver, first, observation.residuals)
         before = all_windows.window_at(windows, last)
-        own = empty._replace(age=before.age, mismatch_in_gap=before.mismatch).holding(before.residuals)
+        own = empty._replace(age=before.age.astype(x0.dtype), mismatch_in_gap=before.mismatch).holding(before.residuals)
         state, covariance = observation.chosen
         memory = ObserverMemory(state, jnp.zeros_like(x0), covariance, own)
         scratch = Scratch(design_size(self.horizon, self.model.order - self.solver.spare_states))
@@ -118,9 +118,8 @@ class MovingHorizon(ObserverAlgorithm):
         residuals = own.residuals
         mismatch = jnp.where(residuals.observed[-1], self._mismatch(residuals), own.mismatch_in_gap)
         has_stand_ins = (own.age > self.horizon) & ~residuals.observed.all()
-        window = ResidualWindow(
-            residuals._replace(value=jnp.zeros_like(residuals.value)), own.age, jnp.where(has_stand_ins, mismatch, 0)
-        )
+        no_values = residuals._replace(value=jnp.zeros_like(residuals.value))
+        window = ResidualWindow(no_values, own.age.astype(jnp.int32), jnp.where(has_stand_ins, mismatch, 0))
         return WindowError(self.solver, window)
 
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxmhe.armax.correction import ObserverMemory
 from jaxmhe.armax.horizon import HorizonMemory
@@ -74,7 +74,7 @@ def _has_additions(part: PyTree) -> bool:
     return type(part) in _FIELDS
 
 
-def _apparent_age(window: Window) -> Int[Array, "*bank"]:
+def _apparent_age(window: Window) -> Float[Array, "*bank"]:
     """Count the samples from the window's first measured one. A full window is taken to have moved."""
-    count = (window.observed.cumsum(-1) > 0).sum(-1, dtype=jnp.int32)
+    count = (window.observed.cumsum(-1) > 0).sum(-1, dtype=window.values.dtype)
     return jnp.where(window.observed[..., 0], count + 1, count)
