@@ -27,8 +27,8 @@ from jaxmhe.models.noise import Noise
 
 class HorizonMemory(NamedTuple):
     unseen: Float[Array, "sample core"]  #: P Hᵀ at each sample of the window
-    age: Float[Array, ""]  #: counted up to N + 1; an integer would be slow to pack
     mismatch_in_gap: Float[Array, ""]  #: 0 outside a gap
+    age: Float[Array, ""]  #: counted up to N + 1; an integer would be slow to pack
     window: Window  #: the residuals
     is_settled: Bool[Array, ""]  #: whether all of `unseen` is 0, and the observer's P too
 

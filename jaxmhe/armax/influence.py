@@ -69,9 +69,12 @@ class _FullWindow(MovingHorizon):
         return after._replace(covariance=memory.covariance), estimate
 
     def estimate_deviation(self, own: HorizonMemory, residual: Residual) -> tuple[HorizonMemory, Correction]:
-        window = trees.slide(own.window, Window(*residual[:3]))  # pyright: ignore[reportArgumentType]
-        deviation, report = self.solver.solve(self.gain, window.values, jnp.ones((), bool))
-        return own._replace(age=self.next_age(own), window=window), self.correction(deviation, report, residual)
+        values = trees.slide(own.window.values, residual.value)
+        deviation, report = self.solver.solve(self.gain, values, jnp.ones((), bool))
+        # The flags are known, and as constants they let the whole step fuse.
+        window = Window(values, jnp.ones(self.horizon, bool), jnp.ones_like(values))
+        own = own._replace(age=self.next_age(own), window=window, is_settled=jnp.asarray(True))
+        return own, self.correction(deviation, report, residual)
 
 
 class LinearMHE(BuiltInEstimator[Estimate]):

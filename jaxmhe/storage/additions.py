@@ -17,7 +17,7 @@ from jaxmhe.trajectory.moving import TrajectoryWindow
 
 _FIELDS: dict[type, tuple[str, ...]] = {
     ObserverMemory: ("covariance",),
-    HorizonMemory: ("unseen", "age", "mismatch_in_gap", "is_settled"),
+    HorizonMemory: ("unseen", "mismatch_in_gap", "age", "is_settled"),
     BeliefMemory: ("excess",),
     TrajectoryWindow: ("arrival_excess", "watch", "revision", "models"),
 }
