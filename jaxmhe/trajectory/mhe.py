@@ -21,8 +21,8 @@ from jaxmhe.trajectory.moving import MovingTrajectory
 class StateSpaceMHE(BuiltInEstimator[StateSpaceEstimate]):
     """The most likely trajectory over the last `horizon` samples, by damped Newton steps.
 
-    Samples that have left the window live on in an arrival cost, so with Gaussian noise this is the Kalman filter. If it
-    has set aside all readings for longer than the horizon, it widens its belief and finds the plant again.
+    Samples that have left the window live on in an arrival cost, so with Gaussian noise this is the Kalman filter.
+    If it has set aside all readings for longer than the horizon, it widens its belief and finds the plant again.
 
     Args:
         model: A state-space model.

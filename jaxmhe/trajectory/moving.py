@@ -15,7 +15,7 @@ from jaxmhe.estimators.sample import Record
 from jaxmhe.kalman import kernel
 from jaxmhe.kalman.kernel import Belief, Motion, Readings
 from jaxmhe.models.bounds import Bounds, clipped
-from jaxmhe.models.protocol import Model
+from jaxmhe.models.protocol import Linearisation, Model
 from jaxmhe.trajectory import density, starts
 from jaxmhe.trajectory.density import Prediction
 from jaxmhe.trajectory.error_bars import Floors, Variances, with_excess
@@ -74,39 +74,30 @@ class MovingTrajectory(GeneralAlgorithm):
         return memory._replace(own=memory.own._replace(models=models)), estimates
 
     def solve(self, memory: BeliefMemory, newest: Samples) -> tuple[BeliefMemory, Solution, Float[Array, ""]]:
-        window = self._slide(memory, newest)
-        local = self.model.equations.linearise(window.states[-1:], newest.u[None])
-        c = local.c[0]
-        prediction = self._prediction(memory, local.g[0])
-        log_density, posterior = density.log_density(
-            self.model.equations, self.process_noise, self.sensor_noise, prediction, newest
-        )
-        window = self._widen_if_lost(window, c, memory.ceiling)
+        equations = self.model.equations
+        local = equations.linearise(memory.next.mean[None], newest.u[None])
+        window = self._widen_if_lost(self._slide(memory, newest), local.c[0], memory.ceiling)
         problem = self._problem_of(window)
-        start_errors, wanted = starts.of_window(problem, self.model.equations, window.errors, self.restarts)
+        start_errors, wanted = starts.of_window(problem, equations, window.errors, self.restarts)
         path, converged, _ = minimise(problem, self.bounds, start_errors, wanted, self.max_steps)
         states = self._within_bounds(path.states)
 
-        newest_errors = Errors(path.errors.sensor[-1], path.errors.process[-min(2, self.horizon)])
-        sensor_weights = weights(self.sensor_noise.standard, newest_errors.sensor)
-        misses = newest_errors.sensor * self.sensor_noise.sigma * newest.scale
-        watch = window.watch.after(newest.observed, sensor_weights, misses)
-        doubt = jnp.where(watch.is_in_doubt(self.horizon), watch.doubt(c, memory.ceiling), 0)
+        errors = Errors(path.errors.sensor[-1], path.errors.process[-min(2, self.horizon)])
+        misses = errors.sensor * self.sensor_noise.sigma * newest.scale
+        watch = window.watch.after(newest.observed, weights(self.sensor_noise.standard, errors.sensor), misses)
+        doubt = jnp.where(watch.is_in_doubt(self.horizon), watch.doubt(local.c[0], memory.ceiling), 0)
 
         # The covariances are those of a Kalman filter with the solution's weights.
         linear = problem.quadratic_model(path.states, path.errors)
-        filtered, excess = with_excess(
-            kernel.run_filter, window.arrival, window.arrival_excess, *linear, self.floors(problem)
-        )
-        covariance = filtered.beliefs.covariance[-1] + excess.beliefs.covariance[-1] + doubt
-        own = density.carried(posterior, local, self.process_noise, states[-1])
-        fallback = kernel.transformed(local.a[0], filtered.beliefs.covariance[-1])
-        own = density.steered(own, fallback, kernel.restart_variance(memory.ceiling))
-        revision = Belief(own.mean, own.covariance - fallback)
+        floors = self.floors(problem)
+        filtered, excess = with_excess(kernel.run_filter, window.arrival, window.arrival_excess, *linear, floors)
+        belief = Belief(states[-1], filtered.beliefs.covariance[-1])
+        log_density, revision = self._judge(memory, newest, local, belief)
+
         window = window._replace(states=states, errors=path.errors, watch=watch, revision=revision)
         memory = BeliefMemory(filtered.prediction, excess.prediction.covariance + doubt, memory.ceiling, window)
-        solution = Solution(Belief(states[-1], covariance), newest_errors, converged)
-        return self.predict(memory, newest.applied_u), solution, log_density
+        reported = belief._replace(covariance=belief.covariance + excess.beliefs.covariance[-1] + doubt)
+        return self.predict(memory, newest.applied_u), Solution(reported, errors, converged), log_density
 
     def predict(self, memory: BeliefMemory, u: Float[Array, " inputs"]) -> BeliefMemory:
         window = memory.own
@@ -124,14 +115,23 @@ class MovingTrajectory(GeneralAlgorithm):
             if_many=Variances(variance / sensor.information, process.summed_variance),
         )
 
-    def _prediction(self, memory: BeliefMemory, g: Float[Array, "state noise"]) -> Prediction:
-        """Give the distribution of the next state, by which its sample's density is judged."""
+    def _judge(
+        self, before: BeliefMemory, newest: Samples, local: Linearisation, solved: Belief
+    ) -> tuple[Float[Array, ""], Belief]:
+        """Take a step of the density's own filter. Give the sample's log-density, and the next `revision`."""
         noise = self.process_noise
-        is_pending = (noise.inverse_nu > 0) & memory.own.samples.is_real[-1]
-        shift, widening = memory.own.revision
-        counted = jnp.where(is_pending, density.usual_variance(noise), 0)  # in `memory.next`
-        covariance = memory.next.covariance + widening - linalg.dot(g, g.T * counted[:, None])
-        return Prediction(Belief(memory.next.mean + shift, covariance), jnp.where(is_pending, noise.sigma**2, 0))
+        g = local.g[0]
+        is_pending = (noise.inverse_nu > 0) & before.own.samples.is_real[-1]
+        shift, widening = before.own.revision
+        counted = jnp.where(is_pending, density.usual_variance(noise), 0)  # in `before.next`
+        covariance = before.next.covariance + widening - linalg.dot(g, g.T * counted[:, None])
+        prediction = Prediction(Belief(before.next.mean + shift, covariance), jnp.where(is_pending, noise.sigma**2, 0))
+        log_density, posterior = density.log_density(self.model.equations, noise, self.sensor_noise, prediction, newest)
+
+        fallback = kernel.transformed(local.a[0], solved.covariance)
+        own = density.carried(posterior, local, noise, solved.mean)
+        own = density.steered(own, fallback, kernel.restart_variance(before.ceiling))
+        return log_density, own._replace(covariance=own.covariance - fallback)
 
     def _slide(self, memory: BeliefMemory, newest: Samples) -> TrajectoryWindow:
         """The oldest sample leaves by one Kalman step, at its last estimate and with the weights that it last had."""
@@ -158,8 +158,9 @@ class MovingTrajectory(GeneralAlgorithm):
         self, window: TrajectoryWindow, c: Float[Array, "sensor state"], ceiling: Float[Array, " state"]
     ) -> TrajectoryWindow:
         """Start again from a wide belief, and from the view that all of the window's readings are sound."""
-        is_lost = window.watch.is_lost(self.horizon)
-        widening = jnp.where(is_lost, window.watch.doubt(c, ceiling, ample=True), 0)
+        widening, is_within_reach = window.watch.widening(c, ceiling)
+        is_lost = window.watch.is_lost(self.horizon) & is_within_reach
+        widening = jnp.where(is_lost, widening, 0)
         return window._replace(
             arrival=window.arrival._replace(covariance=window.arrival.covariance + widening),
             errors=trees.select(is_lost, self.no_errors(self.horizon), window.errors),

@@ -20,6 +20,7 @@ _LEAST_PATIENCE = 5  # so many spikes in a row can be chance
 _FIRST_INTERVAL = 5.0  # in horizons, for a sensor whose rate is not known yet
 _FADING = 0.8  # of a sensor's longest interval, at each reading
 _AMPLE = 100.0  # a new start has this many times the variance that would just explain the readings
+_REACH = 100.0  # with this many times too little, it would still take them for spikes
 
 
 class Watch(NamedTuple):
@@ -55,12 +56,23 @@ class Watch(NamedTuple):
         vouches = (self.misses == 0) & (self.silence >= 0) & (self.silence < 2 * self.intervals)
         return (self.set_aside > count) & ~vouches.any()
 
-    def doubt(
-        self, c: Float[Array, "sensor state"], ceiling: Float[Array, " state"], ample: bool = False
-    ) -> Float[Array, "state state"]:
+    def doubt(self, c: Float[Array, "sensor state"], ceiling: Float[Array, " state"]) -> Float[Array, "state state"]:
         """Give a covariance that is wide enough to explain the misses, but leaves some digits."""
+        return jnp.diag(jnp.minimum(self._explaining(c, ceiling), _widest(ceiling)))
+
+    def widening(
+        self, c: Float[Array, "sensor state"], ceiling: Float[Array, " state"]
+    ) -> tuple[Float[Array, "state state"], Bool[Array, ""]]:
+        """Give that of a new start, and whether it could reach the readings. A value such as 1e20 it cannot."""
+        variances = self._explaining(c, ceiling)
+        is_within_reach = (variances < _REACH * _widest(ceiling)).all()
+        return jnp.diag(jnp.minimum(_AMPLE * variances, _widest(ceiling))), is_within_reach
+
+    def _explaining(self, c: Float[Array, "sensor state"], ceiling: Float[Array, " state"]) -> Float[Array, " state"]:
         variances = natural_variances_of(ceiling)
         explained = linalg.dot(jax.lax.stop_gradient(c) ** 2, variances)
-        factor = jnp.where(explained > 0, self.misses**2 / jnp.where(explained > 0, explained, 1), 0).max()
-        widest = kernel.restart_variance(ceiling) / 4
-        return jnp.diag(jnp.minimum((_AMPLE if ample else 1) * factor * variances, widest))
+        return variances * jnp.where(explained > 0, self.misses**2 / jnp.where(explained > 0, explained, 1), 0).max()
+
+
+def _widest(ceiling: Float[Array, " state"]) -> Float[Array, " state"]:
+    return kernel.restart_variance(ceiling) / 4

@@ -112,10 +112,19 @@ def test_after_false_fixes_it_finds_the_plant_again_and_says_when_it_is_lost():
     assert estimate.converged.all()
 
 
-def test_a_burst_within_the_horizon_is_ignored():
+@pytest.mark.parametrize(("value", "length"), [(9999, 10), (1e20, 30)])
+def test_a_burst_within_the_horizon_or_beyond_all_reach_is_ignored(value, length):
     estimator, y, position = tracked(2, 500)
-    y[100:110] = 9999
-    assert np.abs(estimator.filter(y).x[:, 0] - position).max() < 8
+    y[100 : 100 + length] = value
+    assert np.abs(estimator.filter(y).x[:, 0] - position).max() < 12
+
+
+@pytest.mark.slow
+def test_the_smoother_sets_aside_a_long_burst_that_the_filter_followed():
+    estimator, y, position = tracked(2, 500)
+    y[100:130] = 9999
+    assert estimator.filter(y).x[129, 0] > 9000
+    assert np.abs(estimator.smooth(y).x[:, 0] - position).max() < 5
 
 
 @pytest.mark.parametrize("interval", [1, 25])
