@@ -20,6 +20,7 @@ from jaxmhe.trajectory.problem import ABSURD
 from jaxmhe.trajectory.samples import Samples
 
 _APART = 3.0  # standard deviations, at which a prediction moves halfway to the estimator's
+_FAINT = 1e-3
 
 
 class Prediction(NamedTuple):
@@ -50,15 +51,21 @@ def log_density(
         own = Term(noise_variance, None if isinstance(sensor_noise, Gaussian) else inverse_nu)
         density = convolved(error, state_variance, _as_one(process_noise, shown), own)
 
-        revealed = jnp.where(shown > 0, density.first_factor * pending, 0)
+        share = _how_visible(shown / noise_variance)
+        revealed = share * density.first_factor * pending
         belief = belief._replace(covariance=belief.covariance + linalg.dot(g, g.T * revealed[:, None]))
         belief = trees.select(observed, _conditioned(belief, row, density.signal_mean, density.signal_variance), belief)
-        return Prediction(belief, jnp.where(shown > 0, 0, pending)), jnp.where(observed, density.log_density, 0)
+        return Prediction(belief, (1 - share) * pending), jnp.where(observed, density.log_density, 0)
 
     values = jnp.where(sample.observed, sample.y - linear.offset[0], 0)
     sensors = linear.c[0], values, sample.inverse_scale(sensor_noise.sigma), sensor_noise.inverse_nu
     posterior, densities = loops.scan(take, prediction, sensors)
     return densities.sum(), posterior
+
+
+def _how_visible(ratio: Float[Array, " noise"]) -> Float[Array, " noise"]:
+    """Go smoothly from 0 to 1 as a process noise's variance in a reading, over the sensor's own, comes to matter."""
+    return ratio / (ratio + _FAINT)
 
 
 def _conditioned(
@@ -78,13 +85,16 @@ def usual_variance(noise: Noise) -> Float[Array, " noise"]:
     return noise.sigma**2 / (1 + noise.inverse_nu)
 
 
-def carried(posterior: Prediction, linear: Linearisation, noise: Noise, estimate: Float[Array, " state"]) -> Belief:
+def carried(
+    posterior: Prediction, linear: Linearisation, noise: Noise, sensor_noise: Noise, estimate: Float[Array, " state"]
+) -> Belief:
     """Move on by a sample, without its process noise. The mean is counted from where `estimate` moves to."""
     g = linear.g[0]
     # A noise that only a gap has hidden may be large. If one that always shows later is, the estimator will say so.
-    shows_at_once = (linalg.dot(linear.c[0], g) != 0).any(0)
-    variance = jnp.where(shows_at_once, noise.interval_variance, usual_variance(noise))
-    never_shown = jnp.where(posterior.pending > 0, variance, 0)
+    in_readings = linalg.dot(linear.c[0], g) * noise.sigma[None] / sensor_noise.sigma[:, None]
+    share = _how_visible((in_readings**2).sum(0))
+    variance = share * noise.interval_variance + (1 - share) * usual_variance(noise)
+    never_shown = variance * posterior.pending / noise.sigma**2
     covariance = posterior.belief.covariance + linalg.dot(g, g.T * never_shown[:, None])
     mean = linalg.dot(linear.a[0], posterior.belief.mean - estimate)
     return Belief(mean, kernel.symmetric(kernel.transformed(linear.a[0], covariance)))

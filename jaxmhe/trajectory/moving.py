@@ -129,7 +129,7 @@ class MovingTrajectory(GeneralAlgorithm):
         log_density, posterior = density.log_density(self.model.equations, noise, self.sensor_noise, prediction, newest)
 
         fallback = kernel.transformed(local.a[0], solved.covariance)
-        own = density.carried(posterior, local, noise, solved.mean)
+        own = density.carried(posterior, local, noise, self.sensor_noise, solved.mean)
         own = density.steered(own, fallback, kernel.restart_variance(before.ceiling))
         return log_density, own._replace(covariance=own.covariance - fallback)
 
