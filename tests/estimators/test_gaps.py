@@ -89,7 +89,7 @@ def test_every_second_sample_of_an_autoregression_missing(name):
 def test_std_after_one_gap_is_kalmans(name):
     model = ARMAX([1, -0.9, 0], None, [1, 0, 0], StudentT(4, 1))
     y = np.zeros(30)
-    y[20] = np.nan
+    y[20:22] = np.nan, 2  # a residual of the usual size, since the fault-tolerant filter's std depends on it
     expected = np.sqrt(2 * 0.81 / 1.81)  # the noise has a variance of 2
     assert_allclose(each_kind(model)[name].filter(y).std[21], expected, 0.15)
 
@@ -172,6 +172,6 @@ def test_a_huge_covariance_does_not_outlast_its_gap(a, dtype, length):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", coverage.ARMAX_ESTIMATORS)
 def test_intervals_cover_the_truth(name):
-    shares = coverage.armax_shares(name, 200)
+    shares = coverage.armax_shares(name, 4 * coverage.RUNS)
     assert shares.min() > 0.88
     assert shares.max() < 0.98
