@@ -94,6 +94,11 @@ class MovingHorizon(ObserverAlgorithm):
 
     def catch_up(self, record: Record, x0: Float[Array, " state"], length: Length) -> ObserverMemory:
         """No estimate bears on a later one, so only the last window is solved."""
+        order = self.model.order - self.solver.spare_states
+        scratch = Scratch(design_size(self.horizon, order) + len(record.y) * (3 * self.model.order + 8))
+        return jobs.job(type(self)._after, (self, record, x0, length), (), scratch)
+
+    def _after(self, record: Record, x0: Float[Array, " state"], length: Length) -> ObserverMemory:
         last = jnp.int32((len(record.y) if length is None else length) - 1)
         observation = observer.observe(self.model, record, Observer.at(self.model, x0), last)
         empty = self.first_memory()
@@ -103,8 +108,7 @@ class MovingHorizon(ObserverAlgorithm):
         own = empty._replace(age=before.age.astype(x0.dtype), mismatch_in_gap=before.mismatch).holding(before.residuals)
         state, covariance = observation.chosen
         memory = ObserverMemory(state, jnp.zeros_like(x0), covariance, own)
-        scratch = Scratch(design_size(self.horizon, self.model.order - self.solver.spare_states))
-        return jobs.job(type(self).take, (self, memory, trees.at(record, last)), (), scratch)[0]
+        return self.take(memory, trees.at(record, last))[0]
 
     def check_work_limit(self, samples: int) -> None:
         spare = self.solver.spare_states
