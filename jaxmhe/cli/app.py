@@ -97,7 +97,10 @@ def _filter(
     plot: PlotFile = None,
     states: Annotated[bool, Option("--states", help="Also write the states, as x1, x2, ...")] = False,
     std: Annotated[bool, Option("--std", help="Also write the estimate's standard error, as std.")] = False,
-    scale: Annotated[str | None, Option(metavar="COLUMN", help="Each sample's accuracy, as a factor on σ.")] = None,
+    scale: Annotated[
+        list[str] | None,
+        Option(metavar="COLUMN", help="Each sample's accuracy, as a factor on σ; once, or for each --y."),
+    ] = None,
     settled: Annotated[bool, Option("--settled", help="Start from the first sample, not the operating point.")] = False,
     follow: Annotated[bool, Option("--follow", help="Answer each row as it arrives. It needs --model.")] = False,
     state: Annotated[Path | None, Option(metavar="FILE", help="With --follow, keep the state here and resume.")] = None,

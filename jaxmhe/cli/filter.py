@@ -26,7 +26,7 @@ def run(
     plot: Path | None,
     states: bool,
     std: bool,
-    scale: str | None,
+    scale: list[str] | None,
     settled: bool,
     follow: bool,
     state: Path | None,

@@ -57,7 +57,7 @@ class LiveFilter:
         _, estimate = self.estimator.step(state, math.nan, self.estimator.model.u_offset)
         return estimate
 
-    def step(self, y: float | np.ndarray, u: np.ndarray, scale: float | None) -> jaxmhe.Estimate:
+    def step(self, y: float | np.ndarray, u: np.ndarray, scale: float | np.ndarray | None) -> jaxmhe.Estimate:
         state = self.estimator.init(self._first_state(y, u)) if self._state is None else self._state
         state, estimate = self.estimator.step(state, y, u, scale=scale)
         self._state = state
@@ -98,9 +98,14 @@ def check_stream_flags(options: LogOptions) -> None:
 
 
 def follow_stream(
-    live: LiveFilter, options: LogOptions, sample_time: float | None, scale_column: str | None, extra: ExtraColumns
+    live: LiveFilter,
+    options: LogOptions,
+    sample_time: float | None,
+    scale_columns: list[str] | None,
+    extra: ExtraColumns,
 ) -> None:
     """Write the header, and then answer each row as it arrives."""
+    request = reading.columns(options, scale_columns)
     trial = live.trial_step()
     units = units_of(reading.output_form(options)).for_model(live.estimator.model)
     first_prediction = float(np.ravel(trial.prediction)[0])
@@ -116,9 +121,7 @@ def follow_stream(
     _write_row(header)
 
     with nullcontext(sys.stdin.buffer) if options.file == "-" else Path(options.file).open("rb") as stream:
-        for row in follow_request(
-            stream, reading.columns(options, scale_column), reading.dialect(options), sample_time
-        ):
+        for row in follow_request(stream, request, reading.dialect(options), sample_time):
             if row.note:
                 say(row.note)
             if row.skipped:

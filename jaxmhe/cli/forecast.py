@@ -93,7 +93,7 @@ def _read_inputs(file: str, names: tuple[str, ...], options: LogOptions) -> np.n
     try:
         return logs.read_inputs(file, names, dialect)
     except ValueError:
-        if options.tag is None:
+        if not options.tag:
             raise
     # A long table is read as a log, with the first input as its output.
     table = logs.read_log(file, names[0], names[1:], None, dialect, tag=options.tag, value=options.value)

@@ -22,17 +22,17 @@ class LogAndModel(NamedTuple):
 
 
 def read_log_and_model(
-    options: LogOptions, model_path: Path | None, fit_options: FitOptions, scale_column: str | None = None
+    options: LogOptions, model_path: Path | None, fit_options: FitOptions, scale_columns: list[str] | None = None
 ) -> LogAndModel:
     """Read a log and any model file, and check that they go together."""
     if model_path is None:
-        return LogAndModel(reading.read_log(options, scale_column=scale_column), None, options)
+        return LogAndModel(reading.read_log(options, scale_columns=scale_columns), None, options)
     stored, options = read_model(model_path, options, fit_options)
     if options.resample and options.sample_time is None:
         options = dataclasses.replace(options, sample_time=stored.source.sample_time)
     offset = stored.content.get("y_offset", 0)
     near = offset if isinstance(offset, int | float) and np.isfinite(offset) else None
-    loaded = reading.read_log(options, scale_column=scale_column, outputs=stored.outputs, near=near)
+    loaded = reading.read_log(options, scale_columns=scale_columns, outputs=stored.outputs, near=near)
     _check_log(loaded.log, stored.source)
     return LogAndModel(loaded, stored, options)
 
@@ -86,7 +86,7 @@ def _with_remembered_columns(options: LogOptions, fitted: Source) -> LogOptions:
     if options.y:  # the log may be of another form, so only the inputs' names carry over
         return options
     options = dataclasses.replace(
-        options, y=list(fitted.y), tag=options.tag or fitted.tag, value=options.value or fitted.value
+        options, y=list(fitted.y), tag=options.tag or list(fitted.tag), value=options.value or fitted.value
     )
     if options.time and tuple(options.time) != fitted.time:
         return options

@@ -60,7 +60,8 @@ class LogOptions:
     log: Annotated[bool, Option("--log", help="The output is positive: model its logarithm.")] = False
     wrap: Annotated[float | None, Option(metavar="PERIOD", help="The output is an angle that wraps, as at 360.")] = None
     tag: Annotated[
-        str | None, _long_table_option(metavar="COLUMN", help="The series' names, which --y and --u then choose.")
+        list[str] | None,
+        _long_table_option(metavar="COLUMN", help="The series' names, which --y and --u choose. Repeat it to join."),
     ] = None
     value: Annotated[str | None, _long_table_option(metavar="COLUMN", help="The values of all series.")] = None
     delimiter: Annotated[str | None, _reading_option(help="One character, tab or space.")] = None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -33,7 +34,7 @@ class LoadedLog(NamedTuple):
 def read_log(
     options: LogOptions,
     *,
-    scale_column: str | None = None,
+    scale_columns: Sequence[str] | None = None,
     outputs: int = 1,
     near: float | None = None,
     one_of_several: bool = False,
@@ -42,7 +43,7 @@ def read_log(
 
     Args:
         options: Which file and columns to read, and how.
-        scale_column: The column of each sample's factor on σ.
+        scale_columns: Those of each sample's factor on σ: one for all outputs, or one for each.
         outputs: How many outputs the model has.
         near: An angle is unwrapped to lie near this.
         one_of_several: If so, the notes name the file, and a flag need not apply to it.
@@ -52,11 +53,40 @@ def read_log(
             "A fitted model has one output, so give one --y. For several sensors, give a state-space --model."
         )
     with spinner("Reading"):
-        log = read_request(options.file, columns(options, scale_column), dialect(options), strict=not one_of_several)
+        log = read_request(options.file, columns(options, scale_columns), dialect(options), strict=not one_of_several)
     for note in log.notes:
         say(f"{options.file}: {note}" if one_of_several else note)
     units = units_of(output_form(options))
     return LoadedLog(dataclasses.replace(log, y=units.to_model(log.y, near)), log.y, units)
+
+
+def read_export(options: LogOptions, every_column: bool) -> LoadedLog:
+    """Read several outputs that need no model in common, and pass the reader's notes on to the user.
+
+    `log.y` has the shape (time, outputs). An output that is text is not in it, but in `log._texts`.
+
+    Args:
+        options: Which file and columns to read, and how.
+        every_column: Whether the outputs are all columns, or all tags, that have no other role.
+    """
+    if every_column and options.y:
+        raise ValueError("--all takes every column, so it takes no --y. Leave one of them out.")
+    request = dataclasses.replace(columns(options), passes_text=True, every_column=every_column)
+    with spinner("Reading"):
+        log = read_request(options.file, request, dialect(options), strict=True)
+    for note in log.notes:
+        say(note)
+    if options.wrap is not None and len(log.y_names) > 1:
+        raise ValueError("--wrap is for one output that is an angle. Name that one with --y.")
+
+    units = units_of(output_form(options))
+    y = np.empty_like(log.y)
+    for position, name in enumerate(log.y_names):
+        try:
+            y[:, position] = units.to_model(log.y[:, position])
+        except ValueError as error:
+            raise ValueError(f"Column {name!r}: {error}") from None
+    return LoadedLog(dataclasses.replace(log, y=y), log.y, units)
 
 
 def dialect(options: LogOptions) -> logs.Dialect:
@@ -65,8 +95,8 @@ def dialect(options: LogOptions) -> logs.Dialect:
     return logs.Dialect(**settings)
 
 
-def columns(options: LogOptions, scale_column: str | None) -> ColumnRequest:
-    return request_columns(options.y, options.u or (), options.time, scale_column, options.tag, options.value)
+def columns(options: LogOptions, scale_columns: Sequence[str] | None = None) -> ColumnRequest:
+    return request_columns(options.y, options.u or (), options.time, scale_columns, options.tag, options.value)
 
 
 def output_form(options: LogOptions) -> OutputForm:

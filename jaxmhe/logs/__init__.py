@@ -3,7 +3,7 @@
 A file passes through three stages, which `log.read_request` calls in turn:
 
 1. `tables` reads the chosen columns of any format as a `Table`.
-2. `tags` splits a long table, which has a row for each value, into its series.
+2. Each series is read as numbers. `tags` finds those of a long table, and `exports` sets aside those that are text.
 3. `timing` reads the stamps and puts the rows on an even grid.
 
 A stream cannot wait for later rows, so `follow` and `lines` apply the same rules to one line at a time.

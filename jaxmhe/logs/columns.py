@@ -3,7 +3,7 @@
 import difflib
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -13,9 +13,13 @@ TAG_NAME = re.compile(  # the folded name of a column of tags
     "(?:tag|sensor|signal|channel|variable|param(?:eter)?|point|device|topic|metric|measurement|field|item|key|series"
     "|station|site|entity|node|name|id)(?:name|id|no|code|cd)?"
 )
+_MARKED_TAG = re.compile(r'"?(?:%[A-Z]+|#)\d')  # such as %IW64 or #1, which no comment starts with
 _ZERO_WIDTH_SPACE = "\u200b"
 
-Noun = Literal["column", "tag"]  # what a flag chooses
+_TAG_SEPARATOR = "/"  # between the parts of a tag that several columns hold
+
+Noun = Literal["column", "tag", "sheet"]  # what a flag chooses
+Names = str | Sequence[str] | None  # one name, several or none
 
 
 class FlagChoice(NamedTuple):
@@ -28,9 +32,9 @@ class FlagChoice(NamedTuple):
 class ColumnPositions(NamedTuple):
     """Where the chosen columns are, counted from 0."""
 
-    values: list[int]  # the outputs, the inputs and the scale; in a long table, the one column of values
+    values: list[int]  # the outputs, the inputs and the scales; in a long table, the one column of values
     time: list[int]
-    tag: list[int]  # one, or none
+    tag: list[int]
 
     @property
     def every(self) -> list[int]:
@@ -41,33 +45,32 @@ class ColumnPositions(NamedTuple):
 class ColumnRequest:
     """The columns that a user asks for. Without `y`, the output is the file's only column."""
 
-    y: str | None
-    u: tuple[str, ...]
+    y: tuple[str, ...] = ()
+    u: tuple[str, ...] = ()
     time: tuple[str, ...] = ()
-    wants_output: bool = True  # a file of future inputs has none
-    scale: str | None = None  # it is read as one more input, the last
-    tag: str | None = None  # makes the table a long one: `y`, `u` and `scale` are then texts in this column
+    scale: tuple[str, ...] = ()  # one for all outputs, or one for each; they are read as the last inputs
+    tag: tuple[str, ...] = ()  # makes the table a long one: `y`, `u` and `scale` are then texts in these columns
     value: str | None = None  # a long table's column of values
-    further_outputs: tuple[str, ...] = ()
+    wants_output: bool = True  # a file of future inputs has none
+    passes_text: bool = False  # whether an output that cannot be read as numbers is kept as text
+    every_column: bool = False  # whether all that has no other role is an output
+    left_out: tuple[str, ...] = ()  # the exceptions to that
 
     def __post_init__(self) -> None:
-        if (self.tag is None) != (self.value is None):
+        if bool(self.tag) != (self.value is not None):
             raise ValueError("--tag and --value go together: the column that names the series, and that of the values.")
-
-    @property
-    def outputs(self) -> int:
-        return 1 + len(self.further_outputs)
+        if len(self.scale) > 1 and len(self.scale) != len(self.y):
+            raise ValueError(
+                f"--scale names {len(self.scale)} columns and --y {len(self.y)}. Give one --scale for all outputs, or "
+                "one for each, in the order of --y."
+            )
 
     @property
     def series(self) -> list[FlagChoice]:
-        """The outputs, the inputs and the scale, as far as they are named."""
-        choices = [FlagChoice("--y", name) for name in (self.y, *self.further_outputs) if name is not None]
-        choices += [FlagChoice("--u", name) for name in self.u]
-        if self.scale is not None:
-            choices.append(FlagChoice("--scale", self.scale))
-        if self.tag:
-            return [FlagChoice(flag, tag_text(name)) for flag, name in choices]
-        return choices
+        """The outputs, the inputs and the scales, as far as they are named."""
+        by_flag = {"--y": self.y, "--u": self.u, "--scale": self.scale}
+        spell = tag_text if self.tag else str
+        return [FlagChoice(flag, spell(name)) for flag, names in by_flag.items() for name in names]
 
     @property
     def header_names(self) -> set[str]:
@@ -75,69 +78,70 @@ class ColumnRequest:
         names = {fold(name) for _, name in self._columns() if not name.strip().isdecimal()}
         return names - {""}
 
+    @property
+    def takes_only_column(self) -> bool:
+        return self.wants_output and not (self.y or self.tag or self.every_column)
+
     def locate(self, names: Sequence[str]) -> ColumnPositions:
         """Find the requested columns among a file's `names`."""
         choices = self._columns()
-        if self.wants_output and self.y is None and self.tag is None:
+        if self.takes_only_column:
             if len(names) > 1:
                 raise ValueError(f"Choose the output with --y. The columns are {listed(names)}.")
             choices = [FlagChoice("--y", "1"), *choices]
-        flags = match_names(choices, names, "column")
-        return ColumnPositions(
-            values=[position for position, flag in flags.items() if flag not in ("--time", "--tag")],
-            time=[position for position, flag in flags.items() if flag == "--time"],
-            tag=[position for position, flag in flags.items() if flag == "--tag"],
-        )
+        positions = match_names(choices, names, "column")
+        first_time = len(positions) - len(self.time) - len(self.tag)
+        first_tag = first_time + len(self.time)
+        values = positions[:first_time]
+        if self.every_column and not self.tag:
+            others = [position for position, name in enumerate(names) if name not in self.left_out]
+            values = [position for position in others if position not in positions] + values
+        return ColumnPositions(values, positions[first_time:first_tag], positions[first_tag:])
 
     def escape_tag(self, row_start: str) -> str:
         """Put a space of no width before a tag such as %IW64, which would otherwise make its row a comment."""
         mark = row_start.lstrip('"')[:1]
-        if self.tag is None or mark not in ("#", "%"):
+        if not self.tag or mark not in ("#", "%"):
             return row_start
-        if not any(name.startswith(mark) for _, name in self.series):
-            return row_start
-        return row_start.replace(mark, _ZERO_WIDTH_SPACE + mark, 1)
+        is_chosen = any(part.startswith(mark) for _, name in self.series for part in name.split(_TAG_SEPARATOR))
+        if is_chosen or (self.every_column and _MARKED_TAG.match(row_start)):
+            return row_start.replace(mark, _ZERO_WIDTH_SPACE + mark, 1)
+        return row_start
 
     def _columns(self) -> list[FlagChoice]:
+        values = [FlagChoice("--value", str(self.value))] if self.tag else self.series
         time = [FlagChoice("--time", name) for name in self.time]
-        if self.tag is None:
-            return self.series + time
-        return [FlagChoice("--value", str(self.value)), FlagChoice("--tag", self.tag), *time]
+        return values + time + [FlagChoice("--tag", name) for name in self.tag]
 
 
 def request_columns(
-    y: str | Sequence[str] | None,
-    u: Sequence[str],
-    time: str | Sequence[str] | None,
-    scale: str | None,
-    tag: str | None,
-    value: str | None,
+    y: Names, u: Sequence[str], time: Names, scale: Names = None, tag: Names = None, value: str | None = None
 ) -> ColumnRequest:
-    """Make a request from the arguments of `read_log`, in which `y` and `time` are one name or several."""
-    outputs = _as_tuple(y)
-    return ColumnRequest(
-        y=outputs[0] if outputs else None,
-        u=tuple(u),
-        time=_as_tuple(time),
-        scale=scale,
-        tag=tag,
-        value=value,
-        further_outputs=outputs[1:],
-    )
+    """Make a request from the arguments of `read_log`."""
+    scales = _as_tuple(scale)
+    if len(set(scales)) == 1:
+        scales = scales[:1]
+    tags = tuple(dict.fromkeys(_as_tuple(tag)))
+    return ColumnRequest(_as_tuple(y), tuple(u), _as_tuple(time), scales, tags, value)
 
 
-def match_names(choices: Sequence[FlagChoice], names: Sequence[str], noun: Noun) -> dict[int, str]:
-    """Find each choice in `names`. The result maps its position to its flag, in the order of the choices."""
+def match_names(choices: Sequence[FlagChoice], names: Sequence[str], noun: Noun) -> list[int]:
+    """Find the position of each choice in `names`. Only scales may share one."""
+    positions = [_find(flag, name, names, noun) for flag, name in choices]
     flags: dict[int, str] = {}
-    for flag, name in choices:
-        position = _find(flag, name.strip(), names, noun)
-        if position in flags:
+    for position, (flag, _) in zip(positions, choices, strict=True):
+        if position in flags and not flag == flags[position] == "--scale":
             raise ValueError(
                 f"{noun.title()} {quoted(names[position])} is chosen twice, by {flags[position]} and {flag}. "
                 f"Give each {noun} one role."
             )
         flags[position] = flag
-    return flags
+    return positions
+
+
+def joined_tag(cells: Iterable[str]) -> str:
+    """The tag in a row's tag cells, such as 'temperature/A'."""
+    return _TAG_SEPARATOR.join(map(tag_text, cells))
 
 
 def tag_text(cell: str) -> str:
@@ -155,7 +159,7 @@ def fold(name: str) -> str:
     return "".join(words).lstrip("#%")
 
 
-def _as_tuple(names: str | Sequence[str] | None) -> tuple[str, ...]:
+def _as_tuple(names: Names) -> tuple[str, ...]:
     if names is None:
         return ()
     if isinstance(names, str):
@@ -164,11 +168,11 @@ def _as_tuple(names: str | Sequence[str] | None) -> tuple[str, ...]:
 
 
 def _find(flag: str, wanted: str, names: Sequence[str], noun: Noun) -> int:
-    """Look a name up by its exact spelling, then as a column's number, and then folded."""
-    matches = [position for position, name in enumerate(names) if name == wanted]
+    """Look a name up by its exact spelling, then as a number, and then folded."""
+    matches = [position for position, name in enumerate(names) if name in (wanted, wanted.strip())]
     if not matches:
-        is_number = wanted.isdecimal() and len(wanted) < 10
-        if noun == "column" and is_number and 1 <= int(wanted) <= len(names):
+        is_number = wanted.strip().isdecimal() and len(wanted) < 10
+        if noun != "tag" and is_number and 1 <= int(wanted) <= len(names):
             return int(wanted) - 1
         folded = fold(wanted)
         matches = [position for position, name in enumerate(names) if fold(name) == folded]
@@ -180,7 +184,7 @@ def _find(flag: str, wanted: str, names: Sequence[str], noun: Noun) -> int:
 
 
 def _ambiguous_name(flag: str, wanted: str, names: Sequence[str], matches: list[int], noun: Noun) -> ValueError:
-    if noun == "column":
+    if noun != "tag":
         candidates = [f"{position + 1} {quoted(names[position])}" for position in matches]
         detail = "number"
     else:
@@ -198,11 +202,11 @@ def _unknown_name(flag: str, wanted: str, names: Sequence[str], noun: Noun) -> V
         similar = difflib.get_close_matches(fold(wanted), folded, n=1)
     if similar:
         advice = f"Did you mean {quoted(names[folded.index(similar[0])])}?"
-    elif noun == "tag":
-        advice = "If these are not the file's tags, check --tag."
+    elif noun != "column":
+        advice = f"If these are not the file's {noun}s, check --{noun}."
     elif any(map(TAG_NAME.fullmatch, folded)):
         advice = "If it is a tag in one of them, name that column with --tag and the values with --value."
     else:
         advice = "If these are not the file's columns, set --header-row, --delimiter or --encoding."
-    available = listed(names, numbered=noun == "column")
+    available = listed(names, numbered=noun != "tag")
     return ValueError(f"{flag} {quoted(wanted)} is not a {noun}. The {noun}s are {available}. {advice}")

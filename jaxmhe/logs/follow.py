@@ -24,8 +24,8 @@ def follow_rows(
     time: str | Sequence[str] | None = None,
     dialect: Dialect = AUTOMATIC,
     *,
-    scale: str | None = None,
-    tag: str | None = None,
+    scale: str | Sequence[str] | None = None,
+    tag: str | Sequence[str] | None = None,
     value: str | None = None,
 ) -> Iterator[Row]:
     """Read a stream of text, and yield each row as soon as its line arrives.
@@ -38,8 +38,9 @@ def follow_rows(
         u: The inputs' columns.
         time: The column of stamps, or several to be joined.
         dialect: Settings for what the text leaves ambiguous. With a `sample_time`, dropped samples become gaps.
-        scale: A column with the scale of each sample's noise.
-        tag: In a long table, the column that names the series. `y`, `u` and `scale` are then tags in it.
+        scale: A column with the scale of each sample's noise, or a list with one for each output.
+        tag: In a long table, the column that names the series. `y`, `u` and `scale` are then tags in it. The tags of
+            several columns are joined, as in "temperature/A".
         value: In a long table, the column of values.
 
     Returns:
@@ -52,7 +53,7 @@ def follow_request(
     stream: BinaryIO, request: ColumnRequest, dialect: Dialect, model_sample_time: float | None = None
 ) -> Iterator[Row]:
     """Do the work of `follow_rows`. The model's sample time serves if the dialect has none."""
-    if request.tag is not None and request.y is None:
+    if request.tag and not request.y:
         raise ValueError("Choose the output's tag with --y.")
     lines = map(request.escape_tag, _decode_lines(stream, dialect.encoding))
     head = _read_head(lines, request, dialect)
@@ -63,8 +64,6 @@ def follow_request(
     body = chain(head[layout.first_row - 1 :], lines)
     for number, line in enumerate(body, layout.first_row):
         for row in reader.read(number, line):
-            if request.scale is not None:  # it was read as the last input
-                row = replace(row, u=row.u[:-1], scale=float(row.u[-1]))
             if pending_notes:
                 row = replace(row, note=" ".join([*pending_notes, row.note or ""]).strip())
                 pending_notes = []

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxmhe.logs.columns import ColumnRequest, fold, tag_text
+from jaxmhe.logs.columns import ColumnRequest, fold, joined_tag
 from jaxmhe.logs.dialect import Dialect
 from jaxmhe.logs.numbers import NumberReader, missing_spellings, positive_scales
 from jaxmhe.logs.tables.delimiters import split_lines
@@ -31,13 +32,13 @@ class Row:
     time: str | None = None  #: the line's stamp, if there is a time column
     note: str | None = None  #: what was assumed or wrong, for the user
     skipped: bool = False  #: whether to leave this row out
-    scale: float | None = None  #: of this sample's noise, if a column was named for it
+    scale: Measurement | None = None  #: of this sample's noise: a float from one column, or an array from several
 
 
 class LineReader:
     """Turns lines into rows, remembering the last inputs and the last time.
 
-    The series are numbered in the request's order: the outputs, the inputs, and the scale. A line of a wide table has
+    The series are numbered in the request's order: the outputs, the inputs, and the scales. A line of a wide table has
     them all. A line of a long table has one, and only a line of series 0, the first output, makes a sample.
     """
 
@@ -51,9 +52,9 @@ class LineReader:
     ) -> None:
         self._delimiter = delimiter
         self._positions = request.locate(layout.names)
-        self._is_long = request.tag is not None
-        self._outputs = request.outputs
-        self._has_scale = request.scale is not None
+        self._is_long = bool(request.tag)
+        self._outputs = len(request.y) or 1
+        self._first_scale = self._outputs + len(request.u)
         self._row_filter = RowFilter(layout, dialect, pads_short_rows=False)
         self._missing = missing_spellings(dialect)
 
@@ -61,7 +62,7 @@ class LineReader:
             self._names = [name for _, name in request.series]
         else:
             self._names = [layout.names[position] for position in self._positions.values]
-        self._series_by_tag = {fold(name): series for series, name in enumerate(self._names)}
+        self._folded_names = [fold(name) for name in self._names]
         self._number_readers = [NumberReader(name, dialect, layout.decimal) for name in self._names]
 
         time_names = [layout.names[position] for position in self._positions.time]
@@ -92,10 +93,9 @@ class LineReader:
             return
 
         if self._is_long:
-            tag = tag_text(cells[self._positions.tag[0]])
-            series = self._series_by_tag.get(fold(tag))
-            if series != 0:
-                yield from self._read_other_tag(number, cells, tag, series)
+            tag = joined_tag(cells[position] for position in self._positions.tag)
+            if fold(tag) != self._folded_names[0]:
+                yield from self._read_other_tag(number, cells, tag)
                 return
             self._awaits_output = False
 
@@ -140,25 +140,37 @@ class LineReader:
             return self._sample_row(y, time, notes)
 
         y, u = np.split(values, [self._outputs])
-        is_missing = np.isnan(u)
-        input_names = self._names[self._outputs :]
-        held = [quoted(name) for name, missing in zip(input_names, is_missing, strict=True) if missing]
-        if held:
-            notes = [*notes, f"Row {number} has no value for input {', '.join(held)}; the last one is held."]
-        self._held_inputs = np.where(is_missing, self._held_inputs, u)
+        is_held = np.isnan(u) & self._needed_inputs(y)
+        if is_held.any():
+            held = ", ".join(map(quoted, compress(self._names[self._outputs :], is_held)))
+            notes = [*notes, f"Row {number} has no value for input {held}; the last one is held."]
+        self._held_inputs = np.where(np.isnan(u), self._held_inputs, u)
         return self._sample_row(y, time, notes)
 
     def _read_values(self, number: int, value_cells: list[str]) -> NDArray[np.float64]:
         """Read every series of a wide table's line, or the first output of a long table's."""
-        pairs = zip(self._number_readers, value_cells, strict=False)
-        values = np.concatenate([reader.read([cell], [number]) for reader, cell in pairs])
-        if self._has_scale and not self._is_long:
-            is_measured = ~np.isnan(values[: self._outputs]).all(keepdims=True)
-            values[-1:] = positive_scales(values[-1:], is_measured, self._names[-1], [number])
-        return values
+        y = np.array(
+            [self._read_value(number, cell, series) for series, cell in enumerate(value_cells[: self._outputs])]
+        )
+        cells = zip(value_cells[self._outputs :], self._needed_inputs(y) & ~np.isnan(y).all(), strict=False)
+        u = [self._read_value(number, cell, series, is_used) for series, (cell, is_used) in enumerate(cells, len(y))]
+        return np.r_[y, u]
 
-    def _read_other_tag(self, number: int, cells: list[str], tag: str, series: int | None) -> Iterator[Row]:
-        """Read a long table's line that makes no sample. `series` is None for a tag that was not asked for."""
+    def _read_value(self, number: int, cell: str, series: int, is_used: bool = True) -> float:
+        value = self._number_readers[series].read([cell], [number])
+        if series >= self._first_scale:
+            value = positive_scales(value, is_used, self._names[series], [number])
+        return value.item()
+
+    def _needed_inputs(self, y: Measurement) -> NDArray[np.bool_]:
+        """Mark the inputs and scales that a sample needs. A sensor's own scale is not needed without its reading."""
+        is_needed = np.ones(len(self._held_inputs), bool)
+        if len(self._names) - self._first_scale > 1:
+            is_needed[-self._outputs :] = ~np.isnan(y)
+        return is_needed
+
+    def _read_other_tag(self, number: int, cells: list[str], tag: str) -> Iterator[Row]:
+        """Read a long table's line that makes no sample."""
         if self._awaits_output:
             self._tags_before_output.append(tag)
             if len(self._tags_before_output) == _LINES_WITHOUT_OUTPUT:
@@ -166,7 +178,7 @@ class LineReader:
                 seen = listed(list(dict.fromkeys(self._tags_before_output)), numbered=False)
                 output = quoted(self._names[0])
                 yield self._skipped_row(f"No row has had the tag {output} yet. The tags so far are {seen}.")
-        if series is None:
+        if fold(tag) not in self._folded_names:
             return
 
         may_report = bool(self._positions.time) and not self._has_reported_late_input
@@ -177,28 +189,24 @@ class LineReader:
                 "sample. For the results of a whole file, send the other tags first."
             )
         try:
-            self._store_value(number, cells[self._positions.values[0]], series)
+            self._store_value(number, cells[self._positions.values[0]], tag)
         except ValueError as error:
             yield self._skipped_row(f"{error} The last value is held.")
 
-    def _store_value(self, number: int, cell: str, series: int) -> None:
+    def _store_value(self, number: int, cell: str, tag: str) -> None:
         """Keep an input for all samples that follow, or a further sensor's value for the next one."""
-        value = self._number_readers[series].read([cell], [number])
-        if self._has_scale and series == len(self._names) - 1:
-            value = positive_scales(value, True, self._names[series], [number])
-        if np.isnan(value[0]):
-            return
-        if series < self._outputs:
-            self._pending_outputs[series] = value[0]
-        else:
-            self._held_inputs[series - self._outputs] = value[0]
+        is_tag = np.array(self._folded_names) == fold(tag)  # several sensors may share a scale
+        value = self._read_value(number, cell, int(is_tag.argmax()))
+        if not math.isnan(value):
+            self._pending_outputs[is_tag[: self._outputs]] = value
+            self._held_inputs[is_tag[self._outputs :]] = value
 
     def _stamp(self, cells: list[str]) -> str:
         columns = [[cells[position]] for position in self._positions.time]
         return self._joiner.join(columns)[0]
 
     def _sample_row(self, y: Measurement, time: str | None, notes: list[str]) -> Row:
-        lacks_input = bool(np.isnan(self._held_inputs).any())
+        lacks_input = bool(np.isnan(self._held_inputs[self._needed_inputs(y)]).any())
         if lacks_input:
             notes = [*notes, "The sample is skipped, as an input has had no value yet."]
         return self._row(y, time, " ".join(notes) or None, skipped=lacks_input)
@@ -210,6 +218,10 @@ class LineReader:
         return self._row(math.nan, time, note, skipped=True)
 
     def _row(self, y: Measurement, time: str | None, note: str | None, skipped: bool) -> Row:
-        outputs = np.full(self._outputs, y)
-        measurement = outputs if self._outputs > 1 else float(outputs[0])
-        return Row(measurement, np.nan_to_num(self._held_inputs), time, note, skipped)
+        u, scales = np.split(self._held_inputs, [self._first_scale - self._outputs])
+        scale = _float_or_array(np.nan_to_num(scales, nan=1)) if len(scales) else None
+        return Row(_float_or_array(np.full(self._outputs, y)), np.nan_to_num(u), time, note, skipped, scale)
+
+
+def _float_or_array(values: NDArray[np.float64]) -> Measurement:
+    return values if len(values) > 1 else values.item()

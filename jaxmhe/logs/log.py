@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxmhe.logs import misreadings, tags
+from jaxmhe.logs import exports, misreadings, tags
 from jaxmhe.logs.columns import ColumnRequest, request_columns
 from jaxmhe.logs.dialect import AUTOMATIC, Dialect
-from jaxmhe.logs.numbers import positive_scales
+from jaxmhe.logs.numbers import has_numbers, is_text, positive_scales, read_numbers
 from jaxmhe.logs.table import Table
 from jaxmhe.logs.tables.formats import read_table
 from jaxmhe.logs.timing.dates import SECONDS_PER_DAY
 from jaxmhe.logs.timing.grid import Grid
 from jaxmhe.logs.timing.joining import joined_name
-from jaxmhe.logs.timing.sampling import put_on_grid
-from jaxmhe.logs.timing.time_column import read_time_column
+from jaxmhe.logs.timing.sampling import in_time_order, put_on_grid
+from jaxmhe.logs.timing.time_column import TimeColumn, read_time_column
 from jaxmhe.logs.wording import counted, quoted
 
 
@@ -35,9 +35,10 @@ class Log:
     sample_time: float | None = None  #: in seconds, or in the unit of a column of plain numbers
     notes: tuple[str, ...] = ()  #: what was assumed or repaired in reading
     _grid: Grid | None = field(default=None, repr=False)
-    scale: NDArray[np.float64] | None = None  #: (time,), positive, if a column was named for it
-    _columns: ColumnRequest | None = field(default=None, repr=False)  # the time, tag and value, as the file names them
+    scale: NDArray[np.float64] | None = None  #: positive; (time,) from one column, or (time, outputs) from several
+    _columns: ColumnRequest | None = field(default=None, repr=False)  # as the file names them; `y` includes the texts
     y_names: tuple[str, ...] = ()  #: of all outputs; `y_name` is the first
+    _texts: dict[str, np.ndarray] = field(default_factory=dict, repr=False)  # an export's columns of text, by name
 
     def future_time(self, steps: int) -> pd.Series | None:
         """Continue the stamps past the last sample, as a forecast needs them.
@@ -76,8 +77,8 @@ def read_log(
     time: str | Sequence[str] | None = None,
     dialect: Dialect = AUTOMATIC,
     *,
-    scale: str | None = None,
-    tag: str | None = None,
+    scale: str | Sequence[str] | None = None,
+    tag: str | Sequence[str] | None = None,
     value: str | None = None,
 ) -> Log:
     """Read a text, xlsx, .mat or Parquet file as evenly spaced samples.
@@ -91,8 +92,9 @@ def read_log(
         u: The inputs' columns.
         time: The column of stamps, or several to be joined. Without it, the rows are taken as evenly spaced.
         dialect: Settings for what the file leaves ambiguous.
-        scale: A column with the scale of each sample's noise.
-        tag: In a long table, the column that names the series. `y`, `u` and `scale` are then tags in it.
+        scale: A column with the scale of each sample's noise, or a list with one for each output.
+        tag: In a long table, the column that names the series. `y`, `u` and `scale` are then tags in it. The tags of
+            several columns are joined, as in "temperature/A".
         value: In a long table, the column of values.
 
     Returns:
@@ -118,9 +120,11 @@ def read_inputs(source: str | Path, u: Sequence[str], dialect: Dialect = AUTOMAT
     Returns:
         An array of shape (rows, inputs).
     """
-    table = read_table(source, ColumnRequest(None, tuple(u), wants_output=False), dialect)
-    _require_numbers(table.values, table.names, outputs=0)
-    return _hold_inputs(table.values, table.names, notes=[])
+    table = read_table(source, ColumnRequest(u=tuple(u), wants_output=False), dialect)
+    inputs = [read_numbers(series, dialect) for series in table.split()]
+    values = _side_by_side(table, inputs).values
+    _require_numbers(values.T, table.names, outputs=0)
+    return _hold_inputs(values, table.names, notes=[])
 
 
 def read_request(source: str | Path, request: ColumnRequest, dialect: Dialect, strict: bool = False) -> Log:
@@ -129,30 +133,45 @@ def read_request(source: str | Path, request: ColumnRequest, dialect: Dialect, s
     table = read_table(source, request, dialect, strict)
     notes += table.notes
 
-    series = _split_series(table, request)
-    names = tuple(name for part in series for name in part.names)  # the outputs, the inputs and the scale
-    outputs = request.outputs
+    outputs_and_texts, inputs = _read_series(table, request, dialect, notes)
+    outputs = [part for part in outputs_and_texts if not is_text(part.columns[0])]
+    texts = [part for part in outputs_and_texts if is_text(part.columns[0])]
+    series = outputs + inputs
+    names = tuple(part.names[0] for part in series)
+    count = len(outputs)
+    _require_numbers([part.columns[0] for part in series], names, count)
+    if not (request.tag and request.time):  # or else each series has stamps of its own
+        series = [replace(_side_by_side(outputs[0], series), outputs=count)]
+
     if request.time:
-        values, grid = _sample_series(series, outputs, dialect, notes)
-        _require_numbers(values, names, outputs)
+        values, times, grid = _sample_series(series, count, dialect, notes)
+        _require_numbers(values.T, names, count)
+        cells = [exports.sample_text(part, times, grid, dialect, notes) for part in texts]
     else:
         values = series[0].values
         grid = None
+        cells = [part.columns[0].astype(object) for part in texts]
         notes += misreadings.unused_column_warnings(series[0], dialect)
 
-    notes += _gap_notes(values[:, :outputs], names[:outputs])
-    y = values[:, :outputs] if outputs > 1 else values[:, 0]
-    held = _hold_inputs(values[:, outputs:], names[outputs:], notes)
-    inputs = len(request.u)
+    if count == 1 or not request.passes_text:
+        notes += _gap_notes(values[:, :count], names[:count])
+    y = values[:, :count] if count > 1 or request.passes_text else values[:, 0]
+    u, scale = np.hsplit(_hold_inputs(values[:, count:], names[count:], notes), [len(request.u)])
     log = Log(
         y=y.copy(),
-        u=held[:, :inputs],
+        u=u,
         y_name=names[0],
-        y_names=names[:outputs],
-        u_names=names[outputs : outputs + inputs],
-        scale=None if request.scale is None else held[:, -1],
+        y_names=names[:count],
+        u_names=names[count : count + len(request.u)],
+        scale=(scale if len(request.scale) > 1 else scale[:, 0]) if request.scale else None,
         notes=tuple(notes),
-        _columns=_columns_as_named(table, request),
+        _columns=ColumnRequest(
+            y=tuple(part.names[0] for part in outputs_and_texts),
+            time=table.time_names if request.time else (),
+            tag=table.tag_names,
+            value=table.names[0] if request.tag else None,
+        ),
+        _texts={part.names[0]: column for part, column in zip(texts, cells, strict=True)},
     )
     if grid is None:
         return log
@@ -171,31 +190,45 @@ def matches_sample_time(log: Log, sample_time: float | None) -> bool:
     return any(abs(log.sample_time / seconds - 1) <= 0.05 for seconds in candidates)
 
 
-def _split_series(table: Table, request: ColumnRequest) -> list[Table]:
-    """Make one table for each set of stamps, and check its values. Only a long table with --time has several."""
-    is_wide = request.tag is None
-    series = [replace(table, outputs=request.outputs)] if is_wide else tags.split_by_tag(table, request)
-    for part in series:
-        _require_numbers(part.values, part.names, part.outputs)
-    if len(series) > 1 and not request.time:
-        series = [tags.pair_in_order(series)]
+def _read_series(
+    table: Table, request: ColumnRequest, dialect: Dialect, notes: list[str]
+) -> tuple[list[Table], list[Table]]:
+    """Make a table of one column for each series: the outputs, and the inputs with the scales last."""
+    series = tags.split_by_tag(table, request) if request.tag else table.split()
+    if not request.time:
+        tags.require_equal_rows(series)
+    first_input = len(series) - len(request.u) - len(request.scale)
+    if request.passes_text:
+        outputs = exports.read_outputs(series[:first_input], request, dialect, notes)
+    else:
+        outputs = [read_numbers(part, dialect) for part in series[:first_input]]
+    inputs = [read_numbers(part, dialect) for part in series[first_input:]]
 
-    if request.scale is not None:
-        last = series[-1]
+    for index, scale in enumerate(inputs[len(request.u) :]):
         is_measured = True  # if the scale has stamps of its own, any of its values may meet a measurement
-        if len(series) == 1:
-            is_measured = ~np.isnan(last.values[:, : request.outputs]).all(axis=1)
-        last.values[:, -1] = positive_scales(last.values[:, -1], is_measured, last.names[-1], last.rows)
-    return series
+        if not (request.tag and request.time):
+            sensors = outputs if len(request.scale) == 1 else [outputs[index]]
+            is_measured = ~np.isnan([sensor.columns[0] for sensor in sensors]).all(axis=0)
+        scale.columns[0] = positive_scales(scale.columns[0], is_measured, scale.names[0], scale.rows)
+    return outputs, inputs
 
 
-def _sample_series(series: list[Table], outputs: int, dialect: Dialect, notes: list[str]) -> tuple[np.ndarray, Grid]:
-    """Put all series on one grid, which is that of the output with the most rows."""
-    leader = max(series[:outputs], key=lambda part: len(part.rows))
+def _side_by_side(table: Table, series: list[Table]) -> Table:
+    """Put equally long series on the rows of a table."""
+    names = tuple(part.names[0] for part in series)
+    return replace(table, names=names, columns=[part.columns[0] for part in series])
+
+
+def _sample_series(
+    series: list[Table], outputs: int, dialect: Dialect, notes: list[str]
+) -> tuple[np.ndarray, TimeColumn, Grid]:
+    """Put all series on one grid, which is that of the output with the most rows. Its stamps come back too."""
+    leader = max(series[:outputs], key=lambda part: len(part.rows) if has_numbers(part.columns[0]) else 0)
     times = read_time_column(leader, dialect, notes)
     warnings = misreadings.mixed_series_warnings(leader, times.stamped)
     try:
-        leader_values, grid = put_on_grid(times, dialect, notes)
+        stamped = in_time_order(times, dialect.sort, notes)
+        leader_values, grid = put_on_grid(stamped, times.reader.scale, dialect, notes)
     except ValueError as error:
         if warnings:  # mixed series are the likelier cause
             raise ValueError(f"{warnings[0].removeprefix('Warning: ')} Otherwise: {error}") from None
@@ -210,24 +243,16 @@ def _sample_series(series: list[Table], outputs: int, dialect: Dialect, notes: l
             columns.append(tags.sample_sensor(part, times, grid, dialect, notes))
         else:
             columns.append(tags.sample_input(part, times, grid, dialect, notes))
-    return np.column_stack(columns), grid
+    return np.column_stack(columns), times, grid
 
 
-def _columns_as_named(table: Table, request: ColumnRequest) -> ColumnRequest:
-    """The time, tag and value columns as the file spells them, for a model file to remember."""
-    time = table.time_names if request.time else ()
-    if request.tag is None:
-        return ColumnRequest(None, (), time)
-    return ColumnRequest(None, (), time, tag=table.labels[0].name, value=table.names[0])
-
-
-def _require_numbers(values: NDArray[np.float64], names: Sequence[str], outputs: int) -> None:
+def _require_numbers(columns: Sequence[np.ndarray] | np.ndarray, names: Sequence[str], outputs: int) -> None:
     """Refuse an empty column. Among the outputs one with numbers is enough, as a slow sensor may have none."""
-    has_measurement = not np.isnan(values[:, :outputs]).all()
-    first = outputs if has_measurement else 0
-    for name, column in zip(names[first:], values.T[first:], strict=True):
-        if np.isnan(column).all():
-            raise ValueError(f"Column {quoted(name)} holds no numbers. Choose another column, or check --missing.")
+    is_empty = [not has_numbers(column) for column in columns]
+    first = 0 if all(is_empty[:outputs]) else outputs
+    if any(is_empty[first:]):
+        name = names[is_empty.index(True, first)]
+        raise ValueError(f"Column {quoted(name)} holds no numbers. Choose another column, or check --missing.")
 
 
 def _gap_notes(y: NDArray[np.float64], names: Sequence[str]) -> list[str]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmhe.logs.columns import TAG_NAME, fold
+from jaxmhe.logs.columns import TAG_NAME, fold, joined_tag
 from jaxmhe.logs.dialect import Dialect
 from jaxmhe.logs.numbers import as_number
 from jaxmhe.logs.table import LabelColumn, Table
@@ -58,21 +58,24 @@ def unused_column_warnings(table: Table, dialect: Dialect) -> list[str]:
 def mixed_series_warnings(table: Table, stamped: StampedRows | None) -> list[str]:
     """Warn if a column of labels seems to divide the rows among several series."""
     for labels in table.labels:
-        tags = [text for text in labels.texts if text]
+        tags = [labels.texts[code] for code in np.flatnonzero(np.bincount(labels.codes)) if labels.texts[code]]
         if 2 <= len(tags) <= len(table.rows) / 2 and _divides_rows(labels, table, stamped):
             tag_column = quoted(labels.name)
-            value_column = quoted(table.names[0])
+            series = quoted(table.names[0])
+            if table.tag_names:
+                flags = f"add --tag {tag_column} and pass --y {quoted(joined_tag([table.names[0], tags[0]]))}"
+            else:
+                flags = f"pass --tag {tag_column} --value {series} --y {quoted(tags[0])}"
             return [
-                f"Warning: {value_column} seems to mix the {len(tags):,} series that {tag_column} names "
-                f"({listed(tags, numbered=False, limit=3)}). To read one, pass --tag {tag_column} "
-                f"--value {value_column} --y {quoted(tags[0])}."
+                f"Warning: {series} seems to mix the {len(tags):,} series that {tag_column} names "
+                f"({listed(tags, numbered=False, limit=3)}). To read one, {flags}."
             ]
     return []
 
 
 def _guess_times(table: Table, dialect: Dialect) -> TimeColumn | None:
     """Read the columns that look like stamps, if that can be done. Where several date orders are even, any will do."""
-    first_rows = table.select(np.arange(len(table.rows)) < len(table.time_cells))
+    first_rows = table.select(np.arange(len(table.time_cells)))
     for order in (None, "dmy", "mdy"):
         trial = Dialect(decimal=dialect.decimal, missing=dialect.missing, date_format=order)
         with suppress(ValueError):
@@ -83,7 +86,7 @@ def _guess_times(table: Table, dialect: Dialect) -> TimeColumn | None:
 def _divides_rows(labels: LabelColumn, table: Table, stamped: StampedRows | None) -> bool:
     """Whether the labels are tags, as their column's name, the values or the stamps show."""
     name = fold(labels.name)
-    changes = _differences(labels.codes, table.values[:, 0])
+    changes = _differences(labels.codes, table.columns[0])
     switches = len(changes.across)
     switches_often = switches > len(table.rows) / 4
     if TAG_NAME.fullmatch(name) and (_VALUE_NAME.fullmatch(fold(table.names[0])) or switches_often or stamped is None):
@@ -92,7 +95,7 @@ def _divides_rows(labels: LabelColumn, table: Table, stamped: StampedRows | None
     jumps_at_switches = _jumps_at_switches(changes)
     switches_always = switches > max(0.95 * len(table.rows), 19)
     takes_turns = switches_often and (jumps_at_switches or switches_always)
-    if takes_turns and not _PERIOD_NAME.search(name) and as_number(labels.texts[0]) is None:
+    if takes_turns and not _PERIOD_NAME.search(name) and as_number(labels.texts[labels.codes[0]]) is None:
         return True
 
     if stamped is None:

@@ -4,11 +4,14 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxmhe.logs.dialect import Dialect
+from jaxmhe.logs.limits import CHUNK_ROWS
+from jaxmhe.logs.table import Table
 from jaxmhe.logs.wording import cell_error, quoted
 
 _MISSING_WORDS = (
@@ -79,6 +82,25 @@ def positive_scales(
             "If that marks an unknown value, name it with --missing."
         )
     return np.where(scales > 0, scales, np.nan)
+
+
+def is_text(column: np.ndarray) -> bool:
+    return column.dtype.kind == "T"
+
+
+def has_numbers(column: np.ndarray) -> bool:
+    return not is_text(column) and not np.isnan(column).all()
+
+
+def read_numbers(series: Table, dialect: Dialect) -> Table:
+    """Read a table's one column as numbers."""
+    reader = NumberReader(series.names[0], dialect, series.decimal)
+    chunks = []
+    for start in range(0, len(series.rows), CHUNK_ROWS):
+        cells = series.columns[0][start : start + CHUNK_ROWS]
+        rows = series.rows[start : start + CHUNK_ROWS].tolist()
+        chunks.append(reader.read(cells.tolist() if is_text(cells) else cells, rows))
+    return replace(series, columns=[np.concatenate(chunks)])
 
 
 class NumberReader:

@@ -20,16 +20,32 @@ class Table:
     """The chosen columns of a file, row for row."""
 
     names: tuple[str, ...]
-    values: NDArray[np.float64]  # (rows, names), NaN where missing
+    columns: list[np.ndarray]  # of numbers, with NaN where missing, or of texts that have not been read as numbers
     rows: NDArray[np.int64]  # the file's own row numbers
     time_names: tuple[str, ...]  # the chosen time columns, or else those that look like stamps
     time_cells: np.ndarray  # one stamp a row, empty where missing; of the first rows only if no column was chosen
-    labels: list[LabelColumn]  # the chosen column of tags, or else the columns that might be tags
+    tag_names: tuple[str, ...]  # the chosen columns of tags
+    labels: list[LabelColumn]  # the chosen tags if there are any, and then the columns that might be tags
     notes: list[str]
     decimal: str | None  # the decimal mark that the file's numbers show
     outputs: int = 1  # how many of the first columns are measurements
 
-    def select(self, is_kept: NDArray[np.bool_]) -> "Table":
-        """Keep the marked rows, and drop the labels."""
-        time_cells = self.time_cells[is_kept[: len(self.time_cells)]]
-        return replace(self, values=self.values[is_kept], rows=self.rows[is_kept], time_cells=time_cells, labels=[])
+    @property
+    def values(self) -> NDArray[np.float64]:
+        """The columns, once they are numbers, in the shape (rows, names)."""
+        return np.reshape(self.columns, (len(self.columns), len(self.rows))).T
+
+    def select(self, kept: NDArray[np.intp]) -> "Table":
+        """Keep the rows with these rising indices."""
+        return replace(
+            self,
+            columns=[column[kept] for column in self.columns],
+            rows=self.rows[kept],
+            time_cells=self.time_cells[kept[kept < len(self.time_cells)]],
+            labels=[labels._replace(codes=labels.codes[kept]) for labels in self.labels],
+        )
+
+    def split(self) -> list["Table"]:
+        """Make a table of each column."""
+        pairs = zip(self.names, self.columns, strict=True)
+        return [replace(self, names=(name,), columns=[column]) for name, column in pairs]

@@ -3,12 +3,15 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from jaxmhe.logs.columns import ColumnRequest, match_names
 from jaxmhe.logs.dialect import Dialect
+from jaxmhe.logs.limits import CHUNK_ROWS
+from jaxmhe.logs.numbers import find_decimal_mark, has_numbers
 from jaxmhe.logs.table import Table
 from jaxmhe.logs.timing.grid import Grid, StampedRows
-from jaxmhe.logs.timing.merging import merge_into_bins, merge_repeats
+from jaxmhe.logs.timing.merging import merge_by_slot, merge_into_bins, merge_repeats
 from jaxmhe.logs.timing.sampling import in_time_order
 from jaxmhe.logs.timing.time_column import TimeColumn, read_time_column
 from jaxmhe.logs.wording import counted, listed, quoted
@@ -18,22 +21,30 @@ _SCAN_LENGTH = 0.25  # of a step: a logger polls its tags one after another, wit
 
 def split_by_tag(table: Table, request: ColumnRequest) -> list[Table]:
     """Make a table of one column for each requested tag, in the request's order."""
-    tags = table.labels[0]
-    if request.y is None:
-        raise ValueError(f"Choose the output with --y. The tags are {listed(tags.texts, numbered=False)}.")
-    codes = match_names(request.series, tags.texts, "tag")
-    return [replace(table.select(tags.codes == code), names=(tags.texts[code],)) for code in codes]
+    tags, *other_labels = table.labels
+    try:
+        if not request.y and not request.every_column:
+            raise ValueError(f"Choose the output with --y. The tags are {listed(tags.texts, numbered=False)}.")
+        codes = match_names(request.series, tags.texts, "tag")
+    except ValueError as error:
+        origin = f" A tag here is {quoted(tags.name)}." if len(table.tag_names) > 1 else ""
+        raise ValueError(f"{error}{origin}") from None
+    if request.every_column:
+        codes = [code for code, text in enumerate(tags.texts) if text and code not in codes] + codes
+
+    decimal = table.decimal or find_decimal_mark(map(str, table.columns[0][:CHUNK_ROWS]))
+    table = replace(table, labels=other_labels, decimal=decimal)
+    indices = pd.Series(tags.codes).groupby(tags.codes).indices
+    return [replace(table.select(np.asarray(indices[code])), names=(tags.texts[code],)) for code in codes]
 
 
-def pair_in_order(tables: list[Table]) -> Table:
-    """Put tags that have no stamps side by side: the first value of each, then the second, and so on."""
+def require_equal_rows(tables: list[Table]) -> None:
+    """Refuse tags that cannot be paired without stamps: the first value of each, then the second, and so on."""
     if len({len(table.rows) for table in tables}) > 1:
-        sizes = ", ".join(f"{quoted(table.names[0])} has {len(table.rows):,}" for table in tables)
+        sizes = ", ".join(f"{quoted(table.names[0])} has {len(table.rows):,}" for table in tables[:30])
         raise ValueError(
             f"The tags differ in their number of rows: {sizes}. Give --time, to pair them by their stamps."
         )
-    names = tuple(table.names[0] for table in tables)
-    return replace(tables[0], names=names, values=np.hstack([table.values for table in tables]))
 
 
 def sample_input(table: Table, output_times: TimeColumn, grid: Grid, dialect: Dialect, notes: list[str]) -> np.ndarray:
@@ -53,7 +64,7 @@ def sample_input(table: Table, output_times: TimeColumn, grid: Grid, dialect: Di
 
     has_equal_bins = grid.calendar is None or grid.calendar.unit == "day"
     if dialect.resample and grid.step and has_equal_bins:
-        merged = merge_into_bins(stamped.ticks, values, grid, dialect.duplicates, period=None)
+        merged = merge_into_bins(stamped, grid, dialect.duplicates, period=None)[:, 0]
         return np.where(np.isnan(merged), held, merged)
     if (np.diff(latest) > 1).any():
         notes.append(f"Tag {name} has values between the samples, which were not used. --resample takes their mean.")
@@ -62,32 +73,24 @@ def sample_input(table: Table, output_times: TimeColumn, grid: Grid, dialect: Di
 
 def sample_sensor(table: Table, output_times: TimeColumn, grid: Grid, dialect: Dialect, notes: list[str]) -> np.ndarray:
     """Put each reading of a further sensor's tag at the nearest sample. It counts once: the other samples are gaps."""
+    if not has_numbers(table.columns[0]):
+        return np.full(len(grid.ticks), np.nan)
     stamped = _read_tag(table, output_times, dialect, notes)
     name = quoted(table.names[0])
-    reading_times = (stamped.ticks - grid.ticks[0]).astype(float)
-    sample_times = (grid.ticks - grid.ticks[0]).astype(float)
-
-    overshoot = np.abs(reading_times - reading_times.clip(0, sample_times[-1]))
-    is_inside = overshoot <= (grid.step or 0) / 2
-    outside = int((~is_inside).sum())
+    slots = grid.nearest_slots(stamped.ticks)
+    outside = int((slots < 0).sum())
     if outside:
         notes.append(f"Tag {name} has {counted(outside, 'value')} before or after the samples, which were not used.")
-
-    nearest = _nearest_sample(sample_times, reading_times[is_inside])
-    counts = np.bincount(nearest, minlength=len(sample_times))
-    sums = np.bincount(nearest, weights=stamped.values[is_inside, 0], minlength=len(sample_times))
-    shared = int((counts > 1).sum())
+    shared = int((np.bincount(slots[slots >= 0]) > 1).sum())
     if shared:
         notes.append(f"Tag {name} has several values at {counted(shared, 'sample')}; took their mean.")
-    return sums / np.where(counts > 0, counts, np.nan)
+    return merge_by_slot(stamped.values, slots, len(grid.ticks), "mean")
 
 
 def _read_tag(table: Table, output_times: TimeColumn, dialect: Dialect, notes: list[str]) -> StampedRows:
     """Read a tag's stamps as the output's were read, and keep one value for each, in order."""
-    reader = output_times.reader
-    reader.restart_near(output_times.stamped.ticks)
     tag_notes: list[str] = []
-    times = read_time_column(table, dialect, tag_notes, reader)
+    times = read_time_column(table, dialect, tag_notes, like=output_times)
     stamped = in_time_order(times, dialect.sort, tag_notes)
     stamped = stamped.select(~stamped.is_blank)
     stamped = merge_repeats(stamped, dialect.duplicates or "last", period=None, notes=tag_notes)
@@ -95,20 +98,14 @@ def _read_tag(table: Table, output_times: TimeColumn, dialect: Dialect, notes: l
     return stamped
 
 
-def _nearest_sample(sample_times: np.ndarray, times: np.ndarray) -> np.ndarray:
-    midpoints = (sample_times[1:] + sample_times[:-1]) / 2
-    return np.searchsorted(midpoints, times)
-
-
 def _polling_delay(stamped: StampedRows, grid: Grid) -> float:
     """How many ticks late a value may be and still belong to a sample. It is 0 unless one scan polls both."""
     if len(grid.ticks) < 2 or not grid.step:
         return 0
-    times = stamped.ticks.astype(float)
-    sample_times = grid.ticks.astype(float)
-    lags = (times - sample_times[_nearest_sample(sample_times, times)]) / grid.step
+    slots = grid.nearest_slots(stamped.ticks)
+    lags = (stamped.ticks - grid.ticks[slots])[slots >= 0] / grid.step
     scan_lags = lags[np.abs(lags) <= _SCAN_LENGTH]
-    if len(scan_lags) < min(5, len(sample_times)):
+    if len(scan_lags) < min(5, len(grid.ticks)):
         return 0
 
     spread = np.ptp(np.quantile(scan_lags, [0.2, 0.8]))

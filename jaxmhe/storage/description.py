@@ -38,7 +38,7 @@ class Source(NamedTuple):
     sample_time: float | None = None
     timezone: str | None = None
     resample: bool = False
-    tag: str | None = None
+    tag: tuple[str, ...] = ()  # a file holds them as one text, with a line for each
     value: str | None = None
 
 
@@ -109,7 +109,7 @@ def context_entries(source: Source | None, output: OutputForm) -> tuple[JsonObje
     needs_format_2 = bool(entries)
     if source is not None:
         newer = _without_defaults(
-            timezone=source.timezone, resample=source.resample, tag=source.tag, value=source.value
+            timezone=source.timezone, resample=source.resample, tag="\n".join(source.tag), value=source.value
         )
         has_several_times = len(source.time) > 1
         entries["source"] = {
@@ -181,12 +181,14 @@ def _read_source(entry: JsonObject) -> Source:
     source = Source(**entry)
     y = _one_or_several(source.y)
     time = _one_or_several(source.time)
-    single_names = [name for name in (source.timezone, source.tag, source.value) if name is not None]
+    tag = entry.get("tag")
+    single_names = [name for name in (source.timezone, tag, source.value) if name is not None]
     if not all(map(_is_list_of_names, (y, source.u, time, single_names))):
         raise ValueError('the columns in "source" must be text.')
     if not _is_none_or_positive(source.sample_time) or not isinstance(source.resample, bool):
         raise ValueError('"sample_time" must be a positive number, and "resample" true or false.')
-    return source._replace(y=tuple(y), u=tuple(source.u), time=tuple(time))
+    tags = tag.split("\n") if tag else ()
+    return source._replace(y=tuple(y), u=tuple(source.u), time=tuple(time), tag=tuple(tags))
 
 
 def _read_output_form(content: JsonObject) -> OutputForm:

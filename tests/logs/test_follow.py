@@ -93,7 +93,7 @@ def test_a_stream_that_cannot_start(text, message):
 )
 def test_a_stream_keeps_its_models_calendar(dates, sample_time, zone):
     text = "day,clock,y\n" + "".join(dates.delete([19, 20]).strftime("%Y-%m-%d,%H:%M,1\n"))
-    request = ColumnRequest("y", (), ("day", "clock"))
+    request = ColumnRequest(("y",), (), ("day", "clock"))
     rows = list(follow_request(io.BytesIO(text.encode()), request, Dialect(timezone=zone), sample_time))
     assert [row.time for row in rows] == list(map(str, dates))
     assert np.flatnonzero(np.isnan([row.y for row in rows])).tolist() == [19, 20]

@@ -1,6 +1,7 @@
 import datetime
 import io
 import struct
+import subprocess
 import sys
 import zlib
 
@@ -130,6 +131,62 @@ def test_matlab_7_3_reads_as_the_older_format(read, tmp_path):
     assert_array_equal(np.c_[log.y, log.u], [[7, 2], [8, 4], [np.nan, 4], [9.5, 6]])
     with pytest.raises(ValueError, match=r"are 1 'X:1', 2 'X:2', 3 'run\.y', 4 't'\."):
         read(content, y=None)
+
+
+def struct_array_7_3(put, file):
+    put("y", [7, 8, 9])
+    put("#refs#/a", [1, 2, 3])
+    put("#refs#/b", [4, 5, 6])
+    references = [[file["#refs#/a"].ref], [file["#refs#/b"].ref], [file.create_group("rec/Y").ref]]
+    file.create_dataset("rec/Y/Data", data=references, dtype=h5py.ref_dtype)
+
+
+CHANNELS = np.array([("valve", np.array([1, 2, 3])), ("speed", np.array([4, 5, 6]))], [("Name", "O"), ("Data", "O")])
+
+
+@pytest.mark.parametrize("content", [matlab(rec={"Y": CHANNELS}, y=[7, 8, 9]), matlab_7_3(struct_array_7_3)], ids=len)
+def test_a_struct_array_is_listed_last(read, content):
+    assert_array_equal(read(content, y="rec.Y(2).Data").y, [4, 5, 6])
+    assert_array_equal(read(content, y=None).y, [7, 8, 9])
+    with pytest.raises(ValueError, match=r"1 'y', 2 'rec.Y\(1\).Data', 3 'rec.Y\(2\).Data'\."):
+        read(content, y="speed")
+
+
+def test_the_version_bytes_tell_hdf5(read):
+    content = matlab_7_3(lambda put, _: put("y", [1, 2, 3]))
+    assert_array_equal(read(b"MATLAB 7.0 MAT-file".ljust(124) + b"\0\2IM" + content[128:]).y, [1, 2, 3])
+
+
+def test_matlab_4_in_either_byte_order(read):
+    savemat(stream := io.BytesIO(), {"t": [0.0, 1, 3], "label": "text", "X": [[1, 2], [3, 4], [5, 6]]}, format="4")
+    assert_array_equal(read(stream.getvalue(), "X:2", time="t").y, [2, 4, np.nan, 6])
+    assert_array_equal(read(struct.pack(">5i2s3d", 1000, 3, 1, 0, 2, b"y", 1, 2, 3)).y, [1, 2, 3])
+
+
+@pytest.mark.parametrize(("step", "after"), [("M", "2025-01-01"), ("Q-MAR", "2025-01-01"), ("W", "2025-01-06")])
+def test_parquet_periods_are_dates(read, step, after):
+    frame = pd.DataFrame({"y": np.arange(9.0)}, pd.period_range(end="2024-12-31", periods=9, freq=step, name="t"))
+    assert read(frame.to_parquet(), time="t").future_time(1)[0] == pd.Timestamp(after)
+
+
+@pytest.mark.slow
+def test_parquet_periods_in_a_process_that_has_written_none(tmp_path):
+    pd.DataFrame({"y": [1.0, 2], "t": pd.period_range("2024-11", periods=2, freq="M")}).to_parquet(tmp_path / "log")
+    program = "from jaxmhe.logs import read_log; print(read_log('log', 'y', time='t').future_time(1)[0])"
+    result = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert result.stdout.startswith("2025-01-01")
+
+
+def test_a_parquet_index_that_only_the_metadata_holds(read):
+    content = pd.DataFrame({"y": np.arange(5000.0)}, pd.RangeIndex(1980, 11980, 2, name="year")).to_parquet()
+    assert_array_equal(read(content, time="year").time, range(1980, 11980, 2))
+    assert len(read(content, y=None).y) == 5000
+
+
+def test_parquet_columns_of_bytes_and_of_late_missing_values(read):
+    content = parquet(y=pd.array([*range(4999), None], "Int64"), id=[b"\xbf\x42", None] * 2500)
+    assert_array_equal(read(content).y, [*range(4999), np.nan])
+    assert read(parquet(v=[1, 2], name=[b"a\0", b"\xff"]), "a", tag="name", value="v").y.tolist() == [1]
 
 
 def test_a_huge_variable_is_refused_unread(read):

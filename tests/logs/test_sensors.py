@@ -36,3 +36,31 @@ def test_a_stream_gives_the_same():
     assert_array_equal([row.y for row in rows if not row.skipped], EXPECTED)
     rows = logs.follow_rows(io.BytesIO(LONG.encode()), ["fast", "slow"], time="t", tag="tag", value="v")
     assert_array_equal([row.y[::-1] for row in rows if not row.skipped], TAGGED)
+
+
+SCALED = "t,a,b,sa,sb\n0,1,,0.5,\n1,2,20,,3\n2,3,,0.7,0\n"
+SCALED_LONG = "t,tag,v\n0,sa,0.5\n0,a,1\n1,sb,3\n1,b,20\n1,a,2\n2,sa,0.7\n2,a,3\n"
+
+
+@pytest.mark.parametrize(("text", "tags"), [(SCALED, {}), (SCALED_LONG, {"tag": "tag", "value": "v"})])
+def test_each_sensor_has_its_own_scale(read, text, tags):
+    log = read(text, ["a", "b"], time="t", scale=["sa", "sb"], **tags)
+    assert_array_equal(log.scale, [[0.5, 3], [0.5, 3], [0.7, 3]])
+    rows = list(logs.follow_rows(io.BytesIO(text.encode()), ["a", "b"], time="t", scale=["sa", "sb"], **tags))
+    assert_array_equal([row.y for row in rows if not row.skipped], log.y)
+    assert_array_equal([row.scale for row in rows], [[0.5, 1], [0.5, 3], [0.7, 3]])
+    assert "'sb'" not in "".join(row.note or "" for row in rows)
+
+
+def test_sensors_may_share_a_scale(read):
+    assert read(SCALED, ["a", "b"], scale=["sa", "sa"]).scale.tolist() == [0.5, 0.5, 0.7]
+    assert read(SCALED, ["a", "b", "t"], scale=["sa", "sa", "4"]).scale.shape == (3, 3)
+
+
+@pytest.mark.parametrize(
+    ("y", "scale", "message"),
+    [(["a", "b"], ["sb", "sa"], "'sb' must be positive.*row 4"), ("a", ["sa", "sb"], "--scale names 2 columns")],
+)
+def test_scales_that_do_not_fit(read, y, scale, message):
+    with pytest.raises(ValueError, match=message):
+        read(SCALED, y, scale=scale)

@@ -1,9 +1,11 @@
+import io
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from jaxmhe.logs import limits
+from jaxmhe.logs import follow_rows, limits
 
 LONG = {"tag": "tag", "value": "value"}
 WIDE = pd.DataFrame({"time": pd.date_range("2023-05-10", periods=30, freq="10s"), "TI1": np.arange(30) / 4})
@@ -122,3 +124,27 @@ def test_an_input_polled_just_after_the_output_is_not_late(read, every):
 @pytest.mark.parametrize(("rule", "kept"), [(None, 9), ("first", 5), ("mean", 7)])
 def test_repeats_of_an_input(read, rule, kept):
     assert read("t,tag,value\n0,y,1\n0,u,5\n0,u,9\n1,y,2\n", "y", ["u"], "t", duplicates=rule, **LONG).u[0, 0] == kept
+
+
+TWO_TAGS = "#datatype,string,string,long,double\n,_field,sensor_id,t,_value\n" + "".join(
+    f",{field},{sensor},{t},{base + t}\n"
+    for field, sensor, base in [("humidity", "A", 40), ("temperature", "A", 20), ("temperature", "B", 70)]
+    for t in range(6)
+)
+BOTH = {"tag": ["_field", "sensor_id"], "value": "_value"}
+
+
+def test_the_tags_of_several_columns_are_joined(read):
+    log = read(TWO_TAGS, "temperature/B", ["humidity/A"], "t", **BOTH)
+    assert_array_equal(np.c_[log.y, log.u].T, [range(70, 76), range(40, 46)])
+    rows = follow_rows(io.BytesIO(TWO_TAGS.encode()), "temperature/B", time="t", **BOTH)
+    assert [row.y for row in rows] == log.y.tolist()
+
+
+def test_a_tag_that_leaves_several_series_names_the_other_column(read):
+    with pytest.raises(ValueError, match=r"Did you mean 'temperature/A'.*'_field/sensor_id'"):
+        read(TWO_TAGS, "temperature", time="t", **BOTH)
+    advice = "add --tag 'sensor_id' and pass --y 'temperature/A'"
+    with pytest.raises(ValueError, match=advice):
+        read(TWO_TAGS, "temperature", time="t", tag="_field", value="_value")
+    assert advice in read(TWO_TAGS, "temperature", tag="_field", value="_value").notes[-1]

@@ -1,7 +1,9 @@
 """Reading a file of named arrays as a table: each vector is a column, and so is each series of a matrix."""
 
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from functools import cache, partial
+from statistics import multimode
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -63,15 +65,20 @@ def read_arrays(
     variables: Mapping[str, LazyColumn], unreadable: list[str], request: ColumnRequest, dialect: Dialect
 ) -> Table:
     """Read the chosen variables, which must be equally long. `unreadable` names those that are no plain arrays."""
+    _require_readable(list(variables), unreadable, request)
     names = list(variables)
     columns = list(variables.values())
-    _require_readable(names, unreadable, request)
-
-    chosen = request.locate(names).every
-    length = columns[chosen[0] if chosen else 0].length
+    chosen = replace(request, every_column=False, wants_output=request.takes_only_column).locate(names).every
+    lengths = [columns[position].length for position in chosen] or [column.length for column in columns]
+    length = max(multimode(lengths))
     if any(columns[position].length != length for position in chosen):
         sizes = ", ".join(f"{quoted(names[position])} has {columns[position].length:,}" for position in chosen)
         raise ValueError(f"The variables differ in length: {sizes}. Choose variables from one experiment.")
+
+    misfits = []
+    if request.every_column and not request.tag:
+        chosen = [position for position, column in enumerate(columns) if column.length == length]
+        misfits = [name for name, column in variables.items() if column.length != length]
     check_rows(length)
     check_size(8 * length * len(chosen), "The chosen part of the .mat file", "Choose fewer variables.")
 
@@ -87,7 +94,10 @@ def read_arrays(
 
     # A variable of another length shows as an empty cell, so that it is never taken for stamps or tags.
     example = ["0.0" if column.length == length else "" for column in columns]
-    return gather_table(names, example, read_chunks, request, dialect)
+    table = gather_table(names, example, read_chunks, replace(request, left_out=tuple(misfits)), dialect)
+    if misfits:
+        table.notes.append(f"Left out {listed(misfits, numbered=False)}, as the length is not {length:,}.")
+    return table
 
 
 def _require_readable(names: list[str], unreadable: list[str], request: ColumnRequest) -> None:

@@ -1,32 +1,37 @@
 """Reading a MATLAB .mat file. Variables that are no plain arrays, such as objects, are passed over."""
 
 import io
+import re
 import struct
 import warnings
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import IO, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
 from jaxmhe.logs.columns import ColumnRequest, fold
 from jaxmhe.logs.dialect import Dialect
-from jaxmhe.logs.limits import check_size
+from jaxmhe.logs.limits import MAX_TAGS, check_size
 from jaxmhe.logs.table import Table
-from jaxmhe.logs.tables.arrays import LazyColumn, array_columns, read_arrays
+from jaxmhe.logs.tables.arrays import LazyColumn, StoredArray, array_columns, read_arrays
 from jaxmhe.logs.wording import as_file_error, missing_extra_error
 
-# Up to -v7, a file is a header and then one element for each variable. An element, and each field within it, starts
-# with a tag that holds its type and its size.
+# From -v5 to -v7, a file is a header and then one element for each variable. An element starts with a tag that holds
+# its type and its size.
 _HEADER_SIZE = 128
 _TAG_SIZE = 8
 _FIELDS_START = 24  # after the element's tag and its array flags
 _COMPRESSED_TYPE = 15
-_FIELDS_BEFORE_NAME = {3: 1, 16: 1, 17: 0}  # by array class: object, function handle, opaque object
+_OBJECT_CLASSES = (3, 16, 17)  # object, function handle, opaque object
+_NAME = re.compile(rb"[A-Za-z]\w*|$")  # the first word among an element's fields
 
-_INTEGER_CLASSES = {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
-_NUMERIC_CLASSES = {"double", "single", "logical"} | _INTEGER_CLASSES
+_NUMERIC_CLASS = re.compile(rb"double|single|logical|u?int\d+")
+
+Variables = dict[
+    str, Any
+]  # by name: an array, a struct as a dict, an array of structs as a list, or None for an object
 
 
 class _MatElement(NamedTuple):
@@ -39,28 +44,32 @@ class _MatElement(NamedTuple):
 
 
 def read_matlab(stream: IO[bytes], request: ColumnRequest, dialect: Dialect) -> Table:
-    """Read the chosen variables of a file up to -v7. A struct's fields are named as 'run.y'."""
+    """Read the chosen variables of a file up to -v7."""
     from scipy.io import loadmat  # slow to import, and most logs are text
 
     header = stream.read(_HEADER_SIZE)
-    byte_order = "<" if header.endswith(b"IM") else ">"
     with _as_damaged_file():
-        elements = list(_scan_elements(stream, byte_order))
-    unpacked_size = sum(element.unpacked_size for element in elements)
-    check_size(unpacked_size, "The .mat file", "Save only the variables you need.")
+        elements = list(_scan_elements(stream, byte_order="<" if header.endswith(b"IM") else ">"))
+    check_size(sum(element.unpacked_size for element in elements), "The .mat file", "Save only the variables you need.")
 
-    columns: dict[str, LazyColumn] = {}
-    unreadable = []
+    variables: Variables = {}
     for element in elements:  # SciPy gets one variable at a time, so that it never meets an object
         if element.object_name is not None:
-            unreadable.append(element.object_name)
+            variables[element.object_name] = None
             continue
         stream.seek(element.start)
         with _as_damaged_file():
-            loaded = loadmat(io.BytesIO(header + stream.read(element.stored_size)), simplify_cells=True)
-        variables = {name: value for name, value in loaded.items() if not name.startswith("__")}
-        columns |= _variable_columns(variables, request)
-    return read_arrays(columns, unreadable, request, dialect)
+            variables |= loadmat(io.BytesIO(header + stream.read(element.stored_size)), simplify_cells=True)
+    return _read_variables(variables, request, dialect)
+
+
+def read_matlab_4(stream: IO[bytes], request: ColumnRequest, dialect: Dialect) -> Table:
+    """Read the chosen variables of a -v4 file, which has only plain matrices."""
+    from scipy.io import loadmat
+
+    with _as_damaged_file():
+        variables = loadmat(stream, squeeze_me=True)
+    return _read_variables(variables, request, dialect)
 
 
 def read_hdf5(stream: IO[bytes], request: ColumnRequest, dialect: Dialect) -> Table:
@@ -69,28 +78,43 @@ def read_hdf5(stream: IO[bytes], request: ColumnRequest, dialect: Dialect) -> Ta
         import h5py  # pyright: ignore[reportMissingImports]
     except ImportError:
         raise missing_extra_error("MATLAB v7.3", "h5py", "matlab") from None
-    columns: dict[str, LazyColumn] = {}
-    unreadable = []
+    visited = set()  # a group may hold itself
 
-    def visit(path: str, item: h5py.HLObject) -> None:
-        name = path.replace("/", ".")
-        matlab_class = np.asarray(item.attrs.get("MATLAB_class", ""), "S").item().decode()
-        if path.startswith("#") or matlab_class == "struct":  # MATLAB's own records; a struct's fields come later
-            return
-        if not isinstance(item, h5py.Dataset) or item.external or item.is_virtual:
-            unreadable.append(name)
-        elif matlab_class in _NUMERIC_CLASSES and item.dtype.kind in "biuf" and not item.attrs.get("MATLAB_empty"):
-            columns.update(array_columns(name, item, transposed=True))
-        else:
-            unreadable.append(name)
+    def load(item: Any) -> Variables | list[Variables] | StoredArray | None:
+        matlab_class = np.asarray(item.attrs.get("MATLAB_class", ""), "S").item()
+        if isinstance(item, h5py.Dataset):
+            is_numeric = _NUMERIC_CLASS.fullmatch(matlab_class) and item.dtype.kind in "biuf"
+            return item if is_numeric and is_stored_here(item) and not item.attrs.get("MATLAB_empty") else None
+        if not isinstance(item, h5py.Group) or item in visited:
+            return None
+        visited.add(item)
+        names = [name for name in sorted(item) if isinstance(item.get(name, getlink=True), h5py.HardLink)]
+        fields: Variables = {name: item[name] for name in names if name[0] != "#"}  # '#' marks MATLAB's own records
+        if fields and all(map(is_field_of_struct_array, fields.values())):
+            elements = zip(*(np.ravel(field) for field in fields.values()), strict=True)
+            return [{name: load(file[link]) for name, link in zip(fields, links, strict=True)} for links in elements]
+        return {name: load(field) for name, field in fields.items()}
+
+    def is_stored_here(dataset: Any) -> bool:
+        return not dataset.external and not dataset.is_virtual
+
+    def is_field_of_struct_array(item: Any) -> bool:
+        """Such a field holds a reference for each element. A cell array does too, but it has a class."""
+        has_references = isinstance(item, h5py.Dataset) and h5py.check_ref_dtype(item.dtype) is h5py.Reference
+        return (
+            has_references
+            and "MATLAB_class" not in item.attrs
+            and is_stored_here(item)
+            and int(item.size or 0) <= MAX_TAGS
+        )
 
     with _as_damaged_file():
         file = h5py.File(stream, "r")
     with file:
         with _as_damaged_file():
-            file.visititems(visit)
+            variables = load(file["/"])
         with _as_damaged_file(OSError):  # a ValueError here is our own, with its own message
-            return read_arrays(columns, unreadable, request, dialect)
+            return _read_variables(variables, request, dialect, transposed=True)
 
 
 @contextmanager
@@ -111,53 +135,44 @@ def _scan_elements(stream: IO[bytes], byte_order: str) -> Iterator[_MatElement]:
         # A compressed element holds a whole element, with a tag of its own.
         head = zlib.decompressobj().decompress(content, 512) if element_type == _COMPRESSED_TYPE else tag + content
         unpacked_size, array_flags = struct.unpack_from(f"{byte_order}4xI8xI", head)
-        array_class = array_flags & 0xFF
+        is_object = array_flags & 0xFF in _OBJECT_CLASSES
+        object_name = _NAME.findall(head, _FIELDS_START)[0].decode() if is_object else None
         stored_size = _TAG_SIZE + content_size
-        yield _MatElement(start, stored_size, unpacked_size, _object_name(head, array_class, byte_order))
+        yield _MatElement(start, stored_size, unpacked_size, object_name)
         stream.seek(start + stored_size)
 
 
-def _object_name(head: bytes, array_class: int, byte_order: str) -> str | None:
-    """Read the name of an object or a function from the first bytes of its element."""
-    if array_class not in _FIELDS_BEFORE_NAME:
-        return None
-    position = _FIELDS_START
-    for _ in range(_FIELDS_BEFORE_NAME[array_class]):
-        _, position = _read_field(head, position, byte_order)
-    name, _ = _read_field(head, position, byte_order)
-    return name.decode(errors="replace")
+def _read_variables(variables: object, request: ColumnRequest, dialect: Dialect, transposed: bool = False) -> Table:
+    """Read the chosen columns among the variables and their fields.
 
-
-def _read_field(head: bytes, position: int, byte_order: str) -> tuple[bytes, int]:
-    """Read the field at `position`, and give its content and the position of the next."""
-    first_word, second_word = struct.unpack_from(f"{byte_order}II", head, position)
-    short_size = first_word >> 16  # a content of up to four bytes lies within its tag
-    if short_size:
-        start = position + 4
-        end = start + short_size
-    else:
-        start = position + _TAG_SIZE
-        end = start + second_word
-    padding = -end % 8
-    return head[start:end], end + padding
-
-
-def _variable_columns(
-    variables: Mapping[str, object], request: ColumnRequest, prefix: str = ""
-) -> dict[str, LazyColumn]:
-    """List the columns in some variables, and in the fields of those that are structs.
-
-    Texts, such as stamps or tags, count only when asked for by name, so that they shift no column's number.
+    So that they shift no column's number, texts count only when they are asked for, and struct arrays come last.
     """
     columns: dict[str, LazyColumn] = {}
-    for key, value in variables.items():
-        name = prefix + key
-        if isinstance(value, Mapping):
-            columns |= _variable_columns(value, request, f"{name}.")
-        elif isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
-            columns |= array_columns(name, value)
-        elif isinstance(value, np.ndarray) and value.ndim == 1 and fold(name) in request.header_names:
-            items = value.tolist()
-            if items and all(isinstance(item, str) for item in items):
-                columns[name] = LazyColumn(len(items), items.copy)
-    return columns
+    last_columns: dict[str, LazyColumn] = {}
+    unreadable = []
+    for name, value in _named_values(variables):
+        if value is None:
+            unreadable.append(name)
+        elif getattr(value, "dtype", np.dtype(object)).kind in "biuf":
+            (last_columns if "(" in name else columns).update(array_columns(name, value, transposed))
+        elif isinstance(value, np.ndarray) and value.ndim == 1 and {type(item) for item in value.tolist()} == {str}:
+            texts = LazyColumn(len(value), value.tolist)
+            if fold(name) in request.header_names:
+                columns[name] = texts
+            elif request.every_column:
+                last_columns[name] = texts
+    if request.takes_only_column and len(columns) == 1:
+        last_columns = {}
+    return read_arrays(columns | last_columns, unreadable, request, dialect)
+
+
+def _named_values(value: Any, name: str = "") -> Iterator[tuple[str, Any]]:
+    """Yield what structs and their arrays hold, under names such as 'run.y' and 'run.channel(2).y'."""
+    if isinstance(value, Mapping):
+        for key, field in value.items():
+            yield from _named_values(field, f"{name}.{key}" if name else key)
+    elif isinstance(value, list):
+        for number, element in enumerate(value, 1):
+            yield from _named_values(element, f"{name}({number})")
+    elif not name.startswith("__"):  # SciPy's own entries
+        yield name, value

@@ -35,7 +35,7 @@ def read_rows(
     rows: Iterable[NumberedRow], layout: FileLayout, request: ColumnRequest, dialect: Dialect, pads_short_rows: bool
 ) -> Table:
     """Read the chosen columns of `rows`, which start at the layout's first row of data."""
-    may_have_totals = request.tag is None  # in a long table, 'Total' may be a tag
+    may_have_totals = not request.tag  # in a long table, 'Total' may be a tag
     row_filter = RowFilter(layout, dialect, pads_short_rows, may_have_totals)
 
     def read_chunks(positions: list[int]) -> Iterator[Chunk]:
@@ -46,8 +46,9 @@ def read_rows(
             yield Chunk(row_numbers, list(columns[: len(positions)]))
 
     table = gather_table(layout.names, layout.example, read_chunks, request, dialect, layout.decimal)
-    if len(layout.names) == 1:
-        table = table.select(~row_filter.find_double_spacing(table.rows, table.values))
+    if len(layout.names) == len(table.columns) == 1:
+        is_spacing = row_filter.find_double_spacing(table.rows, table.columns[0])
+        table = table.select(np.flatnonzero(~is_spacing))
     table.notes.extend(layout.notes + row_filter.notes())
     return table
 
@@ -112,11 +113,11 @@ class RowFilter:
             if not is_empty(cells):
                 self._count("footer", row)
 
-    def find_double_spacing(self, rows: NDArray[np.int64], values: NDArray[np.float64]) -> NDArray[np.bool_]:
+    def find_double_spacing(self, rows: NDArray[np.int64], cells: np.ndarray) -> NDArray[np.bool_]:
         """Mark the empty rows of a single column that has one after every value. They are not gaps."""
         is_second = (rows - rows[0]) % 2 == 1
         count = int(is_second.sum())
-        if self._counts["gap"] < max(count, 3) or not np.isnan(values[is_second]).all():
+        if self._counts["gap"] < max(count, 3) or (cells[is_second] != "").any():
             return np.zeros_like(is_second)
         del self._counts["gap"]
         self._count("spacing", int(rows[1]), count)

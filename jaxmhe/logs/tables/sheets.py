@@ -64,7 +64,8 @@ class CellSpeller:
         if display != "plain":
             return self._spell_time(position, value, display)
         if isinstance(value, float):
-            return f"{value:.17e}"  # 1.234 would look like a thousand next to text with decimal commas
+            text = repr(value)
+            return f"{text}0" if text[-4:-3] == "." else text  # 1.234 may pass for a thousand, and 1.2340 cannot
         return "" if value is None else str(value)
 
     def _spell_time(self, position: int, days: float, display: CellDisplay) -> str:

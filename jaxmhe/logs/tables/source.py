@@ -1,6 +1,7 @@
 """Opening a file or standard input, and telling its format from its first bytes."""
 
 import gzip
+import re
 import sys
 import tempfile
 import zlib
@@ -12,23 +13,26 @@ from typing import IO, Literal
 from jaxmhe.logs.limits import ANY_COMPRESSION_BYTES, MAX_BYTES, MAX_COMPRESSION, check_rows, check_size
 from jaxmhe.logs.wording import as_file_error
 
-FileFormat = Literal["text", "workbook", "matlab", "hdf5", "parquet", "gzip"]
+FileFormat = Literal["text", "workbook", "matlab", "matlab 4", "hdf5", "parquet", "gzip"]
 
 BLOCK_SIZE = 2**20  # bytes
 _SIGNATURE_SIZE = 128
-_SIGNATURES: dict[bytes, FileFormat] = {
-    b"PK\x03\x04": "workbook",
-    b"MATLAB 5.0 MAT": "matlab",
-    b"MATLAB 7.3 MAT": "hdf5",
-    b"PAR1\x15": "parquet",
-    b"\x1f\x8b": "gzip",
+_SIGNATURES: dict[bytes, FileFormat] = {  # as patterns, tried in turn
+    rb"PK\x03\x04": "workbook",
+    rb"PAR1\x15": "parquet",
+    rb"\x1f\x8b": "gzip",
+    # The version bytes end a .mat file's header, whose text other programs word as they like.
+    rb".{124}(\x00\x01IM|\x01\x00MI)": "matlab",
+    rb".{124}(\x00\x02IM|\x02\x00MI)|MATLAB 7\.3 MAT": "hdf5",
+    rb"MATLAB 5\.0 MAT": "matlab",
+    # Five integers and a name: the type, the rows, the columns, whether it is complex, and the name's length.
+    rb".\0\0\0.{8}[\0\x01]\0{3}.\0{3}[A-Za-z]|\0\0[\x03\x04].{9}\0{3}[\0\x01]\0{3}.[A-Za-z]": "matlab 4",
 }
 _UNSUPPORTED_SIGNATURES = {
     b"\xd0\xcf\x11\xe0": "an old .xls workbook, or one with a password. Save it as .xlsx or CSV",
     b"\x89HDF": "in HDF5 format. Export it as CSV",
     b"%PDF-": "a PDF document. Export the data as CSV",
 }
-_MATLAB_VERSION_BYTES = (b"\0\1IM", b"\1\0MI")  # they end the header, whose text other programs word as they like
 
 
 @contextmanager
@@ -59,9 +63,9 @@ def find_format(start: bytes) -> FileFormat:
         if start.startswith(signature):
             raise ValueError(f"The file is {description}.")
     for signature, file_format in _SIGNATURES.items():
-        if start.startswith(signature):
+        if re.match(signature, start, re.DOTALL):
             return file_format
-    return "matlab" if start[124:128] in _MATLAB_VERSION_BYTES else "text"
+    return "text"
 
 
 def read_blocks(stream: IO[bytes] | gzip.GzipFile) -> Iterator[bytes]:

@@ -38,7 +38,7 @@ def read_text(stream: IO[bytes], request: ColumnRequest, dialect: Dialect) -> Ta
 
     with io.TextIOWrapper(stream, encoding, errors="replace") as text:  # type: ignore[type-var]
         source = _LineSource(text)
-        lines = iter(source) if request.tag is None else map(request.escape_tag, source)
+        lines = map(request.escape_tag, source) if request.tag else iter(source)
         head = list(islice(lines, head_length(dialect.header_row)))
         delimiter, layout = find_text_layout(head, request, dialect)
         first_data_lines = head[layout.first_row - 1 :]

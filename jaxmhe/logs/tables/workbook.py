@@ -8,7 +8,7 @@ from functools import partial
 from itertools import chain, islice
 from typing import IO, TYPE_CHECKING, cast
 
-from jaxmhe.logs.columns import ColumnRequest, fold
+from jaxmhe.logs.columns import ColumnRequest, FlagChoice, match_names
 from jaxmhe.logs.dialect import Dialect
 from jaxmhe.logs.limits import HEAD_ROWS, check_rows, check_size, head_length
 from jaxmhe.logs.table import Table
@@ -38,7 +38,9 @@ def read_workbook(stream: IO[bytes], request: ColumnRequest, dialect: Dialect) -
             if dialect.sheet is None:
                 sheet = _sheet_with_columns(sheets, request, dialect)
             else:
-                sheet = _sheet_named(sheets, str(dialect.sheet))
+                titles = [sheet.title for sheet in sheets]
+                (position,) = match_names([FlagChoice("--sheet", str(dialect.sheet))], titles, "sheet")
+                sheet = sheets[position]
             table = _read_sheet(sheet, request, dialect)
     if dialect.sheet is None and len(sheets) > 1:
         table.notes.append(f"Read sheet {quoted(sheet.title)}. Choose another with --sheet.")
@@ -55,20 +57,6 @@ def _open_workbook(stream: IO[bytes]) -> "Workbook":
         workbook = openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)
     vars(workbook)["_date_formats"] = set()  # so that times come as the numbers that are stored
     return workbook
-
-
-def _sheet_named(sheets: "list[Sheet]", name: str) -> "Sheet":
-    """Look a sheet up by its exact title, then by its number, and then by its folded title."""
-    titles = [sheet.title for sheet in sheets]
-    if name in titles:
-        return sheets[titles.index(name)]
-    for number, sheet in enumerate(sheets, 1):
-        if str(number) == name:
-            return sheet
-    for sheet in sheets:
-        if fold(sheet.title) == fold(name):
-            return sheet
-    raise ValueError(f"--sheet {quoted(name)} is not in the workbook. Its sheets are {listed(titles)}.")
 
 
 def _sheet_with_columns(sheets: "list[Sheet]", request: ColumnRequest, dialect: Dialect) -> "Sheet":

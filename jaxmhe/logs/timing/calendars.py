@@ -5,7 +5,6 @@ Times here are wall times. Days and months are numbered from the start of 1970.
 
 from dataclasses import dataclass, replace
 from typing import Literal
-from zoneinfo import ZoneInfo
 
 import numpy as np
 
@@ -80,7 +79,8 @@ def find_calendar(
     calendar = _monthly(wall, sample_time)
     if calendar is None and sample_time is None:
         calendar = _on_weekdays(wall, min_weekends)
-    if calendar is None and isinstance(scale.zone, ZoneInfo):  # at a fixed offset, days are equal steps
+    is_region = scale.zone is not None and scale.zone.utcoffset(None) is None
+    if calendar is None and is_region:  # at a fixed offset, days are equal steps
         calendar = _daily(wall, sample_time)
     return calendar
 

@@ -51,6 +51,14 @@ class Grid:
             return None
         return round_to_digits(self.step / self.scale.per_second, 12)
 
+    def nearest_slots(self, ticks: np.ndarray) -> NDArray[np.intp]:
+        """The nearest sample to each tick, or −1 for one that is over half a step before or after all samples."""
+        times = (ticks - self.ticks[0]).astype(float)
+        sample_times = (self.ticks - self.ticks[0]).astype(float)
+        slots = np.searchsorted((sample_times[1:] + sample_times[:-1]) / 2, times)
+        overshoot = np.abs(times - times.clip(0, sample_times[-1]))
+        return np.where(overshoot <= (self.step or 0) / 2, slots, -1)
+
     def next_ticks(self, steps: int) -> np.ndarray:
         """The ticks of so many samples after the last."""
         assert self.step is not None

@@ -1,86 +1,64 @@
 """Merging several rows into one sample: those that share a stamp, or those nearest to one tick of a grid.
 
-The `rule` is that of --duplicates: "first", "last", or otherwise the mean. A series with a `period` is an angle.
+The `rule` is that of --duplicates: "first", "last", or otherwise the mean. Each passes over missing values. With a
+`period`, the first series is an angle.
 """
 
 import numpy as np
-from numpy.typing import NDArray
+import pandas as pd
 
 from jaxmhe.logs.timing.grid import Grid, StampedRows
 from jaxmhe.logs.wording import counted
 
-Values = NDArray[np.float64]
-
 
 def merge_repeats(stamped: StampedRows, rule: str | None, period: float | None, notes: list[str]) -> StampedRows:
-    """Keep one row for each stamp. Without a rule, a repeat is an error. The period is that of the first series."""
-    ticks = stamped.ticks
-    rows = stamped.rows
-    starts = _group_starts(ticks)
-    if len(starts) == len(ticks):
+    """Keep one row for each of the rising stamps. Without a rule, a repeat is an error."""
+    is_repeat = np.r_[False, stamped.ticks[1:] == stamped.ticks[:-1]]
+    if not is_repeat.any():
         return stamped
     if rule is None:
-        index = np.argmax(ticks[1:] == ticks[:-1])
+        index = np.argmax(is_repeat)
         raise ValueError(
-            f"Row {rows[index + 1]} repeats the time of row {rows[index]}. Pass --duplicates first, last or mean to "
-            "keep one sample for each time. If the stamps are coarser than the samples, add the rest of the time with "
-            "another --time, or leave out --time."
+            f"Row {stamped.rows[index]} repeats the time of row {stamped.rows[index - 1]}. Pass --duplicates first, "
+            "last or mean to keep one sample for each time. If the stamps are coarser than the samples, add the rest "
+            "of the time with another --time, or leave out --time."
         )
-    notes.append(f"Merged {counted(len(ticks) - len(starts), 'row')} with a repeated time, keeping the {rule}.")
-    first, *others = stamped.values.T
-    columns = [_merge_groups(first, starts, rule, period)]
-    columns += [_merge_groups(column, starts, rule, period=None) for column in others]
-    return StampedRows(ticks[starts], rows[starts], np.stack(columns, axis=1), stamped.outputs)
+    notes.append(f"Merged {counted(int(is_repeat.sum()), 'row')} with a repeated time, keeping the {rule}.")
+    distinct = stamped.select(~is_repeat)
+    slots = np.cumsum(~is_repeat) - 1
+    return distinct._replace(values=merge_by_slot(stamped.values, slots, len(distinct.rows), rule, period))
 
 
-def merge_into_bins(ticks: np.ndarray, values: Values, grid: Grid, rule: str | None, period: float | None) -> Values:
-    """Merge the values of one series that are nearest to each tick of the grid. A tick that has none gets NaN."""
+def merge_into_bins(stamped: StampedRows, grid: Grid, rule: str | None, period: float | None) -> np.ndarray:
+    """Merge the rows that are nearest to each tick of a grid of equal steps."""
     assert grid.step is not None
-    merged = np.full(len(grid.ticks), np.nan)
-    bins = nearest_bins(ticks, grid.ticks[:1], grid.step)
-    is_used = ~np.isnan(values) & (bins >= 0) & (bins < len(merged))
-    if is_used.any():
-        bins = bins[is_used].astype(np.int64)
-        starts = _group_starts(bins)
-        merged[bins[starts]] = _merge_groups(values[is_used], starts, rule, period)
-    return merged
+    bins = nearest_bins(stamped.ticks, grid.ticks[:1], grid.step)
+    return merge_by_slot(stamped.values, bins, len(grid.ticks), rule, period)
 
 
-def nearest_bins(ticks: np.ndarray, start: np.ndarray, step: float) -> Values:
+def nearest_bins(ticks: np.ndarray, start: np.ndarray, step: float) -> np.ndarray:
     """Count the whole steps from `start` to each tick. One that is halfway goes to the later, however it rounds."""
     return np.floor((ticks - start) / step + 0.5 + 1e-6)
 
 
-def _group_starts(keys: np.ndarray) -> np.ndarray:
-    """The index at which each run of equal keys starts."""
-    return np.flatnonzero(np.r_[True, keys[1:] != keys[:-1]])
+def merge_by_slot(
+    values: np.ndarray, slots: np.ndarray, length: int, rule: str | None, period: float | None = None
+) -> np.ndarray:
+    """Merge the rows of `values` into one for each slot from 0 up to `length`. A slot that has none gets NaN."""
+    merged = pd.DataFrame(values).groupby(slots).agg(rule or "mean")
+    if period is not None and rule in (None, "mean"):
+        merged[0] = _mean_angles(pd.Series(values[:, 0]), slots, period)
+    return merged.reindex(range(length)).to_numpy(np.float64)
 
 
-def _merge_groups(values: Values, starts: np.ndarray, rule: str | None, period: float | None) -> Values:
-    sizes = np.diff(starts, append=len(values))
-    if rule == "first":
-        return values[starts]
-    if rule == "last":
-        return values[starts + sizes - 1]
-    if period is None:
-        return _group_means(values, starts)
-    return _group_mean_angles(values, starts, sizes, period)
-
-
-def _group_means(values: Values, starts: np.ndarray) -> Values:
-    counts = np.add.reduceat(~np.isnan(values), starts, dtype=np.float64)
-    sums = np.add.reduceat(np.nan_to_num(values), starts)
-    return sums / np.where(counts > 0, counts, np.nan)
-
-
-def _group_mean_angles(angles: Values, starts: np.ndarray, sizes: np.ndarray, period: float) -> Values:
+def _mean_angles(angles: pd.Series, slots: np.ndarray, period: float) -> pd.Series:
     """Average angles the short way round, so that the mean of 359° and 1° is 0°."""
     half = period / 2
-    references = np.fmax.reduceat(angles, starts)
-    deviations = (angles - np.repeat(references, sizes) + half) % period - half
-    means = references + _group_means(deviations, starts)
+    groups = angles.groupby(slots)
+    deviations = (angles - groups.transform("max") + half) % period - half
+    means = groups.max() + deviations.groupby(slots).mean()
 
     # Keep to the log's own range, which is 0° to 360° or −180° to 180°.
-    upper_limit = period if np.nanmax(angles) > half else half
-    is_over = (means >= upper_limit) & (sizes > 1)
-    return np.where(is_over, means - period, means)
+    upper_limit = period if angles.max() > half else half
+    is_over = (means >= upper_limit) & (groups.count() > 1)
+    return means.mask(is_over, means - period)

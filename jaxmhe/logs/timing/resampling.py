@@ -44,18 +44,15 @@ def resample(
     check_length(bins, step_text)
     grid = Grid(shift_ticks(start, step * np.arange(bins)), step, scale)
 
-    first, *others = stamped.values.T
-    columns = [merge_into_bins(stamped.ticks, first, grid, dialect.duplicates, dialect.wrap)]
-    columns += [merge_into_bins(stamped.ticks, column, grid, dialect.duplicates, period=None) for column in others]
-
-    filled_bins = int(np.count_nonzero(~np.isnan(columns[: stamped.outputs]).all(axis=0)))
+    values = merge_into_bins(stamped, grid, dialect.duplicates, dialect.wrap)
+    filled_bins = int(np.count_nonzero(~np.isnan(values[:, : stamped.outputs]).all(axis=1)))
     advice = " Set the step with --sample-time." if dialect.sample_time is None else ""
     notes.append(
         f"Resampled {len(ticks):,} samples to {counted(bins, 'cell')} of {step_text}: merged "
         f"{len(ticks) - filled_bins:,} into a cell that had one, keeping the {dialect.duplicates or 'mean'}, and "
         f"{bins - filled_bins:,} of the cells are gaps.{advice}"
     )
-    return np.stack(columns, axis=1), grid
+    return values, grid
 
 
 def _resample_local_days(

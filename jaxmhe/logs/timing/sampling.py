@@ -18,10 +18,8 @@ _ZONE_ADVICE = "If the clocks changed for daylight saving, give --timezone, or a
 _WEEKDAY_NOTE = "The log has only weekdays, so weekends are not gaps. To count them, pass --sample-time 86400."
 
 
-def put_on_grid(times: TimeColumn, dialect: Dialect, notes: list[str]) -> tuple[np.ndarray, Grid]:
-    """Give the values with one row for each sample, NaN for a dropped one, and their grid."""
-    scale = times.reader.scale
-    stamped = in_time_order(times, dialect.sort, notes)
+def put_on_grid(stamped: StampedRows, scale: TimeScale, dialect: Dialect, notes: list[str]) -> tuple[np.ndarray, Grid]:
+    """Give the values of rows in time order with one row for each sample, NaN for a dropped one, and their grid."""
     step = _given_step(stamped.ticks, scale, dialect.sample_time)
     sample_time = None if step is None else step / scale.per_second
     calendar, stamped = _find_calendar_despite_events(stamped, scale, sample_time, notes)

@@ -69,8 +69,8 @@ class _Interpretation(NamedTuple):
         return not -DAY <= calendar.offset < DAY
 
 
-def read_time_column(table: Table, dialect: Dialect, notes: list[str], reader: StampReader | None = None) -> TimeColumn:
-    """Read a table's stamps, with the `reader` of another series in the same column, or else with one that suits."""
+def read_time_column(table: Table, dialect: Dialect, notes: list[str], like: TimeColumn | None = None) -> TimeColumn:
+    """Read a table's stamps, `like` those of another series in the same column, or else with a reader that suits."""
     name = " ".join(table.time_names)
     has_time = table.time_cells != ""
     kept = np.flatnonzero(has_time)
@@ -83,10 +83,12 @@ def read_time_column(table: Table, dialect: Dialect, notes: list[str], reader: S
         cells = cells[kept]
     rows = table.rows[kept]
 
-    if reader is None:
+    if like is None:
         reader, ticks = _interpret(name, cells, rows, dialect, table.decimal)
         notes += reader.notes
     else:
+        reader = like.reader
+        reader.restart_near(like.stamped.ticks)
         ticks = reader.read(cells, rows)
     return TimeColumn(StampedRows(ticks, rows, table.values[kept], table.outputs), cells, reader)
 
