@@ -1,3 +1,5 @@
+import warnings
+
 import control
 import numpy as np
 import pandas as pd
@@ -121,3 +123,42 @@ def test_tiny_coefficients_come_back():
     assert_allclose(signal.dlsim(system, U[:, 0])[1][:, 0], signal.lfilter(b, [1, -0.5], U[:, 0]), 1e-10)
     assert_allclose(convert.from_scipy(system, NOISE).b, b)
     assert_allclose(convert.from_scipy(signal.dlti([-2 / 3], [0, 0.5], 3e-15), NOISE).b, b)
+
+
+@pytest.mark.parametrize("function", [convert.to_control, convert.to_scipy])
+def test_a_state_space_model_brings_its_sample_time(function):
+    model = jaxmhe.StateSpace([[0.5]], [[1.0]], [[1.0]], process=NOISE, sensor=NOISE, dt=0.1)
+    assert [function(model).dt, function(model, model.dt).dt, function(model, 6).dt] == [0.1, 0.1, 6]
+    assert function(model, np.float32(0.1)).dt == 0.1
+    assert function(reference.plant()).dt is True
+
+
+def test_a_small_gain_keeps_its_zeros():
+    model = convert.to_state_space(signal.dlti([0.3], [0.5, 0.8], 1e-15, dt=0.1), NOISE, NOISE)
+    expected = signal.lfilter([0, 1e-15, -0.3e-15], np.poly([0.5, 0.8]), U[:, 0])
+    assert_allclose(signal.dlsim(convert.to_scipy(model), U[:, 0])[1][:, 0], expected, 1e-10)
+
+
+def test_a_subclass_of_a_control_system_is_converted():
+    class Plant(control.StateSpace):
+        pass
+
+    assert convert.to_state_space(Plant(0.5, 1, 2, 0, 0.1), NOISE, NOISE).c.item() == 2
+
+
+@pytest.mark.parametrize("model", [ARIMA, SARIMAX])
+def test_a_result_without_its_data_keeps_its_inputs(model):
+    with warnings.catch_warnings(action="ignore"):
+        result = model(Y, X, order=(1, 0, 0), trend="c").fit()
+    before = convert.from_statsmodels(result)
+    result.remove_data()
+    assert before.inputs == X.shape[1]
+    assert_allclose(convert.from_statsmodels(result).b, before.b)
+
+
+def test_a_regression_without_its_data_is_refused():
+    result = AutoReg(Y, 1, exog=X).fit()
+    convert.from_statsmodels(result)
+    result.remove_data()
+    with pytest.raises(ValueError, match="remove_data"):
+        convert.from_statsmodels(result)

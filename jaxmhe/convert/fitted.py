@@ -41,8 +41,11 @@ def from_statsmodels(result: StatsmodelsResult) -> ARMAX:
     class_names = [ancestor.__name__ for ancestor in ancestors if ancestor.__module__.startswith("statsmodels.")]
     if "SARIMAX" in class_names and hasattr(result, "polynomial_reduced_ar"):
         return _from_sarimax(result)
-    if "AutoReg" in class_names and "UECM" not in class_names and hasattr(result, "sigma2"):
-        return _from_regression(result)
+    if "AutoReg" in class_names and "UECM" not in class_names:
+        if result.model.endog is None:
+            raise ValueError("The result was stripped by remove_data, and its inputs with it. Convert it before that.")
+        if hasattr(result, "sigma2"):
+            return _from_regression(result)
     owner = f" of a {class_names[0]}" if class_names else ""
     raise ValueError(
         "from_statsmodels takes what fit() returns for an ARIMA, SARIMAX, AutoReg or ARDL model, not a "
@@ -77,13 +80,8 @@ def _from_sarimax(result: StatsmodelsResult) -> ARMAX:
     if has_constant:
         offset = parameters[0] if is_arima else _mean_from_intercept(parameters[0], stationary_a)
 
-    inputs = 0
-    if model.exog is not None:
-        inputs = model.exog.shape[1]
-        if is_arima:  # which counts its trend among the inputs
-            inputs -= len(trend_powers)
     first_gain = len(trend_powers)
-    b = [gain * a for gain in parameters[first_gain : first_gain + inputs]]
+    b = [gain * a for gain in parameters[first_gain : first_gain + model.k_exog]]
 
     variance = result.scale if model.concentrate_scale else parameters[-1]
     return ARMAX(a, b or None, result.polynomial_reduced_ma, Gaussian(np.sqrt(variance)), offset)

@@ -58,9 +58,13 @@ def to_state_space(
 
 def _realise(system: ControlSystem | ScipySystem) -> ControlSystem | ScipySystem:
     """Have a system's own library put it in state-space form."""
+    if isinstance(system, signal.ZerosPolesGain):  # whose to_ss would drop the zeros beside a small gain
+        a, b, c, d = signal.zpk2ss(system.zeros, system.poles, 1)
+        return signal.StateSpace(a, b, system.gain * c, system.gain * d)
     if isinstance(system, signal.lti | signal.dlti):
         return system.to_ss()  # pyright: ignore[reportAttributeAccessIssue]
-    if not type(system).__module__.startswith("control") or not has_linear_form(system):
+    packages = {ancestor.__module__.partition(".")[0] for ancestor in type(system).__mro__}
+    if "control" not in packages or not has_linear_form(system):
         raise ValueError(
             f"to_state_space takes a linear python-control or SciPy system, or an ARMAX; not a {type(system).__name__}."
         )

@@ -24,7 +24,7 @@ def to_control(
 
     Args:
         model: An `ARMAX` or a `StateSpace`.
-        dt: The system's sample time, or True if that is unknown.
+        dt: The system's sample time. With True it is a state-space model's own `dt`, or else left unknown.
         part: What drives the system. "input" gives B/A, or the response to u. "noise" gives C/A, or that to w.
 
     Returns:
@@ -33,7 +33,8 @@ def to_control(
     """
     import control  # pyright: ignore[reportMissingImports]
 
-    _check_arguments(model, dt, part)
+    _check_part(model, part)
+    dt = _sample_time(model, dt)
     if isinstance(model, StateSpace):
         return control.ss(*_matrices(model, part), dt)
     numerators, denominator = _in_powers_of_z(model, part)
@@ -48,14 +49,15 @@ def to_scipy(
 
     Args:
         model: An `ARMAX` or a `StateSpace`.
-        dt: The system's sample time, or True if that is unknown.
+        dt: The system's sample time. With True it is a state-space model's own `dt`, or else left unknown.
         part: What drives the system. "input" gives B/A, or the response to u. "noise" gives C/A, or that to w.
 
     Returns:
         A transfer function for an ARMAX model, unless it has several inputs, or B starts so small that SciPy would
             drop that term. Those, and a state-space model, come in state-space form.
     """
-    _check_arguments(model, dt, part)
+    _check_part(model, part)
+    dt = _sample_time(model, dt)
     if isinstance(model, StateSpace):
         return signal.dlti(*_matrices(model, part), dt=dt)
     numerators, denominator = _in_powers_of_z(model, part)
@@ -70,14 +72,24 @@ def to_scipy(
     return signal.dlti(a, b, c, d, dt=dt)
 
 
-def _check_arguments(model: ARMAX | StateSpace, dt: float | bool, part: str) -> None:
+def _check_part(model: ARMAX | StateSpace, part: str) -> None:
     if part not in ("input", "noise"):
         raise ValueError(f'part must be "input" or "noise", not {part!r}.')
     if part == "input" and not require_model(model).inputs:
         raise ValueError('The model has no input. Pass part="noise" for its response to the noise.')
+
+
+def _sample_time(model: ARMAX | StateSpace, dt: float | bool) -> float | bool:
+    """Check `dt`, and give it as the plain number that python-control needs."""
     is_number = np.ndim(dt) == 0 and np.asarray(dt).dtype.kind in "biuf"
     if not is_number or not 0 < dt < np.inf:  # both libraries would take 0 or None for continuous time
         raise ValueError(f"dt must be a positive sample time, or True if that is unknown, not {dt!r}.")
+    step = np.asarray(dt)
+    if step.dtype == bool:
+        if not isinstance(model, StateSpace) or model.dt is None:
+            return True
+        step = np.asarray(model.dt)
+    return float(str(step))  # by way of its digits, a float32 of 0.1 stays 0.1
 
 
 def _matrices(model: StateSpace, part: str) -> list[np.ndarray]:
