@@ -5,6 +5,7 @@ import inspect
 import re
 from collections.abc import Callable
 from importlib import import_module
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +13,17 @@ import typer
 from typer.core import TyperCommand
 
 from jaxmhe.cli import runtime
+from jaxmhe.cli.console import say
 
 _NUMBER = re.compile(r"[\d.]+(e-?\d+)?")
 
 
-class _ResampleCommand(TyperCommand):
-    """`--resample 60` stands for `--resample --sample-time 60`, since Typer has no option whose value is optional."""
+class _Command(TyperCommand):
+    """Adds two rules to Typer's.
+
+    `--resample 60` stands for `--resample --sample-time 60`, since Typer has no option whose value is optional. And an
+    option that takes one COLUMN refuses a second, where Typer would keep the last.
+    """
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:  # the context's class depends on Typer's release
         words: list[str] = []
@@ -27,7 +33,18 @@ class _ResampleCommand(TyperCommand):
                 if words[-1:] == ["--resample"] and _NUMBER.fullmatch(word) and not Path(word).exists():
                     words.append("--sample-time")
                 words.append(word)
+        for option in self.params:
+            if option.metavar == "COLUMN" and not option.multiple:
+                _require_one_column(option.opts[0], words)
         return super().parse_args(ctx, words)
+
+
+def _require_one_column(flag: str, words: list[str]) -> None:
+    columns = [value for word, value in pairwise(words) if word == flag]
+    columns += [word.removeprefix(f"{flag}=") for word in words if word.startswith(f"{flag}=")]
+    if len(set(columns)) > 1:
+        say(f"Error: {flag} takes one column, but it is given {' and '.join(map(repr, columns))}. Keep one of them.")
+        raise typer.Exit(1)
 
 
 def declare_command(app: typer.Typer, *examples: str) -> Callable[[Callable[..., None]], None]:
@@ -61,6 +78,6 @@ def declare_command(app: typer.Typer, *examples: str) -> Callable[[Callable[...,
         command.__annotations__ = {option.name: option.annotation for option in options}
 
         epilog = "\n\n".join(["Examples:", *examples])
-        app.command(name, cls=_ResampleCommand, help=declaration.__doc__, epilog=epilog)(command)
+        app.command(name, cls=_Command, help=declaration.__doc__, epilog=epilog)(command)
 
     return register
