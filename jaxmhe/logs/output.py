@@ -3,8 +3,7 @@
 import os
 import re
 import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from functools import partial
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxmhe.logs.limits import CHUNK_ROWS
-from jaxmhe.logs.timing.zones import offset_from_minutes
+from jaxmhe.logs.timing.zones import offset_text
 from jaxmhe.storage.atomic import FileBusyError, replacing, require_folder
 
 _NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
@@ -29,7 +28,7 @@ def write_table(columns: Mapping[str, ArrayLike | pd.Series], path: Path | None)
         columns: Equally long columns, by name. NaN and None become empty cells.
         path: The file, which is replaced only once the table is complete. None or "-" is standard output.
     """
-    series = [_as_series(column) for column in columns.values()]
+    series = [column if isinstance(column, pd.Series) else pd.Series(np.asarray(column)) for column in columns.values()]
     lengths = [len(column) for column in series]
     if len(set(lengths)) != 1:
         raise ValueError(f"A table needs columns of one length, not {lengths}.")
@@ -91,37 +90,31 @@ def _is_same_file(first: str | Path, second: str | Path) -> bool:
     return os.path.realpath(first) == os.path.realpath(second)
 
 
-def _as_series(column: ArrayLike | pd.Series) -> pd.Series:
-    return column if isinstance(column, pd.Series) else pd.Series(np.asarray(column))
-
-
 def _csv_chunks(names: Iterable[str], columns: list[pd.Series]) -> Iterator[bytes]:
     """Yield the header, and then the rows a chunk at a time."""
     yield f"{format_row(names)}\n".encode(errors="replace")
-    formatters = [_choose_formatter(column) for column in columns]
+    units = [_date_unit(column) for column in columns]
     for start in range(0, len(columns[0]), CHUNK_ROWS):
         chunk = slice(start, start + CHUNK_ROWS)
-        cells = [formatter(column.iloc[chunk]) for formatter, column in zip(formatters, columns, strict=True)]
+        cells = [_format_column(column.iloc[chunk], unit) for column, unit in zip(columns, units, strict=True)]
         lines = [",".join(row) or _EMPTY_ROW for row in zip(*cells, strict=True)]
         yield ("\n".join(lines) + "\n").encode(errors="replace")
 
 
-def _choose_formatter(column: pd.Series) -> Callable[[pd.Series], list[str]]:
-    """Choose the function that turns a chunk of this column into cells."""
-    if column.dtype.kind == "M" and not column.hasnans:
-        return partial(_format_dates, unit=_coarsest_exact_unit(column))
+def _date_unit(column: pd.Series) -> str | None:
+    """For a column of dates, the unit that gives every row as many decimals as the finest stamp needs."""
+    if column.dtype.kind != "M" or column.hasnans:
+        return None
+    wall = column.dt.tz_localize(None).to_numpy()
+    return next(unit for unit in ("s", "ms", "us", "ns") if (wall.astype(f"datetime64[{unit}]") == wall).all())
+
+
+def _format_column(column: pd.Series, date_unit: str | None) -> list[str]:
+    if date_unit is not None:
+        return _format_dates(column, date_unit)
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
-        return _format_numbers
-    return _format_objects
-
-
-def _coarsest_exact_unit(dates: pd.Series) -> str:
-    """The unit that gives every row as many decimals as the finest stamp needs."""
-    wall = dates.dt.tz_localize(None).to_numpy()
-    for unit in ("s", "ms", "us"):
-        if (wall.astype(f"datetime64[{unit}]") == wall).all():
-            return unit
-    return "ns"
+        return [repr(value) if value == value else "" for value in column.tolist()]  # only NaN differs from itself
+    return [_format_cell(value) for value in column.tolist()]
 
 
 def _format_dates(dates: pd.Series, unit: str) -> list[str]:
@@ -130,18 +123,8 @@ def _format_dates(dates: pd.Series, unit: str) -> list[str]:
     texts = [text.replace("T", " ") for text in wall.astype(f"datetime64[{unit}]").astype(str).tolist()]
     if dates.dt.tz is None:
         return texts
-    utc = dates.dt.tz_convert(None).to_numpy()
-    offsets = ((wall - utc) // np.timedelta64(1, "m")).tolist()
-    suffixes = {minutes: offset_from_minutes(abs(minutes), is_west=minutes < 0) for minutes in set(offsets)}
-    return [text + suffixes[minutes] for text, minutes in zip(texts, offsets, strict=True)]
-
-
-def _format_numbers(numbers: pd.Series) -> list[str]:
-    return [repr(value) if value == value else "" for value in numbers.tolist()]  # only NaN differs from itself
-
-
-def _format_objects(values: pd.Series) -> list[str]:
-    return [_format_cell(value) for value in values.tolist()]
+    offsets = (wall - dates.dt.tz_convert(None).to_numpy()).astype("timedelta64[m]").tolist()
+    return [text + offset_text(offset) for text, offset in zip(texts, offsets, strict=True)]
 
 
 def _format_cell(value: object) -> str:

@@ -1,8 +1,10 @@
 import datetime
 import io
+import re
 import struct
 import subprocess
 import sys
+import zipfile
 import zlib
 
 import h5py
@@ -94,6 +96,25 @@ def test_a_workbooks_times(read, days, shown, sample_time, last):
 def test_a_workbooks_rate_need_not_be_round(read, rate):
     log = read(timed_workbook(45000 + np.arange(1500) / rate / 86400, "yyyy-mm-dd hh:mm:ss.000"), time="t")
     assert (len(log.y), log.sample_time) == (1500, pytest.approx(1 / rate, abs=6e-7))
+
+
+@pytest.mark.parametrize(("time", "zone"), [("date", None), ("date", "UTC"), (["day", "hour"], None)])
+def test_serial_days_count_from_a_workbooks_own_epoch(read, time, zone):
+    book = openpyxl.Workbook()
+    book.epoch = datetime.datetime(1904, 1, 1)
+    for row in [["date", "day", "hour", "y"], *([43830 + hour / 24, 43830, hour, 1] for hour in range(4))]:
+        book.active.append(row)
+    book.save(stream := io.BytesIO())
+    assert read(stream.getvalue(), time=time, timezone=zone).plot_time()[0] == np.datetime64("2024-01-01")
+
+
+def test_a_workbook_in_strict_open_xml(read):
+    usual = zipfile.ZipFile(io.BytesIO(workbook(Data=[["t", "y"], [0, 1.5], [1, 2.5]])))
+    with zipfile.ZipFile(stream := io.BytesIO(), "w") as strict:
+        for name in usual.namelist():
+            namespace = rb"schemas.openxmlformats.org/(spreadsheetml|officeDocument|drawingml)/2006"
+            strict.writestr(name, re.sub(namespace, rb"purl.oclc.org/ooxml/\1", usual.read(name)))
+    assert_array_equal(read(stream.getvalue(), time="t").y, [1.5, 2.5])
 
 
 def test_a_missing_code_matches_single_precision(read):

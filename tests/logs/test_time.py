@@ -77,6 +77,26 @@ def test_jitter_and_drift_make_no_gaps(stamped):
     assert len(stamped(stamps).y) == len(stamped(stamps, sample_time=1).y) == 2000
 
 
+@pytest.mark.parametrize("step", [10_500, 10_700, 11_300])
+def test_a_coarse_clock_gives_the_mean_step(stamped, step):
+    times = step * np.arange(1000) + np.random.default_rng(0).uniform(0, 2500, 1000)
+    log = stamped(np.delete(times // 4000 * 4000, range(500, 520)).astype(int), date_format="number")
+    assert (len(log.y), log.sample_time) == (1000, pytest.approx(step, rel=0.005))
+
+
+def test_a_log_with_two_rates_is_told_to_resample(stamped):
+    seconds = np.r_[3600 * np.arange(50), 180_000 + 11 * np.arange(60)]
+    assert re.search("Warning: 99.*--resample 3600", "".join(stamped(seconds).notes))
+    assert "--resample" not in "".join(stamped(seconds, sample_time=11).notes)
+    assert "--resample" not in "".join(stamped(np.r_[0:20, 5000:5020]).notes)
+
+
+@pytest.mark.parametrize("zone", [None, "Europe/Moscow", "UTC"])
+@pytest.mark.parametrize(("stamp", "hour"), [("2012-06-01 {}:00 MSK", 8), ("2020-06-01 {}:00 MSK", 9)])
+def test_an_abbreviation_has_the_offset_of_its_day(stamped, zone, stamp, hour):
+    assert stamped([stamp.format(12), stamp.format(13)], timezone=zone).time[0].tz_convert("UTC").hour == hour
+
+
 def test_one_late_stamp_makes_no_gap(stamped):
     assert_array_equal(stamped([0, 1, 2, 3.7, 4, 5, 6]).y, [1, 2, 3, 4, 5, 6, 7])
 

@@ -1,9 +1,13 @@
 """Reading an xlsx workbook. Formulas give the values saved with them and are never evaluated."""
 
+import datetime
+import io
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
+from dataclasses import replace
 from functools import partial
 from itertools import chain, islice
 from typing import IO, TYPE_CHECKING, cast
@@ -22,6 +26,8 @@ if TYPE_CHECKING:
     from openpyxl import Workbook
     from openpyxl.worksheet._read_only import ReadOnlyWorksheet as Sheet
 
+_STRICT_NAMESPACE = re.compile(rb"http://purl\.oclc\.org/ooxml/(\w+)/")
+_USUAL_NAMESPACE = rb"http://schemas.openxmlformats.org/\1/2006/"
 _as_damaged_file = partial(
     as_file_error,
     "The file is not a whole .xlsx workbook",
@@ -50,13 +56,24 @@ def read_workbook(stream: IO[bytes], request: ColumnRequest, dialect: Dialect) -
 def _open_workbook(stream: IO[bytes]) -> "Workbook":
     import openpyxl  # slow to import, and most logs are text
 
-    with _as_damaged_file(), zipfile.ZipFile(stream) as archive:
-        unpacked_size = sum(member.file_size for member in archive.infolist())
-    check_size(unpacked_size, "The workbook", "Save the sheet as CSV.")
     with _as_damaged_file():
-        workbook = openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)
+        archive = zipfile.ZipFile(stream)
+    check_size(sum(member.file_size for member in archive.infolist()), "The workbook", "Save the sheet as CSV.")
+    with _as_damaged_file(), archive:
+        is_strict = "_rels/.rels" in archive.namelist() and _STRICT_NAMESPACE.search(archive.read("_rels/.rels"))
+        usual = _in_usual_namespaces(archive) if is_strict else stream
+        workbook = openpyxl.load_workbook(usual, read_only=True, data_only=True, keep_links=False)
     vars(workbook)["_date_formats"] = set()  # so that times come as the numbers that are stored
     return workbook
+
+
+def _in_usual_namespaces(archive: zipfile.ZipFile) -> IO[bytes]:
+    """Copy a workbook in strict Open XML, which openpyxl does not know, into the usual kind."""
+    stream = io.BytesIO()
+    with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as copy:
+        for name in archive.namelist():
+            copy.writestr(name, _STRICT_NAMESPACE.sub(_USUAL_NAMESPACE, archive.read(name)))
+    return stream
 
 
 def _sheet_with_columns(sheets: "list[Sheet]", request: ColumnRequest, dialect: Dialect) -> "Sheet":
@@ -90,7 +107,9 @@ def _read_sheet(sheet: "Sheet", request: ColumnRequest, dialect: Dialect) -> Tab
 def _sheet_layout(sheet: "Sheet", request: ColumnRequest, dialect: Dialect) -> FileLayout:
     head = list(islice(_text_rows(sheet, request), head_length(dialect.header_row)))
     width = max((len(cells) for _, cells in head), default=0)
-    return find_layout([(row, with_width(cells, width)) for row, cells in head], request, dialect)
+    layout = find_layout([(row, with_width(cells, width)) for row, cells in head], request, dialect)
+    serial_1970 = (datetime.datetime(1970, 1, 1) - sheet.parent.epoch).days
+    return replace(layout, serial=replace(layout.serial, serial_1970=serial_1970))
 
 
 def _text_rows(sheet: "Sheet", request: ColumnRequest) -> Iterator[NumberedRow]:

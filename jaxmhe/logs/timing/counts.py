@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxmhe.logs.dialect import DATE_ORDERS, Dialect
 from jaxmhe.logs.timing.dates import SECONDS_PER_DAY
-from jaxmhe.logs.timing.scale import SERIAL, SERIAL_1970, SERIAL_2100, TimeScale
+from jaxmhe.logs.timing.scale import SERIAL_1970, SERIAL_2100, TimeScale
 from jaxmhe.logs.timing.ticks import mean_near_median, round_to_digits
 from jaxmhe.logs.wording import quoted
 
@@ -58,11 +58,13 @@ def find_compact_pattern(name: str, cells: Sequence[str], dialect: Dialect) -> s
     return next((pattern for pattern in patterns if _all_match(cells, pattern)), None)
 
 
-def find_scale(name: str, numbers: Sequence[float], date_format: str | None) -> tuple[TimeScale, list[str]]:
+def find_scale(
+    name: str, numbers: Sequence[float], date_format: str | None, serial: TimeScale
+) -> tuple[TimeScale, list[str]]:
     """Find the scale of a column that starts with these numbers, and give notes that announce it."""
     plain_numbers = TimeScale("number")
     if date_format == "serial":
-        return SERIAL, []
+        return serial, []
     if date_format == "number":
         return plain_numbers, []
 
@@ -78,10 +80,10 @@ def find_scale(name: str, numbers: Sequence[float], date_format: str | None) -> 
     if not _DATE_NAME.search(words) and not _has_step_of_a_clock(numbers):
         note = f"Took {quoted(name)} as plain numbers. If they are a spreadsheet's serial dates, "
         return plain_numbers, [note + "pass --date-format serial."]
-    half_second = 0.5 * SERIAL.per_second  # so that the date is rounded to the nearest second
-    start = SERIAL.to_axis(np.array([first]) + half_second)[0].astype("datetime64[s]").item()
+    half_second = 0.5 * serial.per_second  # so that the date is rounded to the nearest second
+    start = serial.to_axis(np.array([first]) + half_second)[0].astype("datetime64[s]").item()
     note = f"Read {quoted(name)} as a spreadsheet's serial dates, from {start}. If not, pass --date-format number."
-    return SERIAL, [note]
+    return serial, [note]
 
 
 def _clock_pattern(digits: int) -> str:

@@ -134,7 +134,7 @@ class DateReader(StampReader):
         stamp, suffix = zones.split_zone(cell)
         zone = zones.parse_zone(suffix, self._user_zone)
         if isinstance(zone, datetime.timezone):
-            return f"{stamp} {zones.offset_text(zone)}"
+            return f"{stamp} {zones.offset_text(zone.utcoffset(None))}"
         if zone is not None and zone is self._local_zone:
             return stamp
         return cell

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from jaxmhe.logs.limits import MAX_GAP, MAX_ROWS
 from jaxmhe.logs.timing.calendars import Calendar
 from jaxmhe.logs.timing.scale import TimeScale
-from jaxmhe.logs.timing.ticks import intervals_between, round_to_digits, shift_ticks
+from jaxmhe.logs.timing.ticks import intervals_between, lower_median, round_to_digits, shift_ticks
 from jaxmhe.logs.wording import counted
 
 MAX_JITTER = 0.35  # in steps: an interval further than this from a whole number is uneven
@@ -135,6 +135,8 @@ def _assign_slots(ticks: np.ndarray, rows: np.ndarray, step: float, step_text: s
     intervals = intervals_in_steps(ticks, step)
     check_gaps(intervals, rows, step_text)
     rounded = np.maximum(np.rint(intervals), 1).astype(np.int64)
+    if len(intervals):  # a coarse clock's extra tick is no gap
+        rounded[np.abs(intervals - lower_median(intervals)) < 0.5] = lower_median(rounded)
 
     uneven = np.flatnonzero(np.abs(intervals - rounded) > MAX_JITTER)
     if len(uneven) > max(_MAX_UNEVEN_SHARE * len(intervals), 2):

@@ -12,8 +12,8 @@ from jaxmhe.logs.columns import fold
 from jaxmhe.logs.dialect import Dialect
 from jaxmhe.logs.numbers import as_number, missing_spellings
 from jaxmhe.logs.timing.dates import DAY, HOUR, MILLISECOND, clock_text, full_year, nanoseconds_of_day
-from jaxmhe.logs.timing.scale import SERIAL, SERIAL_1970, SERIAL_2100
-from jaxmhe.logs.timing.zones import MAX_OFFSET_HOURS, offset_from_minutes, parse_zone
+from jaxmhe.logs.timing.scale import SERIAL, SERIAL_1970, SERIAL_2100, TimeScale
+from jaxmhe.logs.timing.zones import MAX_OFFSET_HOURS, offset_text, parse_zone
 
 _ROLE_NAMES = {  # the role that a folded name gives a column; without one, its position decides
     "year": "y+|yr|year|jahr",
@@ -40,7 +40,8 @@ def joined_name(names: Sequence[str]) -> str:
 class StampJoiner:
     """Spells a row's time cells as one stamp. It refuses nothing: what is no time is reported when it is read."""
 
-    def __init__(self, names: Sequence[str], dialect: Dialect) -> None:
+    def __init__(self, names: Sequence[str], dialect: Dialect, serial: TimeScale = SERIAL) -> None:
+        self._serial = serial
         self._roles = [_role_of(name) for name in names]
         self._missing = missing_spellings(dialect)
         self._date_format = dialect.date_format or ""
@@ -86,7 +87,7 @@ class StampJoiner:
         """Spell the date that the first parts hold, if any, and give the parts that are left for the time of day."""
         roles = self._roles
         first = parts[0]
-        date = _whole_date_in(first)
+        date = _whole_date_in(first, self._serial)
         if date:
             return date, parts[1:]
         if not first.isalnum() or roles[0] == "hour":
@@ -156,13 +157,13 @@ def _role_of(name: str) -> str | None:
 
 
 @lru_cache(maxsize=4096)
-def _whole_date_in(cell: str) -> str:
+def _whole_date_in(cell: str, serial: TimeScale) -> str:
     """The date that a cell holds by itself. It is '' for a time of day, or for one field such as a year."""
     compact = _COMPACT_DATE.fullmatch(cell)
     if compact:
         return "-".join(compact.groups())
     if len(cell) == 5 and cell.isdecimal() and SERIAL_1970 <= int(cell) < SERIAL_2100:
-        return str(SERIAL.to_axis(np.array([int(cell)]))[0])[:10]
+        return str(serial.to_axis(np.array([int(cell)]))[0])[:10]
     if cell.isalnum() or _is_clock(cell):
         return ""
     return _CLOCK_AFTER_DATE.sub("", cell)  # a spreadsheet's dates come with a time
@@ -197,7 +198,7 @@ def _zone_in(cell: str, is_zone_column: bool) -> str:
     hours = as_number(cell)
     if hours is None or abs(hours) > MAX_OFFSET_HOURS or not (cell[0] in "+-" or is_zone_column):
         return ""
-    return offset_from_minutes(round(abs(hours) * 60), is_west=hours < 0)
+    return offset_text(datetime.timedelta(minutes=round(hours * 60)))
 
 
 @lru_cache(maxsize=4096)

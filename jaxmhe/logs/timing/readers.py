@@ -1,6 +1,5 @@
 """Choosing the reader for a time column, and the readers of times of day and of bare numbers."""
 
-import datetime
 from contextlib import suppress
 from dataclasses import replace
 from decimal import Decimal
@@ -19,7 +18,7 @@ from jaxmhe.logs.wording import cell_error, quoted
 
 
 def choose_reader(
-    name: str, cells: np.ndarray, rows: np.ndarray, dialect: Dialect, file_mark: str | None
+    name: str, cells: np.ndarray, rows: np.ndarray, dialect: Dialect, file_mark: str | None, serial: TimeScale = SERIAL
 ) -> StampReader:
     """Make the reader for a column that starts with these cells. `file_mark` is the file's decimal mark."""
     date_format = counts.find_compact_pattern(name, cells[:CHUNK_ROWS].tolist(), dialect) or dialect.date_format
@@ -28,8 +27,12 @@ def choose_reader(
     first = str(cells[0])
 
     if not has_pattern and possible_marks(first):
-        number_reader = NumberReader(name, dialect, file_mark)
-        reader = _CountReader(name, cells[:HEAD_ROWS].tolist(), number_reader, date_format, user_zone)
+        numbers = [number for number in map(as_number, cells[:HEAD_ROWS].tolist()) if number is not None]
+        scale, notes = counts.find_scale(name, numbers, date_format, serial)
+        reader = _CountReader(name, replace(scale, zone=user_zone), NumberReader(name, dialect, file_mark))
+        reader.notes += notes
+        if date_format in DATE_ORDERS:
+            reader.notes.append(f"--date-format {date_format} has no effect, as {quoted(first)} is no such date.")
     elif date_format in NUMBER_FORMATS:
         raise cell_error(rows[0], name, first, f"is not a number, so --date-format {date_format} does not fit.")
     elif not has_pattern and nanoseconds_of_day(first) is not None:
@@ -64,23 +67,11 @@ class _ClockReader(StampReader):
 class _CountReader(StampReader):
     """Reads bare numbers. Serial days in a zone become dates, since an hour of them comes twice."""
 
-    def __init__(
-        self,
-        name: str,
-        cells: list[str],
-        number_reader: NumberReader,
-        date_format: str | None,
-        user_zone: datetime.tzinfo | None,
-    ) -> None:
-        numbers = [number for number in map(as_number, cells) if number is not None]
-        scale, notes = counts.find_scale(name, numbers, date_format)
-        if scale == SERIAL and user_zone is not None:
-            scale = TimeScale("date", SECOND)
-        super().__init__(name, replace(scale, zone=user_zone))
+    def __init__(self, name: str, scale: TimeScale, number_reader: NumberReader) -> None:
+        becomes_date = scale.kind == "serial" and scale.zone is not None
+        super().__init__(name, TimeScale("date", SECOND, scale.zone) if becomes_date else scale)
+        self._scale_of_numbers = scale
         self._number_reader = number_reader
-        self.notes += notes
-        if date_format in DATE_ORDERS:
-            self.notes.append(f"--date-format {date_format} has no effect, as {quoted(cells[0])} is no such date.")
 
     def read(self, cells: np.ndarray, rows: np.ndarray) -> np.ndarray:
         numbers = super().read(cells, rows)
@@ -90,7 +81,7 @@ class _CountReader(StampReader):
         if not is_valid.all():
             index = int(np.argmin(is_valid))
             raise self._not_a_time(cells[index], rows[index])
-        milliseconds = (SERIAL.to_wall(numbers) + MILLISECOND // 2) // MILLISECOND
+        milliseconds = (self._scale_of_numbers.to_wall(numbers) + MILLISECOND // 2) // MILLISECOND
         return self._localise(milliseconds * MILLISECOND, self.scale.zone, cells, rows)
 
     def _read_chunk(self, cells: list[str], rows: list[int]) -> np.ndarray:

@@ -10,7 +10,7 @@ from jaxmhe.logs.timing.grid import Grid, StampedRows, fit_grid
 from jaxmhe.logs.timing.merging import merge_repeats
 from jaxmhe.logs.timing.resampling import resample
 from jaxmhe.logs.timing.scale import TimeScale
-from jaxmhe.logs.timing.ticks import distinct, estimate_step, intervals_between
+from jaxmhe.logs.timing.ticks import distinct, estimate_step, intervals_between, round_to_digits
 from jaxmhe.logs.timing.time_column import TimeColumn
 from jaxmhe.logs.wording import counted, quoted
 
@@ -46,6 +46,8 @@ def put_on_grid(stamped: StampedRows, scale: TimeScale, dialect: Dialect, notes:
         step = step or estimate_step(stamped.ticks, scale)
         slots, grid = fit_grid(stamped.ticks, stamped.rows, scale, step, notes)
         notes += _spring_change_notes(stamped, slots, scale, step)
+        if dialect.sample_time is None:
+            notes += _slower_rate_notes(slots, grid)
 
     values = np.full((len(grid.ticks), stamped.values.shape[1]), np.nan)
     values[slots] = stamped.values
@@ -94,6 +96,20 @@ def _spring_change_notes(stamped: StampedRows, slots: np.ndarray, scale: TimeSca
     if not len(changes):
         return []
     return [f"An hour is missing after row {stamped.rows[changes[0]]}. {_ZONE_ADVICE}"]
+
+
+def _slower_rate_notes(slots: np.ndarray, grid: Grid) -> list[str]:
+    """Warn if a grid is mostly gaps, because the rows come at a much longer interval for most of its time."""
+    intervals = np.diff(slots)
+    gaps = intervals[intervals > 1]
+    gap_share = 1 - len(slots) / len(grid.ticks)
+    if gap_share < 0.8 or len(gaps) < 10:
+        return []
+    seconds = np.quantile(np.diff(grid.ticks[slots])[intervals > 1], 0.75, method="lower") / grid.scale.per_second
+    return [
+        f"Warning: {gap_share:.1%} of the samples are gaps, as the rows come at more than one rate. To put them on a "
+        f"coarser grid, pass --resample {round_to_digits(seconds, 3):.12g}."
+    ]
 
 
 def _given_step(ticks: np.ndarray, scale: TimeScale, sample_time: float | None) -> float | None:

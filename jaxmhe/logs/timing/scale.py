@@ -10,7 +10,7 @@ import pandas as pd
 from jaxmhe.logs.timing.dates import DAY, SECOND, SECONDS_PER_DAY, clock_text
 from jaxmhe.logs.timing.zones import possible_instants, wall_times
 
-# A spreadsheet's serial dates count days from the end of 1899.
+# A spreadsheet's serial dates count days from the end of 1899, unless its workbook says 1904.
 SERIAL_1970 = 25_569
 SERIAL_2100 = 73_051
 
@@ -31,6 +31,7 @@ class TimeScale:
     kind: Literal["number", "epoch", "serial", "date", "clock"]
     per_second: float = 1
     zone: datetime.tzinfo | None = None
+    serial_1970: int = SERIAL_1970  # the serial day on which 1970 began
 
     @property
     def is_dated(self) -> bool:
@@ -61,7 +62,7 @@ class TimeScale:
     def to_wall(self, ticks: np.ndarray) -> np.ndarray:
         """Convert dated ticks to the nanoseconds since 1970 that the local clocks show."""
         if self.kind == "serial":  # a float of days holds no finer time than a microsecond
-            microseconds = np.rint((ticks - SERIAL_1970) * (DAY / 1000)).astype(np.int64)
+            microseconds = np.rint((ticks - self.serial_1970) * (DAY / 1000)).astype(np.int64)
             return microseconds * 1000
         instants = (ticks * self._nanoseconds_per_tick).astype(np.int64)
         return wall_times(instants, self.zone)
@@ -69,7 +70,7 @@ class TimeScale:
     def from_wall(self, wall: np.ndarray, dtype: np.dtype) -> np.ndarray:
         """Invert `to_wall`. In the hour that comes twice, take the first."""
         if self.kind == "serial":
-            return (wall / DAY + SERIAL_1970).astype(dtype)
+            return (wall / DAY + self.serial_1970).astype(dtype)
         instants, _ = possible_instants(wall, self.zone)
         if dtype.kind == "i":
             return instants // self._nanoseconds_per_tick

@@ -51,11 +51,18 @@ def estimate_step(ticks: np.ndarray, scale: TimeScale) -> float:
         median = float(lower_median(intervals))
         single_steps = intervals[np.abs(intervals - median) < median / 2]
     is_mostly_exact = median.is_integer() and 2 * np.count_nonzero(intervals == median) > len(intervals)
-    if is_mostly_exact or not len(single_steps):
+    if not len(single_steps) or (is_mostly_exact and not _is_rounded_to_clock(single_steps / median - 1)):
         return median
     if scale.kind == "serial":  # no decimal holds a minute in days, so round it in seconds
         return _roundest_mean(single_steps / scale.per_second) * scale.per_second
     return round_to_digits(single_steps.mean(), 12)
+
+
+def _is_rounded_to_clock(deviations: np.ndarray) -> bool:
+    """Whether intervals' relative deviations from their median are one tick of a coarse clock, and do not cancel."""
+    sizes = np.abs(deviations[deviations != 0])
+    is_biased = abs(deviations.sum()) > max(3 * np.linalg.norm(sizes), 0.01 * len(deviations))
+    return bool(is_biased and np.isclose(sizes, sizes.min()).mean() > 0.8)
 
 
 def _roundest_mean(values: np.ndarray) -> float:

@@ -84,7 +84,7 @@ def read_time_column(table: Table, dialect: Dialect, notes: list[str], like: Tim
     rows = table.rows[kept]
 
     if like is None:
-        reader, ticks = _interpret(name, cells, rows, dialect, table.decimal)
+        reader, ticks = _interpret(name, cells, rows, dialect, table)
         notes += reader.notes
     else:
         reader = like.reader
@@ -93,13 +93,13 @@ def read_time_column(table: Table, dialect: Dialect, notes: list[str], like: Tim
     return TimeColumn(StampedRows(ticks, rows, table.values[kept], table.outputs), cells, reader)
 
 
-def _interpret(
-    name: str, cells: np.ndarray, rows: np.ndarray, dialect: Dialect, file_mark: str | None
-) -> _Interpretation:
+def _interpret(name: str, cells: np.ndarray, rows: np.ndarray, dialect: Dialect, table: Table) -> _Interpretation:
     """Read the column in the conventional way, unless only another order of day, month and year is evenly spaced."""
 
     def read(date_format: str | None) -> _Interpretation:
-        reader = choose_reader(name, cells, rows, replace(dialect, date_format=date_format), file_mark)
+        reader = choose_reader(
+            name, cells, rows, replace(dialect, date_format=date_format), table.decimal, table.serial
+        )
         return _Interpretation(reader, reader.read(cells, rows))
 
     first_stamp, _ = split_zone(str(cells[0]))

@@ -3,36 +3,20 @@
 import datetime
 import re
 from functools import lru_cache
+from itertools import chain
 from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
 
-_ABBREVIATIONS = {  # by hours east of Greenwich; IST is left out, as three countries use it
-    -10: "HST",
-    -9: "AKST HDT",
-    -8: "PST AKDT",
-    -7: "MST PDT",
-    -6: "CST MDT",
-    -5: "EST CDT",
-    -4: "AST EDT",
-    -3.5: "NST",
-    -3: "ADT",
-    -2.5: "NDT",
-    0: "Z UTC GMT WET",
-    1: "CET MEZ BST WEST",
-    2: "CEST MESZ EET SAST",
-    3: "EEST MSK",
-    8: "AWST HKT SGT",
-    9: "JST KST",
-    9.5: "ACST",
-    10: "AEST",
-    10.5: "ACDT",
-    11: "AEDT",
-    12: "NZST",
-    13: "NZDT",
-}
-_HOURS_EAST = {name: hours for hours, names in _ABBREVIATIONS.items() for name in names.split()}
+# Abbreviations mean what they do in these regions. None of them has IST, which three countries use.
+_USUAL_REGIONS = (
+    "UTC America/Adak America/Anchorage America/Los_Angeles America/Denver America/Chicago America/New_York "
+    "America/Halifax America/St_Johns Europe/London Europe/Berlin Europe/Lisbon Europe/Helsinki Europe/Moscow "
+    "Africa/Johannesburg Asia/Hong_Kong Asia/Tokyo Asia/Seoul Australia/Perth Australia/Adelaide Australia/Sydney "
+    "Pacific/Auckland"
+)
+_ALIASES = {"Z": "+0", "MEZ": "+1", "MESZ": "+2", "SGT": "+8"}
 MAX_OFFSET_HOURS = 14
 _OFFSET = re.compile(r"(?:UTC|GMT)? ?(?P<sign>[-+])(?P<hours>\d\d?)(?::?(?P<minutes>[0-5]\d))?")
 _REGION = re.compile(r"[A-Z]\w+/[\w/+-]+")
@@ -42,16 +26,14 @@ _STAMP_AND_ZONE = re.compile(rf"(?P<stamp>.*?\S)\s+\(?(?P<zone>{_OFFSET.pattern}
 @lru_cache(maxsize=256)
 def parse_zone(name: str, user_zone: datetime.tzinfo | None = None) -> datetime.tzinfo | None:
     """Read an offset, an abbreviation or a region, or give None. The abbreviations of `user_zone` come first."""
-    offset = _OFFSET.fullmatch(name)
+    offset = _OFFSET.fullmatch(_ALIASES.get(name, name))
     if offset and int(offset["hours"]) <= MAX_OFFSET_HOURS:
         size = datetime.timedelta(hours=int(offset["hours"]), minutes=int(offset["minutes"] or 0))
         return datetime.timezone(-size if offset["sign"] == "-" else size)
-    for month in (1, 7):  # winter and summer
-        date = datetime.datetime(2020, month, 1, tzinfo=user_zone)
-        if date.tzname() == name:
-            return datetime.timezone(date.utcoffset() or datetime.timedelta())
-    if name in _HOURS_EAST:
-        return datetime.timezone(datetime.timedelta(hours=_HOURS_EAST[name]))
+    if name.isalpha() and name[0].isupper() and 3 <= len(name) <= 5:
+        for region in filter(None, chain([user_zone], map(_load_region, _USUAL_REGIONS.split()))):
+            if name in _abbreviations(region):
+                return _abbreviations(region)[name]
     return _load_region(name) if _REGION.fullmatch(name) else None
 
 
@@ -74,15 +56,9 @@ def split_zone(cell: str) -> tuple[str, str]:
 
 
 @lru_cache(maxsize=256)
-def offset_text(zone: datetime.timezone) -> str:
-    """Spell a fixed zone as an offset, such as +01:00."""
-    return datetime.time(tzinfo=zone).isoformat().removeprefix("00:00:00")
-
-
-def offset_from_minutes(minutes: int, is_west: bool) -> str:
-    """Spell an offset of so many minutes from Greenwich, such as -03:30."""
-    sign = "-" if is_west else "+"
-    return f"{sign}{minutes // 60:02}:{minutes % 60:02}"
+def offset_text(offset: datetime.timedelta) -> str:
+    """Spell an offset from UTC, such as -03:30."""
+    return datetime.time(tzinfo=datetime.timezone(offset)).isoformat()[8:14]
 
 
 def wall_times(instants: np.ndarray, zone: datetime.tzinfo | None) -> np.ndarray:
@@ -137,6 +113,15 @@ def _choose_rising(earlier: np.ndarray, later: np.ndarray, previous: np.ndarray)
     if first_settled and chosen[first_settled] > later[first_settled - 1]:
         chosen[:first_settled] = later[:first_settled]
     return chosen[len(previous) :]
+
+
+@lru_cache(maxsize=256)
+def _abbreviations(region: datetime.tzinfo) -> dict[str, datetime.tzinfo]:
+    """Map a region's abbreviations to their offsets. If one changed its offset, as MSK did, map all to the region."""
+    dates = [datetime.datetime(year, month, 1, tzinfo=region) for year in range(1993, 2030) for month in (1, 7)]
+    meanings = {(str(date.tzname()), date.utcoffset() or datetime.timedelta()) for date in dates}
+    offsets: dict[str, datetime.tzinfo] = {name: datetime.timezone(offset) for name, offset in meanings}
+    return offsets if len(offsets) == len(meanings) else dict.fromkeys(offsets, region)
 
 
 def _load_region(name: str) -> ZoneInfo | None:
