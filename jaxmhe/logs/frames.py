@@ -32,14 +32,12 @@ def grid_of_index(index: pd.Index) -> IndexGrid | None:
         return None
     _require_rising(index)
     rows = np.arange(len(index))
-    is_period = isinstance(index, pd.PeriodIndex)
-    is_range = index.equals(pd.period_range(index[0], periods=len(index))) if is_period and len(index) else index.freq
-    if is_range or len(index) < 2:
+    if len(index) < 2 or _is_range(index):
         return IndexGrid(index, rows, [])
 
     notes: list[str] = []
     try:
-        stamps = index.to_timestamp() if is_period else index
+        stamps = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
         is_dated = isinstance(stamps, pd.DatetimeIndex)
         scale = TimeScale("date", SECOND, stamps.tz) if is_dated else TimeScale("clock", SECOND)
         ticks = stamps.as_unit("ns").astype("int64").to_numpy()
@@ -61,6 +59,13 @@ def _require_rising(index: pd.Index) -> None:
     if index.has_duplicates:
         row = int(index.duplicated().argmax())
         raise ValueError(f"The index repeats {index[row]} at row {row}. Merge such rows, as groupby(level=0) can.")
+
+
+def _is_range(index: pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex) -> bool:
+    """Whether pandas itself knows the index to be regular. Periods have a `freq` even where some are missing."""
+    if isinstance(index, pd.PeriodIndex):
+        return index.equals(pd.period_range(index[0], periods=len(index)))
+    return index.freq is not None
 
 
 def _without_flags(message: str) -> str:

@@ -149,18 +149,13 @@ class LineReader:
 
     def _read_values(self, number: int, value_cells: list[str]) -> NDArray[np.float64]:
         """Read every series of a wide table's line, or the first output of a long table's."""
-        y = np.array(
-            [self._read_value(number, cell, series) for series, cell in enumerate(value_cells[: self._outputs])]
-        )
-        cells = zip(value_cells[self._outputs :], self._needed_inputs(y) & ~np.isnan(y).all(), strict=False)
-        u = [self._read_value(number, cell, series, is_used) for series, (cell, is_used) in enumerate(cells, len(y))]
-        return np.r_[y, u]
-
-    def _read_value(self, number: int, cell: str, series: int, is_used: bool = True) -> float:
-        value = self._number_readers[series].read([cell], [number])
-        if series >= self._first_scale:
-            value = positive_scales(value, is_used, self._names[series], [number])
-        return value.item()
+        pairs = zip(self._number_readers, value_cells, strict=False)
+        values = np.concatenate([reader.read([cell], [number]) for reader, cell in pairs])
+        y = values[: self._outputs]
+        for series in range(self._first_scale, len(values)):
+            is_measured = self._needed_inputs(y)[series - self._outputs] and not np.isnan(y).all()
+            values[[series]] = positive_scales(values[[series]], is_measured, self._names[series], [number])
+        return values
 
     def _needed_inputs(self, y: Measurement) -> NDArray[np.bool_]:
         """Mark the inputs and scales that a sample needs. A sensor's own scale is not needed without its reading."""
@@ -196,8 +191,11 @@ class LineReader:
     def _store_value(self, number: int, cell: str, tag: str) -> None:
         """Keep an input for all samples that follow, or a further sensor's value for the next one."""
         is_tag = np.array(self._folded_names) == fold(tag)  # several sensors may share a scale
-        value = self._read_value(number, cell, int(is_tag.argmax()))
-        if not math.isnan(value):
+        series = int(is_tag.argmax())
+        value = self._number_readers[series].read([cell], [number])
+        if series >= self._first_scale:
+            value = positive_scales(value, True, self._names[series], [number])
+        if not np.isnan(value[0]):
             self._pending_outputs[is_tag[: self._outputs]] = value
             self._held_inputs[is_tag[self._outputs :]] = value
 
@@ -219,7 +217,7 @@ class LineReader:
 
     def _row(self, y: Measurement, time: str | None, note: str | None, skipped: bool) -> Row:
         u, scales = np.split(self._held_inputs, [self._first_scale - self._outputs])
-        scale = _float_or_array(np.nan_to_num(scales, nan=1)) if len(scales) else None
+        scale = _float_or_array(np.nan_to_num(scales, nan=1)) if len(scales) else None  # 1 until it is known
         return Row(_float_or_array(np.full(self._outputs, y)), np.nan_to_num(u), time, note, skipped, scale)
 
 

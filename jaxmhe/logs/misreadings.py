@@ -7,14 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmhe.logs.columns import TAG_NAME, fold, joined_tag
-from jaxmhe.logs.dialect import Dialect
+from jaxmhe.logs.dialect import AUTOMATIC, Dialect
 from jaxmhe.logs.numbers import as_number
 from jaxmhe.logs.table import LabelColumn, Table
-from jaxmhe.logs.timing.calendars import find_calendar
-from jaxmhe.logs.timing.events import without_events
-from jaxmhe.logs.timing.grid import StampedRows, fit_grid
-from jaxmhe.logs.timing.sampling import may_be_autumn_change
-from jaxmhe.logs.timing.ticks import estimate_step
+from jaxmhe.logs.timing.grid import StampedRows
+from jaxmhe.logs.timing.sampling import may_be_autumn_change, put_on_grid
 from jaxmhe.logs.timing.time_column import TimeColumn, read_time_column
 from jaxmhe.logs.wording import counted, listed, quoted
 
@@ -153,17 +150,15 @@ def _timing_fault(times: TimeColumn) -> _TimingFault | None:
         return None  # the stamps are coarser than the samples
 
     rising = times.stamped.select(np.r_[True, is_forward])
-    calendar = find_calendar(rising.ticks, scale, sample_time=None)
-    samples = rising if calendar else without_events(rising, scale, step=None, notes=[])
     try:
-        step = calendar or estimate_step(samples.ticks, scale)
-        slots, _ = fit_grid(samples.ticks, samples.rows, scale, step, notes=[])
+        _, grid = put_on_grid(rising, scale, AUTOMATIC, notes=[])
     except ValueError:
         return _TimingFault("is uneven", " and --resample")
-    holes = np.flatnonzero(np.diff(slots) > 1)
+    has_row = np.isin(grid.ticks, rising.ticks)
+    holes = grid.ticks[:-1][has_row[:-1] & ~has_row[1:]]  # by the tick before each
     if len(holes):
-        symptom = f"has {counted(len(holes), 'hole')}, the first after row {samples.rows[holes[0]]}"
+        symptom = f"has {counted(len(holes), 'hole')}, the first after row {rising.rows[rising.ticks == holes[0]][0]}"
         return _TimingFault(symptom, " to make them gaps")
-    if len(samples.ticks) < len(rising.ticks):
+    if len(grid.ticks) < len(rising.ticks):
         return _TimingFault("has events between the samples", "")
     return None

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from importlib import import_module
+from types import ModuleType
 
 _LONGEST_QUOTE = 60  # characters
 
@@ -31,9 +33,13 @@ def listed(names: Sequence[str], numbered: bool = True, limit: int = 30) -> str:
     return text
 
 
-def missing_extra_error(file_format: str, package: str, extra: str) -> ValueError:
-    """The error for a format whose library is not installed."""
-    return ValueError(f'Reading {file_format} needs {package}. Install it with: pip install "jaxmhe[{extra}]"')
+def import_extra(package: str, file_format: str, extra: str) -> ModuleType:
+    """Import the optional library that reads a format, or say how to install it."""
+    try:
+        return import_module(package)
+    except ImportError:
+        command = f'pip install "jaxmhe[{extra}]"'
+        raise ValueError(f"Reading {file_format} needs {package}. Install it with: {command}") from None
 
 
 def cell_error(row: int, column: str, cell: str, problem: str) -> ValueError:

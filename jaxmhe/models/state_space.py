@@ -73,7 +73,7 @@ class StateSpace(Model):
         g: G. None is the identity.
         y_offset: The outputs at the operating point: one for all, or one for each.
         u_offset: The same for the inputs.
-        dt: The time between samples. It serves only to let the command warn of a log at another rate.
+        dt: The time between samples. The command warns of a log at another rate, and converted systems keep it.
     """
 
     a: Float[Array, "state state"]

@@ -20,7 +20,8 @@ def find_encoding(start: bytes, declared: str | None) -> str:
 
     A byte-order mark overrules the `declared` encoding.
     """
-    encoding = _marked_encoding(start) or codecs.lookup(declared or _guess_encoding(start)).name
+    marked = next((encoding for mark, encoding in _BYTE_ORDER_MARKS.items() if start.startswith(mark)), None)
+    encoding = codecs.lookup(marked or declared or _guess_encoding(start)).name
     if encoding in ("utf-16", "utf-32"):  # with no mark, the first character shows the byte order
         encoding += "-be" if start.startswith(b"\0") else "-le"
     sample = start[:_SAMPLE_SIZE].decode(encoding, "replace").rstrip("\0")
@@ -38,13 +39,6 @@ def is_utf8(start: bytes) -> bool:
     except UnicodeDecodeError:
         return False
     return True
-
-
-def _marked_encoding(start: bytes) -> str | None:
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if start.startswith(mark):
-            return encoding
-    return None
 
 
 def _guess_encoding(start: bytes) -> str:

@@ -7,7 +7,7 @@ from typing import IO, NamedTuple
 from jaxmhe.logs.columns import ColumnRequest
 from jaxmhe.logs.dialect import Dialect
 from jaxmhe.logs.table import Table
-from jaxmhe.logs.tables.matlab import read_hdf5, read_matlab, read_matlab_4
+from jaxmhe.logs.tables.matlab import read_hdf5, read_matlab
 from jaxmhe.logs.tables.parquet import read_parquet
 from jaxmhe.logs.tables.source import FileFormat, open_source
 from jaxmhe.logs.tables.text import read_text
@@ -25,7 +25,6 @@ _READERS: dict[FileFormat, _FormatReader] = {
     "text": _FormatReader(read_text, "a text file", ("sheet",)),
     "workbook": _FormatReader(read_workbook, "a workbook", ("delimiter",)),
     "matlab": _FormatReader(read_matlab, "a .mat file", _LAYOUT_FIELDS),
-    "matlab 4": _FormatReader(read_matlab_4, "a .mat file", _LAYOUT_FIELDS),
     "hdf5": _FormatReader(read_hdf5, "a .mat file", _LAYOUT_FIELDS),
     "parquet": _FormatReader(read_parquet, "a Parquet file", _LAYOUT_FIELDS),
 }

@@ -7,7 +7,7 @@ import warnings
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import IO, Any, NamedTuple
+from typing import IO, Any
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from jaxmhe.logs.dialect import Dialect
 from jaxmhe.logs.limits import MAX_TAGS, check_size
 from jaxmhe.logs.table import Table
 from jaxmhe.logs.tables.arrays import LazyColumn, StoredArray, array_columns, read_arrays
-from jaxmhe.logs.wording import as_file_error, missing_extra_error
+from jaxmhe.logs.wording import as_file_error, import_extra
 
 # From -v5 to -v7, a file is a header and then one element for each variable. An element starts with a tag that holds
 # its type and its size.
@@ -34,50 +34,35 @@ Variables = dict[
 ]  # by name: an array, a struct as a dict, an array of structs as a list, or None for an object
 
 
-class _MatElement(NamedTuple):
-    """Where a variable is stored. Sizes are in bytes."""
-
-    start: int
-    stored_size: int
-    unpacked_size: int
-    object_name: str | None  # None unless it is an object or a function
-
-
 def read_matlab(stream: IO[bytes], request: ColumnRequest, dialect: Dialect) -> Table:
-    """Read the chosen variables of a file up to -v7."""
-    from scipy.io import loadmat  # slow to import, and most logs are text
-
+    """Read the chosen variables of a file up to -v7. SciPy gets one at a time, so that it never meets an object."""
     header = stream.read(_HEADER_SIZE)
-    with _as_damaged_file():
-        elements = list(_scan_elements(stream, byte_order="<" if header.endswith(b"IM") else ">"))
-    check_size(sum(element.unpacked_size for element in elements), "The .mat file", "Save only the variables you need.")
+    if 0 in header[:4]:  # -v4 has no header, and only plain matrices
+        return _read_variables(_load(header + stream.read()), request, dialect)
 
+    byte_order = "<" if header.endswith(b"IM") else ">"
     variables: Variables = {}
-    for element in elements:  # SciPy gets one variable at a time, so that it never meets an object
-        if element.object_name is not None:
-            variables[element.object_name] = None
-            continue
-        stream.seek(element.start)
+    total_size = 0
+    while tag := stream.read(_TAG_SIZE):
         with _as_damaged_file():
-            variables |= loadmat(io.BytesIO(header + stream.read(element.stored_size)), simplify_cells=True)
-    return _read_variables(variables, request, dialect)
-
-
-def read_matlab_4(stream: IO[bytes], request: ColumnRequest, dialect: Dialect) -> Table:
-    """Read the chosen variables of a -v4 file, which has only plain matrices."""
-    from scipy.io import loadmat
-
-    with _as_damaged_file():
-        variables = loadmat(stream, squeeze_me=True)
+            element_type, stored_size = struct.unpack(f"{byte_order}II", tag)
+            content = stream.read(stored_size)
+            # A compressed element holds a whole element, with a tag of its own.
+            is_compressed = element_type == _COMPRESSED_TYPE
+            head = zlib.decompressobj().decompress(content, 512) if is_compressed else tag + content[:512]
+            unpacked_size, array_flags = struct.unpack_from(f"{byte_order}4xI8xI", head)
+        total_size += unpacked_size
+        check_size(total_size, "The .mat file", "Save only the variables you need.")
+        if array_flags & 0xFF in _OBJECT_CLASSES:
+            variables[_NAME.findall(head, _FIELDS_START)[0].decode()] = None
+        else:
+            variables |= _load(header + tag + content)
     return _read_variables(variables, request, dialect)
 
 
 def read_hdf5(stream: IO[bytes], request: ColumnRequest, dialect: Dialect) -> Table:
     """Read the chosen variables of a -v7.3 file. Links and data in other files are never followed."""
-    try:
-        import h5py  # pyright: ignore[reportMissingImports]
-    except ImportError:
-        raise missing_extra_error("MATLAB v7.3", "h5py", "matlab") from None
+    h5py = import_extra("h5py", "MATLAB v7.3", "matlab")
     visited = set()  # a group may hold itself
 
     def load(item: Any) -> Variables | list[Variables] | StoredArray | None:
@@ -126,20 +111,11 @@ def _as_damaged_file(errors: type[Exception] = Exception) -> Iterator[None]:
         yield
 
 
-def _scan_elements(stream: IO[bytes], byte_order: str) -> Iterator[_MatElement]:
-    """Walk over the variables, unpacking only the first bytes of each."""
-    while tag := stream.read(_TAG_SIZE):
-        start = stream.tell() - _TAG_SIZE
-        element_type, content_size = struct.unpack(f"{byte_order}II", tag)
-        content = stream.read(min(content_size, 4096))
-        # A compressed element holds a whole element, with a tag of its own.
-        head = zlib.decompressobj().decompress(content, 512) if element_type == _COMPRESSED_TYPE else tag + content
-        unpacked_size, array_flags = struct.unpack_from(f"{byte_order}4xI8xI", head)
-        is_object = array_flags & 0xFF in _OBJECT_CLASSES
-        object_name = _NAME.findall(head, _FIELDS_START)[0].decode() if is_object else None
-        stored_size = _TAG_SIZE + content_size
-        yield _MatElement(start, stored_size, unpacked_size, object_name)
-        stream.seek(start + stored_size)
+def _load(content: bytes) -> Variables:
+    from scipy.io import loadmat  # slow to import, and most logs are text
+
+    with _as_damaged_file():
+        return loadmat(io.BytesIO(content), simplify_cells=True)
 
 
 def _read_variables(variables: object, request: ColumnRequest, dialect: Dialect, transposed: bool = False) -> Table:

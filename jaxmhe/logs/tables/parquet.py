@@ -1,10 +1,10 @@
-"""Reading a Parquet file. PyArrow is optional, so each function imports it for itself."""
+"""Reading a Parquet file. PyArrow is optional, so its types are told by their names."""
 
-# pyright: reportMissingImports=false
-
+import re
 from collections.abc import Iterator
 from functools import partial
-from typing import IO, TYPE_CHECKING
+from importlib import import_module
+from typing import IO, Any
 
 import numpy as np
 import pandas as pd
@@ -14,25 +14,24 @@ from jaxmhe.logs.dialect import Dialect
 from jaxmhe.logs.limits import CHUNK_ROWS, check_rows, check_size
 from jaxmhe.logs.table import Table
 from jaxmhe.logs.tables.gather import Cells, Chunk, gather_table
-from jaxmhe.logs.wording import as_file_error, missing_extra_error
+from jaxmhe.logs.wording import as_file_error, import_extra
 
-if TYPE_CHECKING:
-    import pyarrow
-
+_EXAMPLE_CELLS = {  # by the name of a column's type: a cell such as a CSV export of it would have
+    r"timestamp|date|extension<pandas\.period": "2000-01-01",
+    r"string|large_string|dictionary": "text",
+    r"u?int\d": "0",
+    r"": "0.0",
+}
 _as_damaged_file = partial(as_file_error, "The Parquet file is cut off or damaged", "Export it again.")
 
 
 def read_parquet(stream: IO[bytes], request: ColumnRequest, dialect: Dialect) -> Table:
     """Read the chosen columns, with the values that a CSV export of them would give."""
-    try:
-        from pyarrow import array, parquet, types
-    except ImportError:
-        raise missing_extra_error("Parquet", "pyarrow", "parquet") from None
-
-    array(pd.PeriodIndex([], freq="D"))  # which has pandas tell PyArrow of its periods
+    pyarrow = import_extra("pyarrow", "Parquet", "parquet")
+    pyarrow.array(pd.PeriodIndex([], freq="D"))  # which has pandas tell PyArrow of its periods
     with _as_damaged_file():
-        file = parquet.ParquetFile(stream)
-        fields = [field for field in file.schema_arrow if not types.is_nested(_stored_type(field.type))]
+        file = import_module("pyarrow.parquet").ParquetFile(stream)
+        fields = [field for field in file.schema_arrow if not pyarrow.types.is_nested(_stored_type(field))]
         ranges = {} if request.takes_only_column else _range_indices(file.schema_arrow, file.metadata.num_rows)
         row_groups = [file.metadata.row_group(index) for index in range(file.num_row_groups)]
         blocks = [group.column(index) for group in row_groups for index in range(group.num_columns)]
@@ -55,15 +54,16 @@ def read_parquet(stream: IO[bytes], request: ColumnRequest, dialect: Dialect) ->
                 yield Chunk(range(start + 1, stop + 1), [cells[name] for name in wanted])
                 start = stop
 
-    example = [_example_cell(field.type) for field in fields] + ["0"] * len(ranges)
+    example = [_example_cell(str(field.type)) for field in fields] + ["0"] * len(ranges)
     return gather_table(names, example, read_chunks, request, dialect)
 
 
-def _stored_type(data_type: "pyarrow.DataType") -> "pyarrow.DataType":
-    return getattr(data_type, "storage_type", data_type)
+def _stored_type(field: Any) -> Any:
+    """Look through an extension type, such as pandas' intervals."""
+    return getattr(field.type, "storage_type", field.type)
 
 
-def _range_indices(schema: "pyarrow.Schema", length: int) -> dict[str, range]:
+def _range_indices(schema: Any, length: int) -> dict[str, range]:
     """Find a named index of evenly spaced whole numbers, of which pandas stores only the ends and the step."""
     ranges = {}
     for index in (schema.pandas_metadata or {}).get("index_columns", []):
@@ -72,34 +72,22 @@ def _range_indices(schema: "pyarrow.Schema", length: int) -> dict[str, range]:
     return {name: numbers for name, numbers in ranges.items() if len(numbers) == length}  # a filter may keep the ends
 
 
-def _example_cell(data_type: "pyarrow.DataType") -> str:
-    """Make up a cell such as a column of this type would have in a CSV export."""
-    from pyarrow import types
-
-    if types.is_timestamp(data_type) or types.is_date(data_type) or _is_period(data_type):
-        return "2000-01-01"
-    if types.is_string(data_type) or types.is_large_string(data_type) or types.is_dictionary(data_type):
-        return "text"
-    return "0" if types.is_integer(data_type) else "0.0"
+def _example_cell(type_name: str) -> str:
+    return next(cell for pattern, cell in _EXAMPLE_CELLS.items() if re.match(pattern, type_name))
 
 
-def _is_period(data_type: "pyarrow.DataType") -> bool:
-    return getattr(data_type, "extension_name", None) == "pandas.period"
-
-
-def _as_cells(column: "pyarrow.Array") -> Cells:
-    """Convert a column to numbers where no digit is lost by that, and otherwise to text."""
-    from pyarrow import types
-
-    if types.is_floating(column.type) or (types.is_integer(column.type) and not column.null_count):
-        return column.to_numpy(zero_copy_only=False)
+def _as_cells(column: Any) -> Cells:
+    """Convert an Arrow array to numbers where no digit is lost by that, and otherwise to text."""
     series = column.to_pandas(integer_object_nulls=True)
-    if types.is_duration(column.type):
+    if series.dtype.kind in "iuf":
+        return series.to_numpy()
+    if series.dtype.kind == "m":
         return series.dt.total_seconds().to_numpy()
-    if _is_period(column.type):
+    if isinstance(series.dtype, pd.PeriodDtype):
         series = series.dt.start_time
-    elif series.dtype.kind == "O":  # it may hold bytes, which need not be text
-        series = series.map(
-            lambda cell: cell.decode(errors="backslashreplace") if isinstance(cell, bytes) else str(cell), "ignore"
-        )
-    return series.astype(str).where(series.notna(), "").tolist()
+    spelled = series.astype(str).tolist() if series.dtype.kind == "M" else map(_as_text, series.tolist())
+    return ["" if is_missing else text for text, is_missing in zip(spelled, series.isna().tolist(), strict=True)]
+
+
+def _as_text(cell: object) -> str:
+    return cell.decode(errors="backslashreplace") if isinstance(cell, bytes) else str(cell)

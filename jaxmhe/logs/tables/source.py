@@ -13,7 +13,7 @@ from typing import IO, Literal
 from jaxmhe.logs.limits import ANY_COMPRESSION_BYTES, MAX_BYTES, MAX_COMPRESSION, check_rows, check_size
 from jaxmhe.logs.wording import as_file_error
 
-FileFormat = Literal["text", "workbook", "matlab", "matlab 4", "hdf5", "parquet", "gzip"]
+FileFormat = Literal["text", "workbook", "matlab", "hdf5", "parquet", "gzip"]
 
 BLOCK_SIZE = 2**20  # bytes
 _SIGNATURE_SIZE = 128
@@ -25,8 +25,8 @@ _SIGNATURES: dict[bytes, FileFormat] = {  # as patterns, tried in turn
     rb".{124}(\x00\x01IM|\x01\x00MI)": "matlab",
     rb".{124}(\x00\x02IM|\x02\x00MI)|MATLAB 7\.3 MAT": "hdf5",
     rb"MATLAB 5\.0 MAT": "matlab",
-    # Five integers and a name: the type, the rows, the columns, whether it is complex, and the name's length.
-    rb".\0\0\0.{8}[\0\x01]\0{3}.\0{3}[A-Za-z]|\0\0[\x03\x04].{9}\0{3}[\0\x01]\0{3}.[A-Za-z]": "matlab 4",
+    # -v4 starts with five integers and a name: the type, rows, columns, whether complex, and the name's length.
+    rb".\0\0\0.{8}[\0\x01]\0{3}.\0{3}[A-Za-z]|\0\0[\x03\x04].{9}\0{3}[\0\x01]\0{3}.[A-Za-z]": "matlab",
 }
 _UNSUPPORTED_SIGNATURES = {
     b"\xd0\xcf\x11\xe0": "an old .xls workbook, or one with a password. Save it as .xlsx or CSV",

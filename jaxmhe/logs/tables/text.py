@@ -2,7 +2,9 @@
 
 import io
 import re
+from collections import deque
 from collections.abc import Iterator
+from functools import partial
 from itertools import chain, islice
 from typing import IO
 
@@ -36,9 +38,10 @@ def read_text(stream: IO[bytes], request: ColumnRequest, dialect: Dialect) -> Ta
     check_rows(line_count - 1)  # one is the header
     stream.seek(0)
 
+    ending = deque([(0, "")], maxlen=2)
     with io.TextIOWrapper(stream, encoding, errors="replace") as text:  # type: ignore[type-var]
-        source = _LineSource(text)
-        lines = map(request.escape_tag, source) if request.tag else iter(source)
+        source = _read_lines(text, ending)
+        lines = map(request.escape_tag, source) if request.tag else source
         head = list(islice(lines, head_length(dialect.header_row)))
         delimiter, layout = find_text_layout(head, request, dialect)
         first_data_lines = head[layout.first_row - 1 :]
@@ -46,7 +49,7 @@ def read_text(stream: IO[bytes], request: ColumnRequest, dialect: Dialect) -> Ta
         # Between blanks, nothing shows which of a short row's cells is missing.
         table = read_rows(rows, layout, request, dialect, pads_short_rows=delimiter not in BLANK_DELIMITERS)
 
-    table.notes.extend(_check_ending(source, delimiter))
+    table.notes.extend(_check_ending(ending, delimiter))
     if encoding == LEGACY_ENCODING and dialect.encoding is None and not "".join(layout.names).isascii():
         table.notes.append("The file is not UTF-8, so it was read as Windows-1252. If names look odd, set --encoding.")
     if dialect.decimal is None:
@@ -73,23 +76,14 @@ def strip_markers(line: str) -> str:
     return line.strip("\ufeff\x1a\0")
 
 
-class _LineSource:
-    """Yields the lines of a text, and remembers how it ends."""
-
-    def __init__(self, text: IO[str]) -> None:
-        self._text = text
-        self.count = 0
-        self.last = ""
-        self.before_last = ""
-
-    def __iter__(self) -> Iterator[str]:
-        while line := self._text.readline(MAX_LINE):
-            self.count += 1
-            if len(line) == MAX_LINE:
-                raise ValueError(f"Row {self.count} is over {MAX_LINE:,} characters long. Put one sample on each row.")
-            self.before_last = self.last
-            self.last = strip_markers(line)
-            yield self.last
+def _read_lines(text: IO[str], ending: deque[tuple[int, str]]) -> Iterator[str]:
+    """Yield the lines of a text, and keep the latest in `ending`, with their numbers."""
+    for row, line in enumerate(iter(partial(text.readline, MAX_LINE), ""), 1):
+        if len(line) == MAX_LINE:
+            raise ValueError(f"Row {row} is over {MAX_LINE:,} characters long. Put one sample on each row.")
+        line = strip_markers(line)
+        ending.append((row, line))
+        yield line
 
 
 def _stamps_are_two_columns(layout: FileLayout, request: ColumnRequest) -> bool:
@@ -102,15 +96,15 @@ def _stamps_are_two_columns(layout: FileLayout, request: ColumnRequest) -> bool:
     return len(request.time) > 1
 
 
-def _check_ending(source: _LineSource, delimiter: str) -> list[str]:
+def _check_ending(ending: deque[tuple[int, str]], delimiter: str) -> list[str]:
     """Look for signs that a last line with no line end was cut off: an error if it was, and a note if it may be."""
-    if source.last.endswith("\n") or is_comment(source.last):
+    (_, line_above), (row, line) = ending
+    if line.endswith("\n") or is_comment(line):
         return []
-    cells = split_line(source.last, delimiter)
-    cells_above = split_line(source.before_last, delimiter)
+    cells = split_line(line, delimiter)
+    cells_above = split_line(line_above, delimiter)
     if not any(map(is_value, cells)) or not any(map(is_value, cells_above)):
         return []
-    row = source.count
     if len(cells) < len(cells_above):
         raise ValueError(
             f"The file looks cut off: its last row, {row}, ends after {counted(len(cells), 'cell')} of "

@@ -178,6 +178,4 @@ def _hour_of_24(hour: str, half: str | None) -> int:
     """Convert an hour that may be marked 'a' for a.m. or 'p' for p.m."""
     if half is None:
         return int(hour)
-    if half.lower() == "p":
-        return int(hour) % 12 + 12
-    return int(hour) % 12
+    return int(hour) % 12 + (12 if half.lower() == "p" else 0)

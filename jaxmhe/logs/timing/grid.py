@@ -78,7 +78,7 @@ def fit_grid(
     """Place rising ticks on a grid of equal steps, or on a calendar. Give each one's slot, and that grid."""
     if not isinstance(step, Calendar):
         slots = _assign_slots(ticks, rows, step, scale.step_text(step), notes)
-        return slots, Grid(interpolate_ticks(ticks, slots), step, scale)
+        return slots, Grid(_interpolate_ticks(ticks, slots), step, scale)
 
     calendar = step
     units = calendar.nearest_unit(scale.to_wall(ticks))
@@ -89,7 +89,7 @@ def fit_grid(
     return slots, Grid(all_ticks, calendar.seconds * scale.per_second, scale, calendar)
 
 
-def interpolate_ticks(ticks: np.ndarray, slots: np.ndarray) -> np.ndarray:
+def _interpolate_ticks(ticks: np.ndarray, slots: np.ndarray) -> np.ndarray:
     """Give every slot a tick, evenly spaced between the `ticks` that are known at `slots`."""
     is_empty = np.ones(slots[-1] + 1, bool)
     is_empty[slots] = False

@@ -13,7 +13,7 @@ from jaxmhe.logs.timing.calendars import Calendar, find_calendar
 from jaxmhe.logs.timing.date_reader import is_stamp
 from jaxmhe.logs.timing.dates import SECONDS_PER_DAY
 from jaxmhe.logs.timing.events import timing_error, timing_tolerance
-from jaxmhe.logs.timing.grid import MAX_INTERVAL, Grid, fit_grid, interpolate_ticks
+from jaxmhe.logs.timing.grid import MAX_INTERVAL, Grid, fit_grid
 from jaxmhe.logs.timing.readers import choose_reader
 from jaxmhe.logs.timing.scale import TimeScale
 from jaxmhe.logs.timing.stamp_reader import StampReader
@@ -164,14 +164,11 @@ class StreamClock:
     def _ticks_between(self, start: float, end: float, step: float, row: int) -> np.ndarray:
         """The ticks of the samples that were due between two rows."""
         ends = np.array([start, end])
-        steps = round((end - start) / step)
         calendar = self._find_calendar(ends)
-        if calendar:
-            _, grid = fit_grid(ends, np.array([row, row]), self._scale, calendar, notes=[])
-            return grid.ticks[1:-1]
-        if steps > 1:
-            return interpolate_ticks(ends, np.array([0, steps]))[1:-1]
-        return ends[:0]
+        if calendar is None and end - start < 1.5 * step:
+            return ends[:0]
+        _, grid = fit_grid(ends, np.array([row, row]), self._scale, calendar or step, notes=[])
+        return grid.ticks[1:-1]
 
     def _find_calendar(self, ticks: np.ndarray) -> Calendar | None:
         """Find the calendar of one or two ticks. A model's days are weekdays, until a stamp falls on a weekend."""
