@@ -60,7 +60,8 @@ def _realise(system: ControlSystem | ScipySystem) -> ControlSystem | ScipySystem
     """Have a system's own library put it in state-space form."""
     if isinstance(system, signal.ZerosPolesGain):  # whose to_ss would drop the zeros beside a small gain
         a, b, c, d = signal.zpk2ss(system.zeros, system.poles, 1)
-        return signal.StateSpace(a, b, system.gain * c, system.gain * d)
+        gain = np.asarray(system.gain)
+        return signal.StateSpace(a, b, gain * c, gain * d)
     if isinstance(system, signal.lti | signal.dlti):
         return system.to_ss()  # pyright: ignore[reportAttributeAccessIssue]
     packages = {ancestor.__module__.partition(".")[0] for ancestor in type(system).__mro__}

@@ -29,8 +29,9 @@ def read_outputs(series: list[Table], request: ColumnRequest, dialect: Dialect, 
             outputs.append(replace(part, columns=[cells.astype("T")]))
             causes += [] if is_words else [str(error)]
             continue
-        if is_words and has_numbers(numbers.columns[0]):  # a status such as 'on' and 'off'
-            outputs.append(part)
+        is_status = is_words and has_numbers(numbers.columns[0])  # such as 'on' and 'off'
+        if is_status or (request.every_column and not request.time and _is_clock(numbers)):
+            outputs.append(replace(part, columns=[cells.astype("T")]))
         elif request.every_column and not request.tag and len(series) > 1 and _is_margin(numbers):
             notes.append(f"Left out the unnamed column {quoted(part.names[0])}, which is empty or numbers the rows.")
         else:
@@ -77,6 +78,12 @@ def _with_distinct_names(series: list[Table]) -> list[Table]:
             name = f"{part.names[0]} ({copy})"
         by_name[name] = replace(part, names=(name,))
     return list(by_name.values())
+
+
+def _is_clock(series: Table) -> bool:
+    """Whether a column looks like stamps, or a part of them. As floats, long stamps would lose digits."""
+    is_part = len(series.time_names) > 1
+    return series.names[0] in series.time_names and bool(is_part or (np.diff(series.columns[0]) >= 0).all())
 
 
 def _is_margin(series: Table) -> bool:

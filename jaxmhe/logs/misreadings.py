@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmhe.logs.columns import TAG_NAME, fold, joined_tag
 from jaxmhe.logs.dialect import AUTOMATIC, Dialect
-from jaxmhe.logs.numbers import as_number
+from jaxmhe.logs.numbers import as_number, has_numbers
 from jaxmhe.logs.table import LabelColumn, Table
 from jaxmhe.logs.timing.grid import StampedRows
 from jaxmhe.logs.timing.sampling import may_be_autumn_change, put_on_grid
@@ -54,6 +54,8 @@ def unused_column_warnings(table: Table, dialect: Dialect) -> list[str]:
 
 def mixed_series_warnings(table: Table, stamped: StampedRows | None) -> list[str]:
     """Warn if a column of labels seems to divide the rows among several series."""
+    measured = [part for part in table.split()[: table.outputs] if has_numbers(part.columns[0])]
+    table = max(measured, key=lambda part: bool(_VALUE_NAME.fullmatch(fold(part.names[0]))))
     for labels in table.labels:
         tags = [labels.texts[code] for code in np.flatnonzero(np.bincount(labels.codes)) if labels.texts[code]]
         if 2 <= len(tags) <= len(table.rows) / 2 and _divides_rows(labels, table, stamped):

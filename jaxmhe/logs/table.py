@@ -6,8 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxmhe.logs.timing.scale import TimeScale
-
 
 class LabelColumn(NamedTuple):
     """A column of a few texts that recur, such as the tags of a long table."""
@@ -30,7 +28,7 @@ class Table:
     labels: list[LabelColumn]  # the chosen tags if there are any, and then the columns that might be tags
     notes: list[str]
     decimal: str | None  # the decimal mark that the file's numbers show
-    serial: TimeScale  # of the file's serial days
+    serial_1970: int  # the file's serial day on which 1970 began
     outputs: int = 1  # how many of the first columns are measurements
 
     @property

@@ -70,6 +70,19 @@ def test_dates_and_switches_are_text_and_the_dates_are_watched(export):
     assert "1 hole" in log.notes[-1]
 
 
+def test_stamps_that_are_numbers_keep_their_digits(export):
+    stamps = [str(1732085150571773935 + k * 10**8) for k in range(3)]
+    log = export("time,y\n" + "".join(f"{stamp},1.5\n" for stamp in stamps))
+    assert (log.y_names, log._texts["time"].tolist()) == (("y",), stamps)
+    assert export("t,y\n21.5,1\n20.5,2\n").y_names == ("t", "y")
+    assert export("year,month,y\n2023,12,1\n2024,1,2\n").y_names == ("y",)
+
+
+def test_a_long_table_is_not_taken_for_a_wide_one(export):
+    log = export("result,tag,value\n" + ",A,1.5\n,B,70.5\n" * 5)
+    assert "--tag 'tag' --value 'value'" in log.notes[-1]
+
+
 def test_a_first_column_of_measurements_needs_no_name(export):
     assert export("4,1.5\n2,2.5\n7,3.5\n").y_names == ("1", "2")
 

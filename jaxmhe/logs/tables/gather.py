@@ -1,6 +1,7 @@
 """The one path from any format's columns to a table: a chunk at a time, so that few cells are Python objects."""
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from functools import cache
 from itertools import compress
 from typing import NamedTuple
@@ -16,7 +17,7 @@ from jaxmhe.logs.numbers import is_text
 from jaxmhe.logs.table import LabelColumn, Table
 from jaxmhe.logs.tables.guesses import likely_tag_columns, likely_time_columns
 from jaxmhe.logs.timing.joining import StampJoiner
-from jaxmhe.logs.timing.scale import SERIAL, TimeScale
+from jaxmhe.logs.timing.scale import SERIAL, SERIAL_1970
 from jaxmhe.logs.wording import quoted
 
 Cells = Sequence[str] | np.ndarray  # part of a column; an array holds numbers
@@ -36,7 +37,7 @@ def gather_table(
     request: ColumnRequest,
     dialect: Dialect,
     file_mark: str | None = None,
-    serial: TimeScale = SERIAL,
+    serial_1970: int = SERIAL_1970,
 ) -> Table:
     """Read the requested columns into a table.
 
@@ -47,14 +48,14 @@ def gather_table(
         request: The columns to read.
         dialect: Settings for what the file leaves ambiguous.
         file_mark: The decimal mark that the file's first rows show.
-        serial: The scale of its serial days.
+        serial_1970: Its serial day on which 1970 began.
     """
     chosen = request.locate(names)
     time_positions, label_positions = _likely_columns(names, example, chosen, request)
     positions = list(dict.fromkeys(chosen.every + time_positions + label_positions))
     time_names = tuple(names[position] for position in time_positions)
     tag_names = tuple(names[position] for position in chosen.tag)
-    joiner = StampJoiner(time_names, dialect, serial)
+    joiner = StampJoiner(time_names, dialect, replace(SERIAL, serial_1970=serial_1970))
     tags = _LabelEncoder(joined_tag(tag_names))
     labels = {position: _LabelEncoder(names[position]) for position in label_positions}
     wanted_tags = {fold(name) for _, name in request.series}
@@ -95,7 +96,7 @@ def gather_table(
         labels=[encoder.column() for encoder in encoders if not encoder.has_too_many_texts],
         notes=[],
         decimal=file_mark,
-        serial=serial,
+        serial_1970=serial_1970,
     )
 
 

@@ -11,7 +11,7 @@ from jaxmhe.logs.dialect import Dialect
 from jaxmhe.logs.numbers import find_decimal_mark, missing_spellings
 from jaxmhe.logs.tables.cells import NumberedRow, cell_kind, holds_data, is_comment
 from jaxmhe.logs.tables.form import SPOILT_NUMBER, UNIT, DataForm, filled_width
-from jaxmhe.logs.timing.scale import SERIAL, TimeScale
+from jaxmhe.logs.timing.scale import SERIAL_1970
 from jaxmhe.logs.wording import counted, quoted
 
 _COMMENT_MARK = re.compile(r"^\s*(?:[#%]+|//)\s+")
@@ -29,7 +29,7 @@ class FileLayout:
     example: list[str]  # a row of data
     margin: int  # empty columns on the left
     usual_width: int  # of a row of data: some loggers name a last column, and never fill it
-    serial: TimeScale = SERIAL  # of the file's serial days
+    serial_1970: int = SERIAL_1970  # the serial day on which 1970 began
 
 
 class _HeaderRank(NamedTuple):

@@ -45,7 +45,9 @@ def read_rows(
             row_numbers, *columns = zip(*chunk, strict=True)
             yield Chunk(row_numbers, list(columns[: len(positions)]))
 
-    table = gather_table(layout.names, layout.example, read_chunks, request, dialect, layout.decimal, layout.serial)
+    table = gather_table(
+        layout.names, layout.example, read_chunks, request, dialect, layout.decimal, layout.serial_1970
+    )
     if len(layout.names) == len(table.columns) == 1:
         is_spacing = row_filter.find_double_spacing(table.rows, table.columns[0])
         table = table.select(np.flatnonzero(~is_spacing))

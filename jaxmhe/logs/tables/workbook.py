@@ -108,8 +108,7 @@ def _sheet_layout(sheet: "Sheet", request: ColumnRequest, dialect: Dialect) -> F
     head = list(islice(_text_rows(sheet, request), head_length(dialect.header_row)))
     width = max((len(cells) for _, cells in head), default=0)
     layout = find_layout([(row, with_width(cells, width)) for row, cells in head], request, dialect)
-    serial_1970 = (datetime.datetime(1970, 1, 1) - sheet.parent.epoch).days
-    return replace(layout, serial=replace(layout.serial, serial_1970=serial_1970))
+    return replace(layout, serial_1970=(datetime.datetime(1970, 1, 1) - sheet.parent.epoch).days)
 
 
 def _text_rows(sheet: "Sheet", request: ColumnRequest) -> Iterator[NumberedRow]:

@@ -135,8 +135,9 @@ def _assign_slots(ticks: np.ndarray, rows: np.ndarray, step: float, step_text: s
     intervals = intervals_in_steps(ticks, step)
     check_gaps(intervals, rows, step_text)
     rounded = np.maximum(np.rint(intervals), 1).astype(np.int64)
-    if len(intervals):  # a coarse clock's extra tick is no gap
-        rounded[np.abs(intervals - lower_median(intervals)) < 0.5] = lower_median(rounded)
+    if len(intervals):  # one more tick of a coarse clock than the usual interval is no gap
+        tick = np.diff(np.unique(intervals.round(6))).min(initial=0.49)
+        rounded[np.abs(intervals - lower_median(intervals) - tick) < 1e-5] = lower_median(rounded)
 
     uneven = np.flatnonzero(np.abs(intervals - rounded) > MAX_JITTER)
     if len(uneven) > max(_MAX_UNEVEN_SHARE * len(intervals), 2):

@@ -13,6 +13,7 @@ from jaxmhe.logs.timing.calendars import find_calendar
 from jaxmhe.logs.timing.dates import DAY, possible_orders
 from jaxmhe.logs.timing.grid import StampedRows
 from jaxmhe.logs.timing.readers import choose_reader
+from jaxmhe.logs.timing.scale import SERIAL
 from jaxmhe.logs.timing.stamp_reader import StampReader
 from jaxmhe.logs.timing.ticks import distinct, intervals_between, lower_median
 from jaxmhe.logs.timing.zones import split_zone
@@ -95,11 +96,10 @@ def read_time_column(table: Table, dialect: Dialect, notes: list[str], like: Tim
 
 def _interpret(name: str, cells: np.ndarray, rows: np.ndarray, dialect: Dialect, table: Table) -> _Interpretation:
     """Read the column in the conventional way, unless only another order of day, month and year is evenly spaced."""
+    serial = replace(SERIAL, serial_1970=table.serial_1970)
 
     def read(date_format: str | None) -> _Interpretation:
-        reader = choose_reader(
-            name, cells, rows, replace(dialect, date_format=date_format), table.decimal, table.serial
-        )
+        reader = choose_reader(name, cells, rows, replace(dialect, date_format=date_format), table.decimal, serial)
         return _Interpretation(reader, reader.read(cells, rows))
 
     first_stamp, _ = split_zone(str(cells[0]))
