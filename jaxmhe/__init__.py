@@ -18,8 +18,9 @@ if TYPE_CHECKING:
     from jaxmhe.armax.observer import observer_residuals as observer_residuals
     from jaxmhe.baselines.kalman import KalmanFilter as KalmanFilter
     from jaxmhe.baselines.particle import ParticleFilter as ParticleFilter
+    from jaxmhe.cleaning.export import CleanedTable as CleanedTable
+    from jaxmhe.cleaning.interface import clean as clean
     from jaxmhe.cleaning.result import Cleaned as Cleaned
-    from jaxmhe.cleaning.run import clean as clean
     from jaxmhe.estimators.base import Estimator as Estimator
     from jaxmhe.estimators.estimate import Estimate as Estimate
     from jaxmhe.estimators.estimate import ExactEstimate as ExactEstimate
@@ -85,8 +86,9 @@ _HOMES = {
     "fit_faults": "learning.faults",
     "Training": "learning.training",
     "train": "learning.training",
-    "clean": "cleaning.run",
+    "clean": "cleaning.interface",
     "Cleaned": "cleaning.result",
+    "CleanedTable": "cleaning.export",
     "monte_carlo": "studies.run",
     "Study": "studies.result",
     "load": "storage.models",

@@ -124,7 +124,9 @@ def test_guide_examples(run_examples):
 @pytest.mark.slow
 def test_cleaning_examples(run_examples):
     _, names, printed = run_examples("cleaning")
-    ((summary,),) = printed
+    (summary,), (counts,) = printed
+    assert counts.splitlines()[1].split()[:6] == ["level", "375", "372", "3", "0", "25"]
+    assert len(names.frame) == 400
     assert np.flatnonzero(names.found.spike).tolist() == [50, 51, 300]
     assert "3 spikes replaced" in summary
     assert "No jumps" in summary

@@ -10,7 +10,7 @@ from scipy import stats
 
 import jaxmhe
 from experiments import report
-from experiments.cleaning import plants, trial
+from experiments.cleaning import gallery, plants, trial
 from jaxmhe import logs
 
 MEASURED = {
@@ -18,6 +18,7 @@ MEASURED = {
     "Series A": ("series-a.csv", "Concentration", []),
     "heater": ("tclab.txt", "Temperature 1 (degC)", ["2", "3"]),
     "electric drive": ("drive.mat", "z1", ["u1"]),
+    "cascaded tanks": ("cascaded-tanks.csv", "yEst", ["uEst"]),
 }
 
 
@@ -57,6 +58,18 @@ def _faults(name: str, sources: dict[str, Callable[[int], plants.Log]], seeds: i
     report.table(name, f"Spikes and gaps put in, over {seeds} seeds", header, rows)
 
 
+def _gallery(seeds: range = range(100, 106)) -> None:
+    """No constant was chosen on these seeds."""
+    rows = []
+    for name in gallery.SIGNALS:
+        signals = {seed: gallery.signal(name, seed) for seed in seeds}
+        lost = [jaxmhe.clean(y).spike.mean() for y in signals.values()]
+        summary = trial.summed([trial.score(y, None, seed) for seed, y in signals.items()])
+        rows.append([name, f"{np.mean(lost):.2%}", f"{max(lost):.1%}", *_cells(summary)])
+    header = ["signal", "lost", "in the worst run", "over Hampel tuned for it", "for each run", "in the 90% interval"]
+    report.table("cleaning-gallery", f"Logs with habits, over {len(seeds)} seeds", header, rows)
+
+
 def _smoothing(seeds: int = 10) -> None:
     rows = []
     for name, signal in plants.SIGNALS.items():
@@ -83,6 +96,7 @@ def main() -> None:
     else:
         print("JAXMHE_DATA is not set, so the measured logs are left out.")
     _smoothing()
+    _gallery()
     _faults("cleaning-simulated", {name: partial(plants.simulated, name) for name in plants.PLANTS}, 6)
 
 

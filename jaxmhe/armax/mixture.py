@@ -19,8 +19,8 @@ from jaxmhe.estimators.sample import AnySample
 from jaxmhe.kalman.kernel import Belief
 from jaxmhe.models.armax import ARMAX
 from jaxmhe.models.noise import rescaled
+from jaxmhe.screening.resolution import FLICKER
 
-FLICKER = 1.6  # in steps of a coarse sensor; no smaller change is a fault
 # For the running mean of how much worse than the observer the filter predicts, in σ.
 _FORGETTING = 0.05
 _TOLERATED = 0.75

@@ -5,6 +5,7 @@ that is smoother than any small ARMA model can say is better served by local pol
 each candidate's error, which needs no truth, decides how to blend them.
 """
 
+import functools
 from itertools import product
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmhe.cleaning.rounds import Assessment
-from jaxmhe.learning.screening import Marks, Series
+from jaxmhe.screening.marks import Marks, Series
 
 # A dip in the spectrum is an accident of the fit if it is narrower than one of these bands, or shallower than this.
 _BANDS = 8
@@ -86,8 +87,16 @@ def _spans_a_jump(is_jump: Marks, half_width: int) -> Marks:
     return jumps_so_far[2 * half_width :] != jumps_so_far[: -2 * half_width]
 
 
-def _local_polynomials(y: Series, degree: int, half_width: int) -> tuple[Series, Series]:
-    """The local regression at each sample, and that sample's weight in it. The outer windows also serve the ends."""
+class _Regression(NamedTuple):
+    """A local regression, as linear maps of its window."""
+
+    kernel: Float[np.ndarray, " window"]  #: to the fit at the centre
+    basis: Float[np.ndarray, "half coefficient"]  #: of the first half of the window
+    at_start: Float[np.ndarray, "coefficient window"]  #: to the coefficients, for the log's first window
+
+
+@functools.cache
+def _regression(degree: int, half_width: int) -> _Regression:
     position = np.arange(-half_width, half_width + 1) / (half_width + 1)
     basis = np.polynomial.legendre.legvander(position, degree)
     weights = 1 - position**2
@@ -96,14 +105,17 @@ def _local_polynomials(y: Series, degree: int, half_width: int) -> tuple[Series,
         return np.linalg.solve(basis.T * weights @ basis, basis.T * weights)
 
     kernel = basis[half_width] @ least_squares(weights)
+    return _Regression(kernel, basis[:half_width], least_squares(np.where(position < 0, 1, weights)))
+
+
+def _local_polynomials(y: Series, degree: int, half_width: int) -> tuple[Series, Series]:
+    """The local regression at each sample, and that sample's weight in it. The outer windows also serve the ends."""
+    kernel, basis, at_start = _regression(degree, half_width)
     fitted = _convolve(y, kernel)[half_width:-half_width]
     leverage = np.full(len(y), kernel[half_width])
-
-    at_start = least_squares(np.where(position < 0, 1, weights))
     for direction in (1, -1):  # the end is the start of the reversed log
-        coefficients = at_start @ y[::direction][: len(position)]
-        fitted[::direction][:half_width] = basis[:half_width] @ coefficients
-        leverage[::direction][:half_width] = (basis * at_start.T).sum(1)[:half_width]
+        fitted[::direction][:half_width] = basis @ (at_start @ y[::direction][: len(kernel)])
+        leverage[::direction][:half_width] = (basis * at_start.T[:half_width]).sum(1)
     return fitted, leverage
 
 

@@ -24,11 +24,10 @@ from jaxmhe.cleaning import process
 from jaxmhe.cleaning.process import MAX_VARIANCE, LogSamples, ShockModel
 from jaxmhe.engine import trees
 from jaxmhe.kalman.kernel import Belief
-from jaxmhe.learning.screening import Marks, Series
+from jaxmhe.screening.marks import USUAL_BURST, Marks, Series
 
 _SOUND, _PUSH, _STEP, _SPIKE = range(4)
 
-USUAL_BURST = 3  # longer bursts are ever less likely, or a true pulse would pass for one
 _LAG = 12
 _RECENT = 7  # measurements for which a jump keeps its history apart, since it may yet prove to be a burst
 _AFTERSHOCK_RATE = 0.25  # of a push just after a jump, since an upset seldom ends with its first sample
@@ -122,7 +121,7 @@ def judge(model: ShockModel, prior: FaultPrior, samples: LogSamples) -> LabelPro
     pieces = []
     for piece in rows.reshape(-1, _PIECE, rows.shape[1]):
         histories, lagged = _judge_piece(model, prior, histories, piece)
-        pieces.append(np.asarray(lagged))
+        pieces.append(lagged)
     settled = np.concatenate(pieces)[:length][observed]
     unsettled = np.asarray(histories.past_labels) @ np.exp(np.asarray(histories.log_probability))
 
@@ -240,6 +239,7 @@ def _label_log_densities(
 ) -> Float[Array, "class 4"]:
     """The joint log-density of each label and this innovation, given each class."""
     in_burst = _LAST_LABEL == _SPIKE
+    # Bursts that are longer than usual are ever less likely, or a true pulse would pass for one.
     burst_rate = prior.burst_rate * jnp.minimum(USUAL_BURST / (old.burst_length + 0.5), 1) ** 4
     spike_rate = jnp.where(in_burst, jnp.maximum(burst_rate, prior.spike_rate), prior.spike_rate)
     repeat_share = jnp.where(in_burst, prior.repeat_share, 0)

@@ -7,11 +7,11 @@ from jaxtyping import Int
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import stdtr, stdtrit
 
-from jaxmhe.armax.mixture import FLICKER
 from jaxmhe.cleaning.judge import t_log_density
-from jaxmhe.cleaning.process import LogSamples
+from jaxmhe.cleaning.process import LogSamples, NormalisedLog
 from jaxmhe.cleaning.smoother import SmoothedOutput
-from jaxmhe.learning.screening import Marks, Series
+from jaxmhe.screening.marks import Marks, Series
+from jaxmhe.screening.resolution import FLICKER
 
 PLAIN_JUMP = 8.0  # in scales; a larger error is no longer the noise's tail
 
@@ -36,19 +36,24 @@ class LocalNoise(NamedTuple):
     nu: float
 
 
-def local_noise(y: Series, kept: LogSamples, smoothed: SmoothedOutput, quantum: float, light_tails: bool) -> LocalNoise:
+def local_noise(log: NormalisedLog, kept: LogSamples, smoothed: SmoothedOutput, light_tails: bool) -> LocalNoise:
     """Estimate the noise at each sample from the one-step errors.
 
-    `kept` is `y` without its spikes. With `light_tails`, ν is held high, so that spikes cannot hide in the tails.
+    `kept` is the log without its spikes. With `light_tails`, ν is held high, so that spikes cannot hide in the tails.
     """
-    errors = np.abs(y - smoothed.prediction) / np.sqrt(1 + smoothed.prediction_variance / kept.noise_variance)
+    quantum = log.resolution
+    errors = np.abs(log.samples.y - smoothed.prediction) / np.sqrt(
+        1 + smoothed.prediction_variance / kept.noise_variance
+    )
     is_sound = ~np.isnan(kept.y)
-    size = _size_in_time(errors, is_sound)
-    widened_size = size * _excess_in_level(errors / np.maximum(size, quantum), smoothed.prediction, is_sound)
+    is_noisy = is_sound & ~log.resting if (is_sound & ~log.resting).any() else is_sound
+    level = smoothed.prediction + log.profile
+    size = _size_in_time(errors, is_noisy)
+    widened_size = size * _excess_in_level(errors / np.maximum(size, quantum), level, is_sound)
     if light_tails:
         nu = _NUS[0]
     else:
-        used = np.flatnonzero(is_sound)[:_MAX_ERRORS_FOR_NU]
+        used = np.flatnonzero(is_noisy)[:_MAX_ERRORS_FOR_NU]
         nu = _choose_nu(errors[used], widened_size[used], quantum)
     return LocalNoise(_as_sigma(size, nu, quantum), _as_sigma(widened_size, nu, quantum), nu)
 

@@ -15,10 +15,10 @@ from jaxtyping import Array, Bool, Float
 from jaxmhe.arguments.checks import Numbers
 from jaxmhe.kalman import companion
 from jaxmhe.kalman.kernel import Belief
-from jaxmhe.learning.screening import Marks, Series, run_lengths
 from jaxmhe.learning.structure import MAX_SEARCHED_ORDER
 from jaxmhe.models.armax import ARMAX
 from jaxmhe.models.polynomials import companion_times
+from jaxmhe.screening.marks import Marks, Series, run_lengths
 
 MAX_VARIANCE = 1e9  # of one shock; beyond it rounding would spoil the covariance
 _MAX_NU = 1e4
@@ -48,26 +48,46 @@ class LogSamples(NamedTuple):
 
 
 class NormalisedLog(NamedTuple):
-    """A log and its model, with y as (y − centre)/σ."""
+    """A log and its model, with y as (y − centre)/σ, less the profile of any cycle."""
 
     model: ShockModel
     samples: LogSamples
     centre: float
     sigma: float
     spectrum: Float[np.ndarray, " frequency"]  #: |C/A|²
+    profile: Series
+    resolution: float  #: the step of a coarse sensor
+    resting: Marks  #: the readings that say nothing of the noise
+
+    def in_user_units(self, y: Series) -> Series:
+        return self.centre + self.sigma * (y + self.profile)
 
 
-def normalise(
-    model: ARMAX, y: Series, u: Float[np.ndarray, "time inputs"], suspects: Marks, min_sigma: float
-) -> NormalisedLog:
-    """Put a log and its model in the form above. `suspects` are kept out of the centre and the initial state."""
-    sound = y[~np.isnan(y) & ~suspects]
+class ScreenedLog(NamedTuple):
+    """A log as a model is to see it, in the user's units."""
+
+    y: Series  #: less the `profile`, and with gaps for the readings that are known to be false
+    u: Float[np.ndarray, "time inputs"]
+    suspects: Marks  #: the samples that are taken for spikes so far
+    resting: Marks
+    profile: Series
+    resolution: float
+
+    def between(self, span: slice) -> "ScreenedLog":
+        *series, resolution = self
+        return ScreenedLog(*(field[span] for field in series), resolution)  # pyright: ignore
+
+
+def normalise(model: ARMAX, log: ScreenedLog) -> NormalisedLog:
+    """Put a log and its model in the form above. The suspects are kept out of the centre and the initial state."""
+    y = log.y
+    sound = y[~np.isnan(y) & ~log.suspects]
     centre = float(np.median(sound))
-    sigma = max(float(model.noise.sigma), min_sigma)
+    sigma = max(float(model.noise.sigma), 1e-6 * float(sound.std()))
     a = np.trim_zeros(np.asarray(model.a, float), "b")
     c = np.trim_zeros(np.asarray(model.c, float), "b")
 
-    forcing, forcing_variance = _input_effect(model, u, sigma)
+    forcing, forcing_variance = _input_effect(model, log.u, sigma)
     forcing += a.sum() * (float(model.y_offset) - centre) / sigma
     a = _with_bounded_growth(a, run_lengths(np.isnan(y)).max(initial=1))
 
@@ -81,7 +101,16 @@ def normalise(
     )
     shock_model = _shock_model(a, c, float(model.noise.nu), first_level, 1 + first_steps**2)
     gain = np.abs(np.fft.rfft(c, _SPECTRUM_POINTS)) / np.maximum(np.abs(np.fft.rfft(a, _SPECTRUM_POINTS)), 1e-12)
-    return NormalisedLog(shock_model, samples, centre, sigma, np.maximum(gain**2, 1e-24))
+    return NormalisedLog(
+        model=shock_model,
+        samples=samples,
+        centre=centre,
+        sigma=sigma,
+        spectrum=np.maximum(gain**2, 1e-24),
+        profile=log.profile / sigma,
+        resolution=log.resolution / sigma,
+        resting=log.resting,
+    )
 
 
 def _input_effect(model: ARMAX, u: Float[np.ndarray, "time inputs"], sigma: float) -> tuple[Series, Series]:

@@ -1,21 +1,22 @@
-"""What `clean` returns, and its report."""
+"""What `clean` returns for one log."""
 
-from collections.abc import Sequence
+import dataclasses
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxmhe.cleaning import report
+from jaxmhe.cleaning.report import Changes, SampleLabels, Switches
 from jaxmhe.display.printing import printable
-from jaxmhe.learning.screening import Marks, Series, runs
 from jaxmhe.models.armax import ARMAX
+from jaxmhe.screening.habits import Habits
+from jaxmhe.screening.marks import Marks, Series
 
 if TYPE_CHECKING:
     import pandas as pd
 
 COLUMNS = ("measured", "cleaned", "smoothed", "lower", "upper", "spike", "jump", "stuck")
-
-SampleLabels: TypeAlias = "Sequence[object] | np.ndarray | pd.Index | pd.Series | None"
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,10 +35,15 @@ class Cleaned:
     model: ARMAX | None  #: None if the log was too short or too flat to fit one
     notes: tuple[str, ...]  #: the remarks that end the `summary`
     _jump_size: Series = field(repr=False)
-    _index: SampleLabels = field(repr=False)
+    _outside: Marks = field(repr=False)  # the user's limits
+    _habits: Habits | None = field(default=None, repr=False)
+    _index: SampleLabels = field(default=None, repr=False)
+    _with_holes: "Cleaned | None" = field(default=None, repr=False)  # also at the times that the index skips
 
     @classmethod
-    def plain(cls, measured: Series, cleaned: Series, note: str, level: float, index: SampleLabels) -> "Cleaned":
+    def plain(
+        cls, measured: Series, cleaned: Series, note: str, level: float, outside: Marks | None = None
+    ) -> "Cleaned":
         """The result for a log that no model can be fitted to."""
         replaced = (cleaned != measured) & ~np.isnan(measured)
         return cls(
@@ -53,12 +59,12 @@ class Cleaned:
             model=None,
             notes=(note,),
             _jump_size=np.zeros(len(measured)),
-            _index=index,
+            _outside=np.zeros(len(measured), bool) if outside is None else outside,
         )
 
     @property
     def spike(self) -> Marks:
-        """Where a measurement was replaced, which includes the stuck ones."""
+        """Where a measurement was replaced, which includes the stuck ones and those beyond the limits."""
         return self.spike_probability > 0.5
 
     @property
@@ -73,10 +79,12 @@ class Cleaned:
             index: A label for each sample; by default the index of the pandas series that was cleaned.
 
         Returns:
-            A row for each sample, and a column for each array.
+            A row for each sample, and a column for each array. By default the holes of a time index get rows too.
         """
         import pandas as pd
 
+        if index is None and self._with_holes is not None:
+            return self._with_holes.to_frame()
         columns = {name: getattr(self, name) for name in (*COLUMNS, "spike_probability", "jump_probability")}
         return pd.DataFrame(columns, index=self._index if index is None else index)  # pyright: ignore
 
@@ -87,54 +95,43 @@ class Cleaned:
             time: A label for each sample; by default the index of the pandas series that was cleaned.
 
         Returns:
-            A few lines to print, on the spikes, the jumps, the gaps and any stuck runs, and then the `notes`.
+            A few lines to print, on each kind of change and how to undo it, and then the `notes`.
         """
+        if time is None and self._with_holes is not None:
+            return self._with_holes.summary()
         labels = self._index if time is None else time
         if labels is not None and len(labels) != len(self.measured):
             raise ValueError(f"time has {len(labels)} labels, but there are {len(self.measured)} samples.")
+        return printable(self._report(labels, report.KEYWORDS))
 
+    def _report(self, labels: SampleLabels, switches: Switches | None) -> str:
         observed = ~np.isnan(self.measured)
+        changes = self._changes
+        corrections = self.measured - self.cleaned
         lines = [
-            _events_line("spike", "replaced", self.spike & ~self.stuck, self.measured - self.cleaned, labels),
-            _events_line("jump", "kept", self.jump, self._jump_size, labels),
-            _runs_line("gap", ~observed, self.cleaned, labels),
+            report.events_line("spike", "replaced", changes.spikes, corrections, labels),
+            report.events_line("jump", "kept", self.jump, self._jump_size, labels),
+            report.runs_line("gap", ~observed, self.cleaned, labels),
         ]
-        if self.stuck.any():
-            lines.append(_runs_line("stuck run", self.stuck, self.cleaned, labels))
-        lines.append(f"{(observed & ~self.spike).sum():,} of {observed.sum():,} measurements are unchanged.")
-        return printable("\n".join([*lines, *self.notes]))
+        if changes.stuck.any():
+            lines.append(report.runs_line("stuck run", changes.stuck, self.cleaned, labels))
+        if changes.outside.any():
+            action = "beyond the limits replaced"
+            lines.append(report.events_line("reading", action, changes.outside, corrections, labels))
+        unchanged = f"{(observed & ~self.spike).sum():,} of {observed.sum():,} measurements are unchanged."
+        lines.append(f"{unchanged} {report.how_to_undo([changes], switches)}".rstrip())
+        return "\n".join([*lines, *self._remarks(switches)])
 
+    def _remarks(self, switches: Switches | None) -> list[str]:
+        phrases = [] if self._habits is None else self._habits.described()
+        return [report.habits_line(phrases, switches), *self.notes] if phrases else [*self.notes]
 
-def _events_line(noun: str, action: str, marked: Marks, sizes: Series, labels: SampleLabels) -> str:
-    """Count the marked samples, and name the largest if its size is known."""
-    if not marked.any():
-        return f"No {noun}s."
-    count = f"{_counted(marked.sum(), noun)} {action}"
-    largest = int(np.where(marked, np.abs(sizes), -1).argmax())
-    if np.isnan(sizes[largest]):
-        return f"{count}."
-    return f"{count}; the largest is {sizes[largest]:+.4g} at {_label(labels, largest)}."
+    @property
+    def _changes(self) -> Changes:
+        is_filled_gap = np.isnan(self.measured) & ~np.isnan(self.cleaned)
+        return Changes(self.spike & ~self.stuck & ~self._outside, self.stuck, self._outside, is_filled_gap)
 
-
-def _runs_line(noun: str, marked: Marks, cleaned: Series, labels: SampleLabels) -> str:
-    """Count the runs of marked samples, and name the longest."""
-    if not marked.any():
-        return f"No {noun}s."
-    spans = runs(marked)
-    start, stop = spans[np.diff(spans).argmax()]
-    action = "left open" if np.isnan(cleaned[marked]).any() else "filled"
-    return (
-        f"{_counted(len(spans), noun)} {action}, {_counted(marked.sum(), 'sample')} in all; "
-        f"the longest is {_counted(stop - start, 'sample')} from {_label(labels, start)}."
-    )
-
-
-def _label(labels: SampleLabels, sample: int) -> str:
-    if labels is None:
-        return f"sample {sample}"
-    by_position = getattr(labels, "iloc", labels)
-    return str(by_position[sample])
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
+    def _at(self, rows: np.ndarray, index: SampleLabels) -> "Cleaned":
+        """The result at the user's own rows."""
+        arrays = {name: value[rows] for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+        return dataclasses.replace(self, **arrays, _index=index, _with_holes=self)

@@ -4,16 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmhe.armax.mixture import FLICKER
-from jaxmhe.cleaning.judge import USUAL_BURST, FaultPrior, LabelProbabilities, judge
-from jaxmhe.cleaning.noise import LocalNoise, local_noise
+from jaxmhe.cleaning.judge import FaultPrior, LabelProbabilities, judge
+from jaxmhe.cleaning.noise import PLAIN_JUMP, LocalNoise, local_noise
 from jaxmhe.cleaning.process import LogSamples, NormalisedLog, ShockModel
 from jaxmhe.cleaning.smoother import JumpVariances, SmoothedOutput, smooth
-from jaxmhe.learning.screening import Marks, Series, hiding, run_lengths
+from jaxmhe.screening.leaps import isolated_bursts, plain_steps
+from jaxmhe.screening.marks import USUAL_BURST, Marks, Series, hiding, measurements, neighbours, own_run_length, runs
+from jaxmhe.screening.resolution import FLICKER
 
 _MIN_FAULT_SIZE = 4.0  # the least typical size of a fault, in σ; smaller ones are the noise's own tail
 _MIN_SPIKE = 3.0  # in standard deviations of the value that would replace it
-_PLAIN_LEAP = 5.0  # times every other change nearby
 _NEGLIGIBLE = 0.2  # of the log's standard deviation
 _CLEAR_SPIKE = 6.0  # in σ; a spike that is negligible must be so large
 
@@ -44,36 +44,57 @@ def initial_fault_prior(log: NormalisedLog, suspects: Marks) -> FaultPrior:
     )
 
 
-def assess(log: NormalisedLog, suspects: Marks, fault_prior: FaultPrior, quantum: float, iterations: int) -> Assessment:
+def typical_error(log: NormalisedLog, suspects: Marks) -> float:
+    """The upper quartile of the model's one-step errors, in the user's units, where the log is not at rest."""
+    kept = log.samples.with_gaps(suspects)
+    errors = measurements(hiding(kept.y - _first_pass(log.model, kept).prediction, log.resting))
+    return log.sigma * float(np.quantile(np.abs(errors), 0.75)) if len(errors) else np.inf
+
+
+def _first_pass(model: ShockModel, kept: LogSamples) -> SmoothedOutput:
+    """Smooth with only the steps that need no model to be seen."""
+    jumps = JumpVariances(push=np.zeros(len(kept.y)), step=plain_steps(kept.y) ** 2)
+    return smooth(model, kept, jumps.spread_over(np.isnan(kept.y)))
+
+
+def assess(
+    log: NormalisedLog, suspects: Marks, fault_prior: FaultPrior, iterations: int, sensitivity: float
+) -> Assessment:
     """Expectation-maximisation: each iteration learns the noise and the faults from the labels of the last."""
     model = log.model
     samples = log.samples
-    quantum = quantum / log.sigma
     kept = samples.with_gaps(suspects)
-    no_jumps = np.zeros(len(suspects))
-    smoothed = smooth(model, kept, JumpVariances(no_jumps, no_jumps))
+    smoothed = first_pass = _first_pass(model, kept)
     largest_fault = max(np.nanmax(kept.y) - np.nanmin(kept.y), _MIN_FAULT_SIZE)
+    keenness = max(sensitivity, 1) ** (1 / 3)  # by which a spike may be smaller than usual
+    is_burst = isolated_bursts(samples.y)
+    before, after = neighbours(hiding(samples.y, is_burst))
+    interrupts_a_rest = np.r_[False, log.resting[:-1]] & (before == after)
 
+    earlier_spikes = suspects
     iteration = 0
     while True:
         iteration += 1
         is_last = iteration == iterations
-        noise = local_noise(samples.y, kept, smoothed, quantum, light_tails=iteration == 1 and not is_last)
+        noise = local_noise(log, kept, smoothed, light_tails=iteration == 1 and not is_last)
         model = model._replace(nu=np.float64(noise.nu))
         samples = samples._replace(noise_variance=noise.widened_scale**2)
-        labels = _brief_jumps_as_bursts(judge(model, fault_prior, samples), samples.y)
+        as_judged = samples._replace(noise_variance=samples.noise_variance / keenness**2)
+        is_surprise = interrupts_a_rest | _is_far_off(samples.y, first_pass, noise)
+        labels = _with_plain_bursts(judge(model, fault_prior, as_judged), is_burst, is_surprise)
 
         for _ in range(2):  # restoring one sample can clear its neighbour
             kept = samples.with_gaps(labels.is_spike)
             smoothed = smooth(model, kept, _jump_variances(labels, np.isnan(kept.y), largest_fault))
-            restored = _unconvincing_spikes(samples, labels.is_spike, smoothed, quantum)
+            restored = _unconvincing_spikes(samples, labels.is_spike, smoothed, log.resolution, keenness)
             if not restored.any():
                 break
             labels = labels._replace(spike=np.where(restored, 0, labels.spike))
 
         fault_prior = _updated_fault_prior(fault_prior, labels, samples.y, smoothed, largest_fault)
-        if is_last:
+        if is_last or (iteration > 1 and (labels.is_spike == earlier_spikes).all()):
             break
+        earlier_spikes = labels.is_spike
 
     kept = _samples_for_filling(samples, labels, noise, smoothed)
     jump_variances = _jump_variances(labels, np.isnan(kept.y), 2 * (smoothed.mean - smoothed.prediction))
@@ -90,31 +111,37 @@ def _samples_for_filling(
     return samples.with_gaps(labels.is_spike)._replace(noise_variance=scale**2)
 
 
-def _brief_jumps_as_bursts(labels: LabelProbabilities, y: Series) -> LabelProbabilities:
-    """Relabel as a burst each leap that the measurements plainly take back, even where the model was failing."""
-    observed = np.flatnonzero(~np.isnan(y))
-    steps = np.diff(y[observed], prepend=np.nan)
-    relabelled = LabelProbabilities(*(probability.copy() for probability in labels))
-    for out in np.flatnonzero(labels.is_jump[observed]):
-        for back in range(out + 1, min(out + USUAL_BURST + 1, len(observed) - 1)):
-            other_steps = np.r_[steps[max(out - 3, 1) : out], steps[out + 1 : back], steps[back + 1 : back + 4]]
-            net_change = abs(steps[out] + steps[back])
-            if abs(steps[out]) > _PLAIN_LEAP * max(np.abs(other_steps).max(), net_change):
-                relabelled.spike[observed[out:back]] = 1
-                relabelled.push[observed[out : back + 1]] = 0
-                relabelled.step[observed[out : back + 1]] = 0
-    return relabelled
+def _is_far_off(y: Series, smoothed: SmoothedOutput, noise: LocalNoise) -> Marks:
+    """Mark the readings that are far from what the earlier ones foretell, or if they were left out, all others."""
+    from_earlier = np.abs(y - smoothed.prediction) / np.sqrt(noise.scale**2 + smoothed.prediction_variance)
+    from_others = np.abs(y - smoothed.mean) / np.sqrt(np.maximum(noise.scale**2, smoothed.variance))
+    return np.maximum(from_earlier, from_others) > PLAIN_JUMP
 
 
-def _unconvincing_spikes(samples: LogSamples, is_spike: Marks, smoothed: SmoothedOutput, quantum: float) -> Marks:
+def _with_plain_bursts(labels: LabelProbabilities, is_burst: Marks, is_surprise: Marks) -> LabelProbabilities:
+    """Relabel the isolated bursts that came as a surprise. Beside a true jump, they are easily taken for more jumps."""
+    is_new = np.zeros(len(is_burst), bool)
+    for start, stop in runs(is_burst):
+        is_new[start:stop] = is_surprise[start]
+    is_new &= ~labels.is_spike
+    # Any jump that the burst hid shows at the next reading.
+    after = np.roll(is_new, 1) & ~is_new & ~labels.is_spike
+    return LabelProbabilities(
+        push=np.where(is_new | after, 0, labels.push),
+        step=np.where(is_new, 0, np.where(after, labels.jump, labels.step)),
+        spike=np.where(is_new, 1, labels.spike),
+    )
+
+
+def _unconvincing_spikes(
+    samples: LogSamples, is_spike: Marks, smoothed: SmoothedOutput, resolution: float, keenness: float
+) -> Marks:
     """Mark the spikes that are too near their replacements to be worth replacing, or that fit in better than those."""
     # The samples of a burst share the burden of proof.
-    lengths = run_lengths(is_spike)
-    burst_length = np.ones(len(is_spike))
-    burst_length[is_spike] = np.repeat(np.minimum(lengths, USUAL_BURST), lengths)
+    burst_length = np.clip(own_run_length(is_spike), 1, USUAL_BURST)
     significant = _MIN_SPIKE * np.sqrt(np.minimum(smoothed.variance, samples.noise_variance) / burst_length)
     material = np.minimum(_NEGLIGIBLE * smoothed.mean.std(), _CLEAR_SPIKE * np.sqrt(samples.noise_variance))
-    threshold = np.maximum(np.maximum(significant, material), FLICKER * quantum)
+    threshold = np.maximum(np.maximum(significant, material) / keenness, FLICKER * resolution)
     is_near = np.abs(samples.y - smoothed.mean) < threshold
     return is_spike & (is_near | _fits_neighbours_better(samples.y, is_spike, smoothed.mean))
 
@@ -136,16 +163,10 @@ def _fits_neighbours_better(y: Series, is_spike: Marks, replacement: Series) -> 
 
 
 def _jump_variances(labels: LabelProbabilities, missing: Marks, size: Series | float) -> JumpVariances:
-    """Give each jump the variance `size`². One that shows after a gap may have come at any time in it."""
-    index = np.arange(len(missing))
-    next_measurement = np.minimum.accumulate(np.where(missing, index[-1], index)[::-1])[::-1]
-    span = np.bincount(next_measurement)[next_measurement]
-
-    def spread_over_gap(marked: Marks) -> Series:
-        return np.where(marked, size**2, 0)[next_measurement] / span
-
+    """Give each jump the variance `size`²."""
+    variance = np.where(labels.is_jump, size**2, 0)
     is_push = labels.push > labels.step
-    return JumpVariances(spread_over_gap(labels.is_jump & is_push), spread_over_gap(labels.is_jump & ~is_push))
+    return JumpVariances(np.where(is_push, variance, 0), np.where(is_push, 0, variance)).spread_over(missing)
 
 
 def _updated_fault_prior(

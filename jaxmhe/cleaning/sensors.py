@@ -46,7 +46,7 @@ def cleaned_sensors(
             model=None,
             notes=(_GAUSSIAN_NOTE,) if nu == np.inf else (),
             _jump_size=np.full(len(y), np.nan),  # a state's jump may show in the output only later
-            _index=None,
+            _outside=np.zeros(len(y), bool),
         )
         results.append(result)
     return results

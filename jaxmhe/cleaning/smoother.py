@@ -13,13 +13,22 @@ from jaxmhe.cleaning.process import MAX_VARIANCE, LogSamples, ShockModel
 from jaxmhe.engine import trees
 from jaxmhe.engine.lengths import padded_length
 from jaxmhe.kalman.kernel import Belief
+from jaxmhe.screening.marks import Marks
 
+_SHORT = 1024  # samples; a log is smoothed dozens of times, so a short one is worth a program of its own
 _PADDING = LogSamples(y=0.0, forcing=0.0, forcing_variance=0.0, noise_variance=1.0)
 
 
 class JumpVariances(NamedTuple):
     push: Float[np.ndarray, " time"]
     step: Float[np.ndarray, " time"]
+
+    def spread_over(self, missing: Marks) -> "JumpVariances":
+        """A jump in a gap, or one that shows just after it, may have come at any time in it."""
+        index = np.arange(len(missing))
+        next_measurement = np.minimum.accumulate(np.where(missing, index[-1], index)[::-1])[::-1]
+        span = np.bincount(next_measurement)[next_measurement]
+        return JumpVariances(*(np.bincount(next_measurement, field)[next_measurement] / span for field in self))
 
 
 class SmoothedOutput(NamedTuple):
@@ -48,24 +57,27 @@ def smooth(model: ShockModel, samples: LogSamples, jumps: JumpVariances) -> Smoo
     """Smooth a log of any length, in NumPy arrays."""
     length = len(samples.y)
     rows = np.stack([*samples, *np.minimum(jumps, MAX_VARIANCE)], 1)  # one array is quicker to scan than six
-    padding = np.tile([*_PADDING, 0, 0], (padded_length(length) - length, 1))
+    room = _SHORT if length <= _SHORT else padded_length(length)
+    padding = np.tile([*_PADDING, 0, 0], (room - length, 1))
     smoothed = _smooth(model, np.concatenate([rows, padding]), np.int32(length))
-    return SmoothedOutput(*(np.asarray(field)[:length] for field in smoothed))
+    return SmoothedOutput(*np.asarray(smoothed)[:, :length])
 
 
 @trees.compiled
-def _smooth(model: ShockModel, rows: Float[Array, "time 6"], length: Int[Array, ""]) -> SmoothedOutput:
+def _smooth(model: ShockModel, rows: Float[Array, "time 6"], length: Int[Array, ""]) -> Float[Array, "5 time"]:
+    """The fields of a `SmoothedOutput` in one array, since a thread queues for the interpreter after each fetch."""
     y = rows[:, 0]
     observed = ~jnp.isnan(y) & (jnp.arange(len(y), dtype=length.dtype) < length)
     forward = _filter(model, rows)
     correction, variance, smoothing_error = _backward_pass(model, forward, observed)
-    return SmoothedOutput(
+    smoothed = SmoothedOutput(
         mean=jnp.where(observed, y, forward.prediction + correction),
         variance=jnp.where(observed, 0, jnp.maximum(variance, 0)),
         smoothing_error=smoothing_error,
         prediction=forward.prediction,
         prediction_variance=forward.prediction_variance,
     )
+    return jnp.stack(smoothed)
 
 
 def _filter(model: ShockModel, rows: Float[Array, "time 6"]) -> _ForwardPass:

@@ -8,6 +8,7 @@ import typer
 from typer import Argument, Option
 
 from jaxmhe import __version__
+from jaxmhe.cli.clean_options import CleanOptions
 from jaxmhe.cli.declaring import declare_command
 from jaxmhe.cli.options import (
     FirstState,
@@ -63,17 +64,21 @@ def _fit(
 
 @_command(
     "jaxmhe clean log.csv --y level --u valve --time stamp --out clean.csv --plot clean.png",
+    "jaxmhe clean export.csv --all --time stamp --out clean.csv --plot clean.png",
+    "jaxmhe clean log.csv --y valve --limits 0:100 --no-stuck --sensitivity 0.5",
     "jaxmhe clean log.csv --model model.json --level 0.99",
     "jaxmhe clean export.csv --tag name --value value --y TI1 --time date --time clock --timezone Europe/Berlin",
 )
 def _clean(
     *,
     log_options: LogOptions,
+    every_column: Annotated[bool, Option("--all", help="Clean every column but the time and the inputs.")] = False,
     model: ModelFile = None,
     level: Annotated[float, Option(help="The probability that the interval holds a replaced value.")] = 0.9,
     out: TableFile = None,
     plot: PlotFile = None,
     bound: StateBounds = None,
+    clean_options: CleanOptions,
     fit_options: FitOptions,
 ) -> None:
     """Replace a log's spikes and fill its gaps, from both sides. CSV goes to standard output."""

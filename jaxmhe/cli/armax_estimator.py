@@ -7,7 +7,7 @@ from jaxmhe import logs
 from jaxmhe.arguments import limits
 from jaxmhe.cli.console import say, spinner
 from jaxmhe.cli.options import Method, Tuning
-from jaxmhe.learning import screening
+from jaxmhe.screening.habits import find_habits
 
 _MIN_DEFAULT_HORIZON = 12
 _DEFAULT_SPIKE_RATE = 0.02
@@ -67,7 +67,7 @@ def _fault_tolerant(
             f"fault scale {float(fault_scale):.3g}."
         )
 
-    sensor_step = 0.0 if log is None else screening.quantum(log.y[:rows])
+    sensor_step = 0.0 if log is None else find_habits(log.y[:rows]).resolution
     return jaxmhe.FaultTolerantFilter(
         model,
         spike_rate if tuning.spike_rate is None else tuning.spike_rate,

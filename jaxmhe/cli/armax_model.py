@@ -52,7 +52,7 @@ def fit(records: Sequence[logs.Log], options: FitOptions, rows: int | None = Non
 
 def checked_orders(records: Sequence[logs.Log], options: FitOptions, rows: int | None = None) -> structure.OrderRequest:
     """The orders asked for, once it is known that these records can be fitted. This needs no JAX."""
-    orders = structure.OrderRequest(options.na, _per_input(options.nb), options.nc, _per_input(options.delay))
+    orders = requested_orders(options)
     input_names = records[0].u_names
     measured = [log.y[:rows][np.isfinite(log.y[:rows])] for log in records]
     try:
@@ -65,6 +65,10 @@ def checked_orders(records: Sequence[logs.Log], options: FitOptions, rows: int |
                 message += f" Input {index} is {name!r}."
         raise ValueError(message) from None
     return orders
+
+
+def requested_orders(options: FitOptions) -> structure.OrderRequest:
+    return structure.OrderRequest(options.na, _per_input(options.nb), options.nc, _per_input(options.delay))
 
 
 def _per_input(values: list[int] | None) -> int | list[int] | None:

@@ -12,7 +12,11 @@ from jaxmhe.cli import armax_estimator, armax_model
 from jaxmhe.cli.console import say, spinner
 from jaxmhe.cli.options import FitOptions, Method, Tuning
 from jaxmhe.cli.reading import LoadedLog
-from jaxmhe.learning import screening
+from jaxmhe.screening.absurd import absurd
+from jaxmhe.screening.habits import find_habits
+from jaxmhe.screening.marks import Marks, hiding
+from jaxmhe.screening.precedents import explained
+from jaxmhe.screening.spikes import plain_spikes
 from jaxmhe.storage.description import Description
 
 _CHANCE_SPIKE_RATE = 1e-4  # a long log's noise alone looks like so many spikes
@@ -40,7 +44,7 @@ def filter_armax(
 
     fitting_log = loaded.log
     if uses_screen and not fit_options.spikes:
-        fitting_log = dataclasses.replace(fitting_log, y=screening.hiding(fitting_log.y, spikes))
+        fitting_log = dataclasses.replace(fitting_log, y=hiding(fitting_log.y, spikes))
     model = armax_model.load_or_fit(stored, fitting_log, fit_options)
     loaded = loaded.for_model(model)
     log = loaded.log
@@ -64,7 +68,7 @@ def filter_armax(
 
     def filter_log(from_first_sample: bool) -> jaxmhe.Estimate:
         x0 = model.settled_state(log.y[first_sound], log.u[first_sound]) if from_first_sample else None
-        estimate = estimator.filter(screening.hiding(log.y, leading_spikes), log.u, x0, scale=log.scale)
+        estimate = estimator.filter(hiding(log.y, leading_spikes), log.u, x0, scale=log.scale)
         return _mark_as_spikes(estimate, log.y, leading_spikes) if leading_spikes.any() else estimate
 
     with spinner("Filtering"):
@@ -77,19 +81,21 @@ def filter_armax(
             estimate = filter_log(settled)
             saturated = _saturated(model, estimate, log)
         _warn_if_saturated(saturated, settled)
+    if isinstance(estimate, jaxmhe.FaultEstimate) and None in tuning.fault_settings:  # it learns from the log anyway
+        estimate = _with_habits(estimate, log.y)
     _warn_if_unconverged(estimate, method)
     return loaded, estimate
 
 
-def _screen_spikes(y: np.ndarray) -> screening.Marks:
+def _screen_spikes(y: np.ndarray) -> Marks:
     """Mark the plain spikes, or none if there are no more than chance gives."""
-    spikes = screening.plain_spikes(y)
-    if spikes.mean() > _CHANCE_SPIKE_RATE or screening.absurd(y).any():
+    spikes = plain_spikes(y)
+    if spikes.mean() > _CHANCE_SPIKE_RATE or absurd(y).any():
         return spikes
     return np.zeros_like(spikes)
 
 
-def _choose_method(spikes: screening.Marks, tuning: Tuning) -> Method:
+def _choose_method(spikes: Marks, tuning: Tuning) -> Method:
     """A flag that only one method has decides, and otherwise the log does."""
     if tuning.horizon or tuning.growing:
         return _announce(Method.INFLUENCE, "a window is given")
@@ -107,7 +113,7 @@ def _announce(method: Method, reason: str) -> Method:
 
 
 def _advise_on_estimator(
-    estimator: jaxmhe.Estimator, method: Method, tuning: Tuning, spikes: screening.Marks, fitted_with_spikes: bool
+    estimator: jaxmhe.Estimator, method: Method, tuning: Tuning, spikes: Marks, fitted_with_spikes: bool
 ) -> None:
     if spikes.any() and method != Method.FAULT_TOLERANT:
         say(
@@ -121,7 +127,7 @@ def _advise_on_estimator(
         say(f"Using a horizon of {horizon}.")
 
 
-def _mark_as_spikes(estimate: jaxmhe.Estimate, y: np.ndarray, hidden: screening.Marks) -> jaxmhe.FaultEstimate:
+def _mark_as_spikes(estimate: jaxmhe.Estimate, y: np.ndarray, hidden: Marks) -> jaxmhe.FaultEstimate:
     """Report the samples that were hidden from the filter as spikes, and not as gaps."""
     assert isinstance(estimate, jaxmhe.FaultEstimate)
     return dataclasses.replace(
@@ -132,7 +138,22 @@ def _mark_as_spikes(estimate: jaxmhe.Estimate, y: np.ndarray, hidden: screening.
     )
 
 
-def _saturated(model: jaxmhe.ARMAX, estimate: jaxmhe.Estimate, log: logs.Log) -> screening.Marks:
+def _with_habits(estimate: jaxmhe.FaultEstimate, y: np.ndarray) -> jaxmhe.FaultEstimate:
+    """Accept the readings that the filter took for spikes, but that the habits of the whole log explain."""
+    is_doubted = (np.asarray(estimate.spike_probability) > 0.5) | (np.asarray(estimate.revised_spike_probability) > 0.5)
+    y = hiding(y, absurd(y))
+    is_true = explained(y, is_doubted & ~np.isnan(y), find_habits(y))
+    if is_true.any():
+        say(f"{is_true.sum():,} reading(s) look like spikes, but the log's habits explain them, so they are kept.")
+    return dataclasses.replace(
+        estimate,
+        y=np.where(is_true, y, estimate.y),
+        spike_probability=np.where(is_true, 0, estimate.spike_probability),
+        previous_spike_probability=np.where(np.r_[False, is_true[:-1]], 0, estimate.previous_spike_probability),
+    )
+
+
+def _saturated(model: jaxmhe.ARMAX, estimate: jaxmhe.Estimate, log: logs.Log) -> Marks:
     """For each measurement, whether it is well past the peak of ψ, where the model's noise puts under 5% of them."""
     residuals = np.asarray(estimate.residual)
     if log.scale is not None:
@@ -146,11 +167,11 @@ def _saturated(model: jaxmhe.ARMAX, estimate: jaxmhe.Estimate, log: logs.Log) ->
     return sizes > float(model.noise.sigma) * max(nu**0.5, stdtrit(nu, 0.975))
 
 
-def _starts_saturated(saturated: screening.Marks) -> bool:
+def _starts_saturated(saturated: Marks) -> bool:
     return bool(saturated[:_FIRST_SAMPLES].mean() > 0.5)
 
 
-def _warn_if_saturated(saturated: screening.Marks, settled: bool) -> None:
+def _warn_if_saturated(saturated: Marks, settled: bool) -> None:
     if saturated.mean() > 0.5:
         say(
             f"Warning: {saturated.mean():.0%} of the residuals are saturated, so the influence estimate ignores them. "

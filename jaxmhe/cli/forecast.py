@@ -16,7 +16,8 @@ from jaxmhe.cli.console import say, spinner
 from jaxmhe.cli.model_file import read_log_and_model
 from jaxmhe.cli.options import FitOptions, LogOptions, Method, Tuning
 from jaxmhe.cli.units import OutputUnits
-from jaxmhe.learning import screening
+from jaxmhe.screening.marks import hiding
+from jaxmhe.screening.spikes import plain_spikes
 
 _DEFAULT_STEPS = 20
 _MIN_PLOTTED_PAST = 100  # samples
@@ -120,7 +121,7 @@ def _warn_of_width(
 
     y = log.y
     if isinstance(estimator, jaxmhe.FaultTolerantFilter):
-        y = screening.hiding(y, screening.plain_spikes(y))
+        y = hiding(y, plain_spikes(y))
     steps = len(forecast.y)
     level = float(forecast.level)
     half_width = float(forecast.upper[-1]) - float(forecast.y[-1])

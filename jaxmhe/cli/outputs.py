@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
+    from jaxmhe.cleaning.export import CleanedTable
+
 _PLOT_FORMATS = ("png", "svg", "pdf", "jpg", "jpeg")
 
 
@@ -96,6 +98,15 @@ def save_log_plot(path: Path, plots: Sequence[Callable[..., object]], loaded: Lo
             loaded.units.format_axis(panel.record)
         for ax in figure.axes[:-1]:
             ax.set_xlabel("")
+
+
+def save_export_plot(path: Path, table: CleanedTable, loaded: LoadedLog) -> None:
+    from jaxmhe.plot.cleaning import draw_export
+
+    log = loaded.log
+    with saving_figure(path, 10, 2) as figure:
+        for ax in draw_export(figure, table, None if log.time is None else log.plot_time()):
+            loaded.units.format_axis(ax)
 
 
 def _plot_format(path: Path) -> str:

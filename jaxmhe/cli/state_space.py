@@ -11,8 +11,8 @@ import jaxmhe
 from jaxmhe import logs
 from jaxmhe.cli.console import say
 from jaxmhe.cli.options import Method, Tuning
-from jaxmhe.learning import screening
 from jaxmhe.logs.log import matches_sample_time
+from jaxmhe.screening.marks import runs
 from jaxmhe.storage.description import Description
 
 METHODS = Method.EXACT, Method.KALMAN
@@ -93,7 +93,7 @@ class StateSpaceSetup(NamedTuple):
         rejected = np.asarray(estimate.spike)
         for sensor, name in enumerate(log.y_names):
             readings = np.flatnonzero(~np.isnan(y[:, sensor]))
-            start, stop = max(screening.runs(rejected[readings, sensor]), key=np.ptp, default=(0, 0))
+            start, stop = max(runs(rejected[readings, sensor]), key=np.ptp, default=(0, 0))
             if stop - start >= _SUSPECT_REJECTIONS:
                 first = time_of(log, int(readings[start]))
                 say(

@@ -7,8 +7,9 @@ from jaxtyping import Float
 
 from jaxmhe.engine import host
 from jaxmhe.learning.records import bridged
-from jaxmhe.learning.screening import Series, quantum
 from jaxmhe.models.armax import ARMAX
+from jaxmhe.screening.marks import Series
+from jaxmhe.screening.resolution import resolution
 
 _MAX_SAMPLES = 100_000  # more would only take longer
 _START_SAMPLES = 3000  # that show the state at the start
@@ -47,7 +48,7 @@ def width_mismatch(
     if error_quantile > margin * half_width:
         return WidthMismatch(error_quantile, is_of_changes=False)
     smaller_quantile = min(error_quantile, change_quantile)
-    if half_width > margin * max(smaller_quantile, quantum(y)):
+    if half_width > margin * max(smaller_quantile, resolution(y)):
         return WidthMismatch(smaller_quantile, is_of_changes=change_quantile < error_quantile)
     return None
 

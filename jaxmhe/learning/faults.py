@@ -13,8 +13,9 @@ from jaxmhe.arguments import checks
 from jaxmhe.arguments.checks import Numbers
 from jaxmhe.armax.fault_tolerant import FaultTolerantFilter
 from jaxmhe.engine import host
-from jaxmhe.learning import constraints, optimise, screening
-from jaxmhe.learning.records import Records, gather, without_absurd_values
+from jaxmhe.learning import constraints, optimise
+from jaxmhe.learning.records import Records, gather
+from jaxmhe.learning.screened import RecordMarks, ScreenedRecords, screen
 from jaxmhe.models.armax import ARMAX, require_armax
 
 _RATE = constraints.ClosedInterval(1e-6, 0.45)  # no rate is learned as 0, which would rule a fault out for good
@@ -45,35 +46,34 @@ def fit_faults(model: ARMAX, y: Numbers, u: Numbers | None = None) -> FaultToler
     require_armax(model, "fit_faults", "Use fit_noise, whose ν and σ describe the faults, and StateSpaceMHE.")
     if checks.is_traced(model, y, u):
         records, _ = gather(y, u, model.inputs)
-        return _fit_filter(model, records).estimator
+        return _fit_filter(model, records, None).estimator
     with host.working():
         records, _ = gather(y, u, model.inputs)
-        records, _ = without_absurd_values(records)
-        result = _fit_filter(model, records)
+        screened = screen(records)
+        result = _fit_filter(model, screened.records, _coarse_resolution(model, screened))
     if not result.converged:
         warnings.warn("The fit of the fault rates did not converge; they may be poor.", RuntimeWarning, stacklevel=2)
     return jax.device_put(jax.tree.map(np.asarray, result.estimator))
 
 
-def probable_spikes(model: ARMAX, records: Records) -> Bool[np.ndarray, "record time"]:
-    """Mark the samples that the likeliest fault-tolerant filter for `model` takes for spikes."""
-    estimator = _fit_filter(model, records).estimator
+def probable_spikes(model: ARMAX, screened: ScreenedRecords) -> RecordMarks:
+    """Mark the samples that the likeliest fault-tolerant filter for `model` takes for spikes, and no habit explains."""
+    records = screened.records
+    estimator = _fit_filter(model, records, _coarse_resolution(model, screened)).estimator
     probability = _filtered_field(estimator, records, "revised_spike_probability")
-    return np.asarray((probability > 0.5) & records.observed)
+    return screened.unexplained(np.asarray((probability > 0.5) & records.observed))
 
 
-def _fit_filter(model: ARMAX, records: Records) -> _FaultFit:
-    result = _maximise_likelihood(model, records, _coarse_resolution(model, records))
+def _fit_filter(model: ARMAX, records: Records, resolution: np.float64 | None) -> _FaultFit:
+    result = _maximise_likelihood(model, records, resolution)
     # The rate is copied outside the compiled search, where two uses of one formula may round differently.
     burst_rate = host.either(result.has_bursts, result.estimator.burst_rate, result.estimator.spike_rate)
     return eqx.tree_at(lambda result: result.estimator.burst_rate, result, burst_rate)
 
 
-def _coarse_resolution(model: ARMAX, records: Records) -> np.float64 | None:
+def _coarse_resolution(model: ARMAX, screened: ScreenedRecords) -> np.float64 | None:
     """The sensor's step, if it can be seen and is larger than σ."""
-    if checks.is_traced(model, records):
-        return None
-    step = screening.quantum(np.asarray(records.y)[records.valid])
+    step = max(habits.resolution for habits in screened.habits)
     return np.float64(step) if step > model.noise.sigma else None
 
 

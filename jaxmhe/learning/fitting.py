@@ -17,8 +17,9 @@ from jaxmhe.engine import host
 from jaxmhe.estimators.base import Estimator
 from jaxmhe.learning import faults, orders, predictive, state_space_noise, structure
 from jaxmhe.learning.maximum_likelihood import fit_model, fit_model_noise
-from jaxmhe.learning.records import Records, gather, suspected_spikes, without_absurd_values, without_stuck_runs
+from jaxmhe.learning.records import Records, gather
 from jaxmhe.learning.result import Fit
+from jaxmhe.learning.screened import ScreenedRecords, screen
 from jaxmhe.learning.structure import OrderRequest, PerInput
 from jaxmhe.models.armax import ARMAX
 from jaxmhe.models.protocol import require_model
@@ -30,9 +31,13 @@ Family = Literal["t", "gaussian"]
 
 
 class _ScreenedData(NamedTuple):
-    records: Records
+    screened: ScreenedRecords
     has_gaps: bool
     warnings: list[str]  #: of the samples that became gaps
+
+    @property
+    def records(self) -> Records:
+        return self.screened.records
 
 
 def fit(
@@ -129,7 +134,7 @@ def _search_and_fit(
 ) -> tuple[Fit, list[str]]:
     """Choose the orders and fit them. Also returns the search's warnings."""
     records = data.records
-    used = records.with_gaps(suspected_spikes(records)) if spikes else records
+    used = records.with_gaps(data.screened.suspects()) if spikes else records
     allowed = structure.allowed(request, records.u.shape[-1], used.observed.sum(1).tolist())
     if progress is None and allowed.is_fixed:
         progress = False
@@ -141,7 +146,7 @@ def _search_and_fit(
         result = fit_model(used, choice.orders, gaussian, data.has_gaps or spikes, choice.coefficients)
         for done in range(1, fits):
             report(f"Fitting {choice.orders}", done, fits)
-            used = records.with_gaps(faults.probable_spikes(result.model, records))
+            used = records.with_gaps(faults.probable_spikes(result.model, data.screened))
             result = fit_model(used, choice.orders, gaussian, True, choice.coefficients)
 
     remarks = choice.remarks
@@ -157,17 +162,16 @@ def _screen(y: Numbers, u: Numbers | None, model: ARMAX | None) -> _ScreenedData
     structure.require_variation(np.asarray(records.y[records.observed]), inputs_to_fit)
 
     messages = []
-    records, absurd_count = without_absurd_values(records)
-    if absurd_count:
-        structure.require_variation(np.asarray(records.y[records.observed]), None)
-        messages.append(f"{absurd_count} sample(s) lay absurdly far from all others, and were taken as gaps.")
-    records, stuck_count = without_stuck_runs(records)
-    if stuck_count:
+    screened = screen(records)
+    if screened.absurd:
+        structure.require_variation(np.asarray(screened.records.y[screened.records.observed]), None)
+        messages.append(f"{screened.absurd} sample(s) lay absurdly far from all others, and were taken as gaps.")
+    if screened.stuck:
         messages.append(
-            f"The sensor was stuck for {stuck_count} samples. They were taken as gaps, since they would drive σ down "
-            "to the data's resolution."
+            f"The sensor was stuck for {screened.stuck} samples. They were taken as gaps, since they would drive σ "
+            "down to the data's resolution."
         )
-    return _ScreenedData(records, has_gaps or absurd_count + stuck_count > 0, messages)
+    return _ScreenedData(screened, has_gaps or screened.absurd + screened.stuck > 0, messages)
 
 
 def _warn_and_return(result: Fit, messages: list[str]) -> Fit:

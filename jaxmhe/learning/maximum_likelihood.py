@@ -99,6 +99,24 @@ def fit_model(
     return _as_fit(model, errors, optimum._replace(value=optimum.value - log_jacobian), samples, records)
 
 
+def rough_model(
+    records: Records, orders: Orders, gaussian: bool, start: Float[Array, " coefficient"] | None
+) -> tuple[ARMAX, Float[Array, " coefficient"]]:
+    """The rough fit of concrete data as a model, for a caller to whom time matters more than the last digits.
+
+    It descends from `start` alone if there is one. It also returns its coefficients, as the start of a later fit.
+    """
+    scaled, units = standardised(records)
+    data = rough.regression_data(scaled, records.resolution() / units.y_scale, gaussian, orders)
+    if start is None:
+        fit = rough.rough_fit(data, orders, orders.memory)
+    else:
+        fit = rough.PseudoLinearRegression(data, orders, orders.memory).descend(start)
+    values = np.r_[fit.coefficients, [fit.sigma] if gaussian else [fit.sigma, fit.nu]]
+    arrays = _unpack(_in_user_units(values, orders, units), orders, leading=1)  # pyright: ignore[reportArgumentType]
+    return _unchecked_model(arrays, units.u_mean), fit.coefficients
+
+
 @host.compiled_if_traced
 def fit_model_noise(model: ARMAX, records: Records, gaussian: bool, gaps: bool | None) -> Fit:
     """Maximise the likelihood over σ and ν. The one-step errors do not depend on them, so they are found once."""

@@ -14,6 +14,7 @@ from jaxmhe.learning.structure import MAX_SEARCHED_ORDER, CoefficientSlices, Ord
 
 _SEARCHED_SAMPLES = 6000  # in all records together
 _MIN_SEARCHED_LENGTH = 1000  # of each record
+_LADDER = ((2, 2), (1, 1), (1, 0), (2, 1), (3, 3), (4, 4))  # na and nc, for a quick choice
 
 ReportStage = Callable[[str, int, int], None]  #: takes what is going on, and the steps done and planned
 
@@ -50,11 +51,35 @@ def choose(records: Records, allowed: OrderRange, gaussian: bool, report: Report
             return search.result()
 
 
+def choose_quickly(records: Records, allowed: OrderRange, gaussian: bool, earlier: OrderChoice) -> OrderChoice:
+    """Choose among a few orders, for data without inputs. Each fit descends from the best so far if it can."""
+    scaled, units = standardised(records)
+    candidates = list(dict.fromkeys(allowed.nearest(na, nc) for na, nc in _LADDER))
+    first = max(orders.memory for orders in candidates)
+    data = rough.regression_data(scaled, records.resolution() / units.y_scale, gaussian, allowed.highest)
+    samples = int(data.counted[:, first:].sum())
+
+    best = earlier
+    best_score = -math.inf
+    for orders in candidates:
+        extends_best = best.coefficients is not None and orders.na >= best.orders.na and orders.nc >= best.orders.nc
+        starts = [_transferred(best.coefficients, best.orders, orders)] if extends_best else []  # pyright: ignore
+        if not extends_best or orders == candidates[-1]:  # only a fresh start finds a second resonance
+            starts.append(np.zeros(orders.coefficients))  # pyright: ignore[reportArgumentType]
+        fit = max(map(PseudoLinearRegression(data, orders, first).descend, starts), key=_log_likelihood)
+        # Each of C's initial states is fitted freely too.
+        score = 2 * _log_likelihood(fit) - _penalty(orders.coefficients, 1, samples) - 2 * orders.nc
+        if score > best_score:
+            best = OrderChoice(orders, fit.coefficients)
+            best_score = score
+    return best
+
+
 def most_informative_span(records: Records, length: int) -> slice:
     """The span of that length in which the output is measured and moves, and the quietest input moves most."""
 
     def information(span: slice) -> float:
-        y, u, valid = records.between(span)
+        y, u, valid, _ = records.between(span)
         moving = valid & ~np.isnan(y) & (np.diff(y, prepend=np.nan) != 0)
         least_excitation = np.min(u.std(1).sum(0) + 1e-3, initial=1e3)
         return int(moving.sum()) * least_excitation

@@ -10,10 +10,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmhe.arguments.checks import Numbers
 from jaxmhe.engine import host
-from jaxmhe.learning import screening
 from jaxmhe.models import series
-
-_MIN_STUCK_RUN = 20  # samples
+from jaxmhe.screening.marks import interpolated
 
 
 class Records(NamedTuple):
@@ -25,6 +23,7 @@ class Records(NamedTuple):
     y: Float[Array, "record time *outputs"]
     u: Float[Array, "record time inputs"]
     valid: Bool[Array, "record time"]
+    min_sigma: Float[Array, ""] | None = None  #: what the data's habits show, where its smallest step does not
 
     @property
     def observed(self) -> Bool[Array, "record time"]:
@@ -46,7 +45,8 @@ class Records(NamedTuple):
         falls = (steps < -rounding).sum()
         is_ramp = 20 * xp.maximum(rises, falls) > 19 * xp.isfinite(steps).sum()
         quantum = xp.minimum(smallest(steps), xp.where(is_ramp, smallest(xp.diff(steps)), xp.inf))
-        return xp.maximum(xp.where(xp.isfinite(quantum), quantum, 0) / 12**0.5, rounding)
+        least = rounding if self.min_sigma is None else xp.maximum(rounding, self.min_sigma)
+        return xp.maximum(xp.where(xp.isfinite(quantum), quantum, 0) / 12**0.5, least)
 
     def with_gaps(self, marked: Bool[np.ndarray, "record time"]) -> "Records":
         """These records with gaps at the marks."""
@@ -54,7 +54,7 @@ class Records(NamedTuple):
 
     def between(self, span: slice) -> "Records":
         """The same span of time from each record."""
-        return Records(self.y[:, span], self.u[:, span], self.valid[:, span])
+        return self._replace(y=self.y[:, span], u=self.u[:, span], valid=self.valid[:, span])
 
 
 def gather(
@@ -117,44 +117,10 @@ def _holds_several(y: Numbers, sample_shape: tuple[int, ...]) -> bool:
     return len(item_shape) > sample_axes and math.prod(item_shape) > 1
 
 
-def without_absurd_values(records: Records) -> tuple[Records, int]:
-    """Turn values such as 9999 or 1e20 into gaps, and count them. One of them would set the scale of the whole fit."""
-    absurd = np.stack([screening.absurd(y) for y in np.where(records.valid, records.y, np.nan)])
-    if not absurd.any():
-        return records, 0
-    return records.with_gaps(absurd | ~records.valid), int(absurd.sum())
-
-
-def without_stuck_runs(records: Records) -> tuple[Records, int]:
-    """Turn into gaps the runs of one value that are far longer than the rest of the data makes likely, and count them.
-
-    Unlike `screening.stuck` it does not ask whether a run is true: one at saturation would also drive σ to 0.
-    """
-    y = np.asarray(records.y)
-    valid = np.asarray(records.valid)
-    repeats = np.pad(y[:, 1:] == y[:, :-1], ((0, 0), (1, 0))) & valid
-    run_number = np.cumsum(~repeats).reshape(y.shape)
-    run_length = np.bincount(run_number.ravel())[run_number]
-
-    ordinary = valid & (run_length < _MIN_STUCK_RUN)
-    repeat_probability = (repeats[ordinary].sum() + 1) / (ordinary.sum() + 2)
-    # Where repeats are common the sensor is coarse, and a long run is a steady process.
-    if repeat_probability >= 0.5 or ordinary.sum() <= 20:
-        return records, 0
-    improbable = run_length * np.log(repeat_probability) < np.log(1e-12 / y.size)
-    stuck = repeats & ~ordinary & improbable
-    return records.with_gaps(stuck), int(stuck.sum())
-
-
-def suspected_spikes(records: Records) -> Bool[np.ndarray, "record time"]:
-    """Mark the samples to leave out of a first model."""
-    return screening.suspected_spikes(np.asarray(records.y), np.asarray(records.observed), float(records.resolution()))
-
-
 def bridged(y: Float[Array, " time"]) -> Float[Array, " time"]:
     """`y` with straight lines across its gaps, in NumPy or traced."""
     if host.namespace(y) is np:
-        return screening.interpolated(y)  # pyright: ignore
+        return interpolated(y)  # pyright: ignore
     index = jnp.arange(len(y))
     observed = jnp.isfinite(y)
     before = jax.lax.cummax(jnp.where(observed, index, -1))

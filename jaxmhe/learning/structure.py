@@ -99,6 +99,11 @@ class OrderRange(NamedTuple):
         """Whether nothing is left to choose."""
         return self.lowest == self.highest
 
+    def nearest(self, na: int, nc: int) -> Orders:
+        """The allowed orders whose na and nc are nearest to these, with the lowest of all others."""
+        lowest, highest = self
+        return lowest._replace(na=min(max(na, lowest.na), highest.na), nc=min(max(nc, lowest.nc), highest.nc))
+
     def includes(self, orders: Orders) -> bool:
         values = np.hstack(orders)
         return bool(((np.hstack(self.lowest) <= values) & (values <= np.hstack(self.highest))).all())
@@ -166,8 +171,11 @@ def require_variation(y: Float[np.ndarray, " measured"], u: Float[np.ndarray, "r
     """Refuse a constant output, and inputs that are constant or collinear. `u` is None if B is not to be fitted."""
     if np.ptp(y) == 0:
         raise ValueError(f"The output is constant ({y[0]:g}), so there is nothing to fit. Is it the right column?")
-    if u is None:
-        return
+    if u is not None:
+        require_varied_inputs(u)
+
+
+def require_varied_inputs(u: Float[np.ndarray, "row inputs"]) -> None:
     for j in range(u.shape[1]):
         if np.ptp(u[:, j]) == 0:
             raise ValueError(

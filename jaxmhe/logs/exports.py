@@ -11,7 +11,7 @@ from jaxmhe.logs.table import Table
 from jaxmhe.logs.timing.grid import Grid
 from jaxmhe.logs.timing.merging import merge_by_slot
 from jaxmhe.logs.timing.time_column import TimeColumn, read_time_column
-from jaxmhe.logs.wording import counted, listed, quoted
+from jaxmhe.logs.wording import counted, quoted
 
 _INDEX_NAMES = ("1", "Unnamed: 0", "__index_level_0__")  # of a first column that has none; the last two are pandas'
 
@@ -40,9 +40,7 @@ def read_outputs(series: list[Table], request: ColumnRequest, dialect: Dialect, 
     if not any(has_numbers(part.columns[0]) for part in outputs):
         cause = causes[0] if causes else "Check --delimiter, --header-row and --missing."
         raise ValueError(f"No {'tag' if request.tag else 'column'} can be an output, as none holds numbers. {cause}")
-    text_names = [part.names[0] for part in outputs if is_text(part.columns[0])]
-    if text_names:
-        notes += [f"Passed on as text, unchanged: {listed(text_names, numbered=False)}.", *causes]
+    notes += causes
     return outputs
 
 

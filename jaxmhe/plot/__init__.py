@@ -1,8 +1,9 @@
 """Plots. Each draws on the axes given, or on a new pyplot figure, and returns the axes. Labels are plain text."""
 
+from jaxmhe.plot.cleaning import cleaned
 from jaxmhe.plot.fits import diagnostics
 from jaxmhe.plot.forecasts import forecast
-from jaxmhe.plot.records import cleaned, estimate
+from jaxmhe.plot.records import estimate
 from jaxmhe.plot.studies import study
 
 __all__ = ["cleaned", "diagnostics", "estimate", "forecast", "study"]

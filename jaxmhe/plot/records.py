@@ -1,4 +1,4 @@
-"""Plots of a record and what was made of it: an estimate, or a cleaned log."""
+"""Plots of a record and its estimate."""
 
 from collections.abc import Sequence
 
@@ -6,11 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxmhe.arguments.checks import Numbers
-from jaxmhe.cleaning.result import Cleaned
 from jaxmhe.estimators.estimate import Estimate, FaultEstimate, StateSpaceEstimate
-from jaxmhe.learning import screening
 from jaxmhe.plot import panels, traces
 from jaxmhe.plot.panels import Panel, PlottedOutput
+from jaxmhe.screening.spikes import plain_spikes
 
 _OUTLIER_SIGMAS = 5
 _SIGMAS_PER_MEDIAN = 1.4826  # of the absolute value of a normal variable
@@ -52,47 +51,15 @@ def estimate(
     return output_panels[0].record
 
 
-def cleaned(
-    found: Cleaned,
-    time: Numbers | None = None,
-    *,
-    label: str = "y",
-    ax: Axes | None = None,
-    residual_ax: Axes | None = None,
-) -> Axes:
-    """Plot the measurements and the cleaned log, with its interval over gaps, and the noise beneath.
-
-    Args:
-        found: The result of `clean`.
-        time: Each sample's time, as numbers or dates; by default its index.
-        label: The name of the output.
-        ax: The axes to draw on; by default those of a new pyplot figure.
-        residual_ax: The axes of the noise. With an `ax` of your own, it is drawn only if you give these too.
-
-    Returns:
-        The axes of the log.
-    """
-    (panel,) = panels.panels_or_new(ax, residual_ax, 1)
-    times = panels.set_time_axis(panel.record, time, len(found.measured))
-    interval_ends = np.concatenate([found.lower, found.upper])
-    y_range = traces.extent(_clip_near(interval_ends, traces.extent(found.cleaned)))
-    marks = {"replaced": found.spike, "jump": found.jump}
-    traces.draw_record(panel.record, times, found.measured, found.cleaned, "cleaned", marks, y_range)
-    traces.draw_interval(panel.record, times, found.lower, found.upper, f"{100 * found.level:g}% interval")
-    traces.draw_residuals(panel, times, found.measured - found.smoothed, {"": found.spike}, "measured\n− smoothed")
-    panels.label_output(panel.record, label)
-    return panel.record
-
-
 def _draw_estimate(panel: Panel, estimate: Estimate, output: PlottedOutput, time: Numbers | None) -> None:
     measured = output.select(estimate.measured)
     estimated = output.select(estimate.y)
     marks = _marks(estimate, output)
 
     # The vertical axis holds the sound measurements, and the estimate as long as it stays near them.
-    is_spike = screening.plain_spikes(measured) | marks.get("spike", False)
+    is_spike = plain_spikes(measured) | marks.get("spike", False)
     sound_range = traces.extent(measured[~is_spike])
-    y_range = traces.extent(np.concatenate([sound_range, _clip_near(estimated, sound_range)]))
+    y_range = traces.extent(np.concatenate([sound_range, traces.clip_near(estimated, sound_range)]))
 
     times = panels.set_time_axis(panel.record, time, len(measured))
     traces.draw_record(panel.record, times, measured, estimated, "estimate", marks, y_range)
@@ -110,10 +77,3 @@ def _marks(estimate: Estimate, output: PlottedOutput) -> traces.NamedMarks:
         return {"spike": output.select(estimate.spike), "jump": np.asarray(np.asarray(estimate.jump).any(1))}
     sizes = np.abs(output.select(estimate.residual))
     return {"outlier": sizes > _OUTLIER_SIGMAS * _SIGMAS_PER_MEDIAN * np.nanmedian(sizes)}
-
-
-def _clip_near(values: np.ndarray, value_range: tuple[float, float]) -> np.ndarray:
-    """Clip values to a range that is widened by a quarter at each end."""
-    low, high = value_range
-    margin = (high - low) / 4
-    return values.clip(low - margin, high + margin)

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxmhe.display.drawing import ALARM, DATA, MAIN, SECOND
-from jaxmhe.learning.screening import Marks, Series, runs
 from jaxmhe.plot.panels import Panel
+from jaxmhe.screening.marks import Marks, Series, runs
 
 NamedMarks = Mapping[str, Marks]  #: at most two kinds of marked sample, by their names in the legend
 ValueRange = tuple[float, float]
@@ -28,6 +28,13 @@ def extent(values: Series) -> ValueRange:
         return low, high
     margin = max(abs(low), 1) / 20
     return low - margin, high + margin
+
+
+def clip_near(values: np.ndarray, value_range: ValueRange) -> np.ndarray:
+    """Clip values to a range that is widened by a quarter at each end."""
+    low, high = value_range
+    margin = (high - low) / 4
+    return values.clip(low - margin, high + margin)
 
 
 def draw_record(

@@ -158,7 +158,7 @@ def test_bad_input_is_named():
 @pytest.mark.slow
 def test_a_long_log_is_judged_beyond_the_stretch_that_it_learns_from():
     y = lfilter(MODEL.c, MODEL.a, np.random.default_rng(2).normal(size=40_000))
-    where = [*range(0, 40_000, 511)]
+    where = np.random.default_rng(3).choice(40_000, 80, replace=False)
     found = jaxmhe.clean(changed(y, where, 20)).spike
     assert found[where].all()
     assert found.sum() - len(where) <= 2e-4 * len(y)  # the noise's own tail

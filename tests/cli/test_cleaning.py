@@ -1,6 +1,7 @@
 """`clean`, and what `filter` makes of a log by itself."""
 
 import io
+import re
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.signal import lfilter
 
-from tests.cli.commands import run
+from tests.cli.commands import run, table
 
 SIGNAL = 20 + lfilter([1], [1, -0.95], np.random.default_rng(0).standard_t(5, 300))
 SPIKY = SIGNAL + 60 * np.isin(np.arange(300), [0, 100, 101, 200])
@@ -57,3 +58,66 @@ def test_filter_starts_from_the_first_sample_if_that_is_far_away():
     assert "Using --method influence" in done.stderr
     assert "Warning" not in done.stderr
     assert_allclose(pd.read_csv("f.csv")["estimate"][:3], y[:3], atol=15)
+
+
+def write_export():
+    columns = {"day": pd.date_range("2024-03-01", periods=300), "level": SPIKY, "mode": "=auto", "flow": SIGNAL[::-1]}
+    pd.DataFrame(columns).drop(index=range(50, 55)).to_csv("log.csv", index=False)
+
+
+def test_clean_takes_a_whole_export(tmp_path):
+    write_export()
+    done = run("clean", "log.csv", "--all", "--time", "day", "--limits", "flow=:25", "--plot", "p.png")
+    found = pd.read_csv(io.StringIO(done.stdout))
+    assert len(found) == 300
+    assert np.flatnonzero(found["spike_level"]).tolist() == [0, 100, 101, 200]
+    assert_array_equal(found["spike_flow"], found["measured_flow"] > 25)
+    assert found["cleaned_flow"].max() <= 25
+    assert found["mode"].dropna().str.endswith("=auto").sum() == 295
+    assert "mode: It holds no numbers" in done.stderr
+    assert (tmp_path / "p.png").exists()
+    named = table("clean", "log.csv", "--y", "flow", "--y", "level", "--time", "day")
+    assert_array_equal(named["cleaned_level"], found["cleaned_level"])
+
+
+def test_the_flags_that_the_summary_names_undo_every_change():
+    y = SPIKY.copy()
+    y[231:260] = y[230]
+    y[50:55] = np.nan
+    write(y)
+    flags = re.findall(r"(--[\w-]+(?: 0)?) to", run("clean", *FLAGS).stderr)
+    assert flags == ["--sensitivity 0", "--no-stuck", "--no-fill"]
+    found = table("clean", *FLAGS, *" ".join(flags).split())
+    assert_array_equal(found["cleaned"], found["measured"])
+
+
+def test_limits_are_in_the_users_units_under_log():
+    write(np.exp(SIGNAL / 10))
+    found = table("clean", *FLAGS, "--log", "--limits", "0:12")
+    assert_array_equal(found["spike"], found["measured"] > 12)
+    assert 11 < found["cleaned"].max() <= 12
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--y level --limits 5", "takes LOW:HIGH"),
+        ("--y level --limits 5:1", "no lower limit below"),
+        ("--y level --limits flow=0:1", "names none of the columns"),
+        ("--y level --limits 0:1 --limits 0:2", "given twice"),
+        ("--y level --sensitivity -1", "runs from 0"),
+        ("--y level --y level", "twice"),
+        ("--all --model m.json", "takes no --model"),
+    ],
+)
+def test_bad_flags_of_clean_are_named(flags, message):
+    write_export()
+    assert message in run("clean", "log.csv", *flags.split(), code=1).stderr
+
+
+@pytest.mark.slow
+def test_the_fault_tolerant_method_keeps_the_peaks_that_recur():
+    y = SIGNAL + 30 * (np.arange(300) % 7 == 3) + 60 * (np.arange(300) == 152)
+    write(y)
+    found = table("filter", *FLAGS, "--method", "fault-tolerant")
+    assert np.flatnonzero(~np.isclose(found["cleaned"], y)).tolist() == [152]

@@ -102,6 +102,27 @@ def test_a_stuck_sensor_does_not_collapse_sigma():
         assert_allclose(jaxmhe.fit(y, U, **ORDERS).model.noise.sigma, 0.5, 0.1)
 
 
+def test_a_load_that_is_off_keeps_its_zeros_and_sigma_does_not_collapse():
+    time = np.arange(len(Y))
+    y = (time % 140 < 70) * (1200 + 12 * np.random.default_rng(0).normal(size=len(Y)))
+    with pytest.warns(RuntimeWarning, match="often repeats"):
+        fitted = jaxmhe.fit(y, na=1, nc=0)
+    assert fitted.samples == len(y) - 1
+    assert_allclose(fitted.model.a, [1, -1], atol=0.01)
+    assert 4 < fitted.model.noise.sigma < 17
+
+
+def test_the_step_of_a_jittery_meter_bounds_sigma_and_reaches_the_fault_tolerant_filter():
+    random = np.random.default_rng(0)
+    y = np.round(54 + 0.25 * random.normal(size=len(Y))) + 0.002 * random.normal(size=len(Y))
+    with pytest.warns(RuntimeWarning, match="quantised"):
+        model = jaxmhe.fit(y, na=1, nc=0).model
+    assert_allclose(model.noise.sigma, 12**-0.5, rtol=0.02)
+    estimator = jaxmhe.fit_faults(model, y)
+    assert_allclose(estimator.resolution, 1, rtol=0.01)
+    assert_allclose(estimator.filter(y).cleaned, y)
+
+
 def test_bic_finds_the_orders_and_the_delay():
     model = jaxmhe.ARMAX([1, -0.8], [0, 0, 0, 0, 1, 0.6], [1, 0.4], jaxmhe.StudentT(3, 0.5))
     assert jaxmhe.fit(*reference.record(model, 600)).orders == (1, (2,), 1, (4,))
