@@ -13,7 +13,7 @@ from jaxmhe.screening.marks import Marks, Series, hiding, interpolated, measurem
 from jaxmhe.screening.spikes import outstanding_samples
 
 _LARGE_SHARE = 0.12  # of the readings; to replace more takes evidence that needs no model
-_CONVINCING = 2 / 3  # a spike's probability; to replace a sound reading is worse than to leave a doubtful one
+_CONVINCING = 2 / 3  # that a reading is not sound; to replace a sound one is worse than to leave a doubtful one
 _LEAST_SPIKE = 3.0  # in σ, at a sensitivity of 1
 
 
@@ -28,7 +28,8 @@ def decide(y: Series, modelled: Modelled, habits: Habits, settings: Settings) ->
     sensitivity = settings.sensitivity
     replacement = log.in_user_units(assessment.smoothed.mean)
 
-    is_convincing = assessment.labels.spike > (_CONVINCING if sensitivity <= 1 else 0.5)
+    labels = assessment.labels
+    is_convincing = labels.is_spike & (labels.spike + labels.jump > _CONVINCING / max(sensitivity, 1))
     suspects = (is_convincing & ~_fits_in(y, modelled, replacement)) | habits.broken_by(y)
     if sensitivity < 1:
         size = np.maximum(np.abs(y - replacement), np.abs(y - np.clip(y, habits.floor, habits.ceiling)))

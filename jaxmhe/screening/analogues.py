@@ -7,7 +7,7 @@ from jaxtyping import Float, Int
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import bdtrc
 
-from jaxmhe.screening.marks import USUAL_BURST, Series, runs
+from jaxmhe.screening.marks import USUAL_BURST, Marks, Series, run_lengths, runs
 
 Places = Int[np.ndarray, " place"]
 
@@ -92,7 +92,7 @@ def recurs_in_context(suspect: Suspect) -> bool:
     return len(twins) >= _MIN_TWINS and vote(np.where(is_twin, departures / scales, departures), twins)
 
 
-def recurs_in_shape(y: Series, start: int, stop: int) -> bool:
+def recurs_in_shape(y: Series, suspects: Marks, start: int, stop: int) -> bool:
     """Whether these samples make a shape that the log repeats elsewhere. A flat one is no shape: faults have it too."""
     if start == 0 or stop == len(y) or not 2 <= stop - start <= _BRIEF_STAY:
         return False
@@ -100,9 +100,12 @@ def recurs_in_shape(y: Series, start: int, stop: int) -> bool:
     size = np.abs(own).max()
     if not np.ptp(own[1:-1]) > size / 3:
         return False
-    windows = sliding_window_view(y[max(start - REACH, 0) : stop + REACH], len(own))
+    nearby = slice(max(start - REACH, 0), stop + REACH)
+    windows = sliding_window_view(y[nearby], len(own))
     matches = np.abs(windows - windows[:, :1] - own[None]).max(1) < _STEP_AGREEMENT * size
-    return bool(matches.sum() > _MIN_TWINS)  # one is itself
+    # Among many bursts a few would match by chance. One match is the shape itself.
+    bursts = np.sum(run_lengths(suspects[nearby]) >= 2)
+    return bool(matches.sum() - 1 >= max(_MIN_TWINS, bursts / 4))
 
 
 def is_a_usual_step(suspect: Suspect, lasting: Series, is_at_rest: bool) -> bool:

@@ -56,7 +56,9 @@ def _explained_among(y: Series, suspects: Marks, tested: Marks, habits: Habits, 
     """Mark those of the `tested` that are explained, while none of the `suspects` is trusted."""
     is_explained = tested & _is_in_character(y, hiding(y, suspects), habits)
     for start, stop in runs(suspects):
-        if tested[start:stop].any() and (begins_a_decay(y, start, stop) or analogues.recurs_in_shape(y, start, stop)):
+        if not tested[start:stop].any():
+            continue
+        if begins_a_decay(y, start, stop) or analogues.recurs_in_shape(y, suspects, start, stop):
             is_explained[start:stop] = tested[start:stop]
     precedents = _Precedents(y, suspects, habits, surprise)
     for sample in np.flatnonzero(tested & ~is_explained).tolist():

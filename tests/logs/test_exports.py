@@ -60,7 +60,7 @@ def test_a_stray_word_makes_text_of_its_column_alone(export):
     content = "".join(["a,b\n", *rows])
     log = export(content)
     assert (log.y_names, log._texts["b"][[1, 4500]].tolist()) == (("a",), ["1.50", "Bad"])
-    assert "Row 4502, column 'b': 'Bad' is not a number" in log.notes[1]
+    assert "Row 4502, column 'b': 'Bad' is not a number" in log.notes[0]
     assert export(content, missing=["Bad"]).y_names == ("a", "b")
 
 
