@@ -63,6 +63,7 @@ def recurs_in_context(suspect: Suspect) -> bool:
     y, sample, context = suspect
     places = suspect.with_whole_context(sample + np.r_[-REACH:-CONTEXT, CONTEXT + 1 : REACH])
     departures = suspect.departures(places)
+    own_departure = suspect.departure
     own = y[sample + context]
     surroundings = y[places + context[:, None]]
     is_known = ~np.isnan(departures + surroundings.sum(0))
@@ -73,7 +74,7 @@ def recurs_in_context(suspect: Suspect) -> bool:
     surroundings = surroundings[:, is_known] - surroundings[:, is_known].mean(0, keepdims=True)
 
     def vote(departures: Float[np.ndarray, " place"], voters: Places) -> bool:
-        agrees = np.abs(departures - suspect.departure) < _AGREEMENT * abs(suspect.departure)
+        agrees = np.abs(departures - own_departure) < _AGREEMENT * abs(own_departure)
         by_chance = bdtrc(agrees[voters].sum() - 1, len(voters), agrees.mean())
         return bool(agrees[voters].mean() > 0.5 and by_chance < _MAX_CHANCE)
 
@@ -88,8 +89,7 @@ def recurs_in_context(suspect: Suspect) -> bool:
     correlations = own @ surroundings / (scales * (own @ own))
     twins = np.flatnonzero((correlations > _TWIN_CORRELATION) & (np.abs(np.log(scales)) < np.log(_MAX_TWIN_SCALE)))
     twins = twins[np.argsort(-correlations[twins])[:_ANALOGUES]]
-    is_twin = np.isin(np.arange(len(scales)), twins)
-    return len(twins) >= _MIN_TWINS and vote(np.where(is_twin, departures / scales, departures), twins)
+    return len(twins) >= _MIN_TWINS and vote(departures / scales, twins)
 
 
 def recurs_in_shape(y: Series, suspects: Marks, start: int, stop: int) -> bool:
@@ -98,7 +98,7 @@ def recurs_in_shape(y: Series, suspects: Marks, start: int, stop: int) -> bool:
         return False
     own = y[start - 1 : stop + 1] - y[start - 1]
     size = np.abs(own).max()
-    if not np.ptp(own[1:-1]) > size / 3:
+    if not (np.ptp(own[1:-1]) > size / 3 and np.abs(own[1:-1]).min() > size / 5):
         return False
     nearby = slice(max(start - REACH, 0), stop + REACH)
     windows = sliding_window_view(y[nearby], len(own))

@@ -22,11 +22,12 @@ from jaxmhe.screening.marks import (
     running_quantile,
     runs,
     squarable,
-    without_bursts,
 )
 from jaxmhe.screening.pulses import Pulses, comes_on_time, has_lasting_kin
 from jaxmhe.screening.resolution import FLICKER
 
+_PROBE = 500  # suspects of a long log
+_MIN_FOUND = 10  # among those; chance explains a few
 _BASE_WIDTH = 25  # readings on each side
 
 
@@ -38,7 +39,7 @@ def explained(y: Series, suspects: Marks, habits: Habits, surprise: Series | Non
     """
     surprise = np.full(len(y), np.inf) if surprise is None else np.where(np.isnan(surprise), np.inf, surprise)
     y = squarable(y)
-    if not suspects.any() or len(measurements(y)) < FEWEST or np.isnan(hiding(y, suspects)).all():
+    if not suspects.any() or len(measurements(y)) < FEWEST or len(measurements(hiding(y, suspects))) < 2:
         return np.zeros(len(y), bool)
     cleared = _explained_among(y, suspects, suspects, habits, surprise)
 
@@ -55,14 +56,14 @@ def explained(y: Series, suspects: Marks, habits: Habits, surprise: Series | Non
 def _explained_among(y: Series, suspects: Marks, tested: Marks, habits: Habits, surprise: Series) -> Marks:
     """Mark those of the `tested` that are explained, while none of the `suspects` is trusted."""
     is_explained = tested & _is_in_character(y, hiding(y, suspects), habits)
-    for start, stop in runs(suspects):
-        if not tested[start:stop].any():
-            continue
-        if begins_a_decay(y, start, stop) or analogues.recurs_in_shape(y, suspects, start, stop):
-            is_explained[start:stop] = tested[start:stop]
     precedents = _Precedents(y, suspects, habits, surprise)
-    for sample in np.flatnonzero(tested & ~is_explained).tolist():
-        is_explained[sample] = precedents.has_analogues(sample) or precedents.is_of_a_family(sample)
+    for has_precedent in (precedents.has_analogues, precedents.is_of_a_family, precedents.has_a_telling_shape):
+        samples = np.flatnonzero(tested & ~is_explained)
+        if len(samples) > 2 * _PROBE:  # a search that helps almost none of so many is not worth its time
+            probe = samples[np.linspace(0, len(samples) - 1, _PROBE).astype(int)]
+            if sum(map(has_precedent, probe.tolist())) < _MIN_FOUND:
+                continue
+        is_explained[samples] = list(map(has_precedent, samples.tolist()))
     return is_explained
 
 
@@ -77,8 +78,8 @@ def _is_in_character(y: Series, sound: Series, habits: Habits) -> Marks:
     if habits.direction:
         is_in_order = np.fmin(habits.direction * (y - before), habits.direction * (after - y)) >= 0
         # At an end of the log there is one neighbour, which a spike may be in order with too.
-        largest_rise = np.max(habits.direction * np.diff(without_bursts(measurements(y))))
-        is_hemmed_in = ~np.isnan(before + after) | (np.abs(y - line) <= 3 * largest_rise)
+        large_rise = np.quantile(np.abs(np.diff(measurements(sound))), 0.98)
+        is_hemmed_in = ~np.isnan(before + after) | (np.abs(y - line) <= 3 * large_rise)
         marked |= is_in_order & is_hemmed_in
     if habits.idles:
         marked |= y >= 0
@@ -103,6 +104,8 @@ class _Precedents:
 
     def __init__(self, y: Series, suspects: Marks, habits: Habits, surprise: Series) -> None:
         self._y = y
+        self._suspects = suspects
+        self._starts, self._stops = runs(suspects).T.copy()
         self._habits = habits
         self._observed = np.flatnonzero(~np.isnan(y))
         self._trusted = np.flatnonzero(~np.isnan(y) & ~suspects)
@@ -126,6 +129,13 @@ class _Precedents:
             or analogues.recurs_in_context(suspect)
             or analogues.is_a_usual_step(suspect, nearby, self._y[sample] in self._habits.rest_levels)
         )
+
+    def has_a_telling_shape(self, sample: int) -> bool:
+        """Judge the whole run of suspects that holds this sample."""
+        run = np.searchsorted(self._stops, sample, "right")
+        start = int(self._starts[run])
+        stop = int(self._stops[run])
+        return begins_a_decay(self._y, start, stop) or analogues.recurs_in_shape(self._y, self._suspects, start, stop)
 
     def is_of_a_family(self, sample: int) -> bool:
         size = abs(self._departure[sample])

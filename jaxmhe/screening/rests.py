@@ -18,6 +18,7 @@ from jaxmhe.screening.marks import (
 
 _MIN_REPEATS = 5  # of a hold
 _LONGEST_BURST = 2 * USUAL_BURST
+_MIN_PURITY = 0.75  # the share of a stuck sensor's readings that no spike interrupts
 _CONTEXT = 20  # samples on each side of a hold that show how the sensor usually moves
 _MAX_SHARE_BEYOND = 0.1  # of the readings, which spikes may take beyond a limit
 
@@ -156,10 +157,13 @@ def _is_improbable(values: Series, hold: _Hold, span: float) -> bool:
 
     `values` are NaN where the log is at a limit, since its repeats there say nothing of the sensor.
     """
+    own = values[hold.start : hold.stop]
+    if np.mean(own == hold.level) < _MIN_PURITY:
+        return False
     sides = [measurements(side) for side in _sides(values, hold)]
     # Laplace's rule gives the chance of a repeat, on the side that repeats most.
     chance = max((((side == 0).sum() + 1) / (len(side) + 2) for side in sides if len(side) > 4), default=1)
-    repeats = run_lengths(np.diff(values[hold.start : hold.stop]) == 0).sum()
+    repeats = run_lengths(np.diff(own) == 0).max()
     if chance >= 0.5 or repeats * np.log(chance) > np.log(1e-4 / len(values)):
         return False
     # With one side only, a process that had all but stopped there is as likely at rest.
