@@ -106,7 +106,7 @@ def find_habits(y: Series, limits: tuple[float, float] = UNLIMITED) -> Habits:
     step = resolution(y)
     if cycle and step > np.ptp(cycle.profile) / 2:  # the levels are the cycle's own
         step = 0.0
-    idles = rests.floor == 0 and cycle is None and _is_mostly_idle(values)
+    idles = rests.floor == 0 and cycle is None and _is_mostly_idle(values, step)
     return Habits(
         stuck=rests.stuck,
         resolution=step,
@@ -134,7 +134,7 @@ def _direction(values: Series) -> int:
     return 0
 
 
-def _is_mostly_idle(values: Series) -> bool:
+def _is_mostly_idle(values: Series, step: float) -> bool:
     """Whether the log is often 0, and its events are brief, frequent, and far more often above 0 than below."""
     lengths = run_lengths(values > 0)
     in_brief_events = lengths[lengths <= 2 * USUAL_BURST].sum()
@@ -143,5 +143,6 @@ def _is_mostly_idle(values: Series) -> bool:
     if share < 0.01:
         return False
     low, high = np.quantile(values[values > 0], [0.25, 0.75])
-    most = 0.75 if high > 2 * low else 0.4  # events that are all alike, and so many, are a duty cycle
+    # So many events are a duty cycle if they are all alike, and a count's noise if they are a few steps.
+    most = 0.75 if high > max(2 * low, 10 * step) else 0.4
     return bool(share < most and in_brief_events > lengths.sum() / 4 and is_one_sided)

@@ -91,11 +91,13 @@ def _is_in_character(y: Series, sound: Series, habits: Habits) -> Marks:
 def _is_back_at_base(y: Series, line: Series) -> Marks:
     """Mark the readings that are where the log mostly is hereabouts. If they stand out, their neighbours are events."""
     observed = ~np.isnan(y)
-    base = running_quantile(y[observed], _BASE_WIDTH, 0.5)
-    from_base = np.abs(y[observed] - base)
-    scatter = np.median(from_base)
+    values = y[observed]
+    low = running_quantile(values, _BASE_WIDTH, 0.4)
+    high = running_quantile(values, _BASE_WIDTH, 0.6)
+    scatter = np.median(np.abs(values - (low + high) / 2))
+    from_base = np.maximum(np.abs(values - low), np.abs(values - high))
     marked = np.zeros(len(y), bool)
-    marked[observed] = (from_base <= 4 * scatter) & (np.abs(y - line)[observed] > 16 * scatter)
+    marked[observed] = (from_base <= 5 * scatter) & (np.abs(y - line)[observed] > 16 * scatter)
     return marked
 
 
@@ -146,7 +148,7 @@ class _Precedents:
         is_a_pulse = pulses.height[sample] > size / 2
         if is_a_pulse and comes_on_time(pulses, sample):
             return True
-        if not self._habits.floor <= self._y[sample] <= self._habits.ceiling:
+        if self._habits.direction or not self._habits.floor <= self._y[sample] <= self._habits.ceiling:
             return False
         has_kin = is_a_pulse and has_lasting_kin(pulses, self._pulses[-sign], sample)
         return has_kin or self._flares.surround(sample, size)

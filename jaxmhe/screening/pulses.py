@@ -75,11 +75,12 @@ def has_lasting_kin(same_way: Pulses, other_way: Pulses, sample: int) -> bool:
     lasting = kin.select(kin.length > USUAL_BURST)
     if len(lasting.start) < _MIN_FAMILY:
         return False
-    # Noise and bursts of faults go both ways, so the pulses that go the other way count against.
+    # Noise and faults go both ways, and two bursts that touch make a lasting one. So opposite pulses count against.
     mirrored = other_way.like(size)
     mirrored = mirrored.select(slice(*np.searchsorted(mirrored.start, family.start[[0, -1]])))
-    against = np.sum(mirrored.is_abrupt & (np.abs(mirrored.base + base) < size / 2) & (mirrored.length > USUAL_BURST))
-    needed = max(_MIN_FAMILY, len(kin.start) / 6) + 2 * against
+    mirrored = mirrored.select(mirrored.is_abrupt & (is_lasting | (np.abs(mirrored.base + base) < size / 2)))
+    against = np.where(mirrored.length > USUAL_BURST, 2, 1 / 4).sum()
+    needed = max(_MIN_FAMILY, len(kin.start) / 6) + against
     return bool(len(lasting.start) >= needed and _is_among(size, np.r_[lasting.peak, lasting.onset]))
 
 
