@@ -57,7 +57,7 @@ def _sensor_noise(modelled: Modelled, habits: Habits, is_jump: Marks, spikes: Ma
     _, log, assessment = modelled
     if habits.direction or habits.idles:
         return np.zeros(len(spikes))
-    is_exact = log.resting | (assessment.labels.is_spike & ~spikes)
+    is_exact = log.resting | np.roll(log.resting, -1) | (assessment.labels.is_spike & ~spikes)
     return np.where(is_exact, 0, log.sigma * white_noise(assessment, log.spectrum, is_jump))
 
 

@@ -32,9 +32,9 @@ class Switches(NamedTuple):
     habits: str
 
 
-KEYWORDS = Switches("sensitivity=0", "stuck=False", "limits=None", "fill=False", "habits=False")
-FLAGS = Switches("--sensitivity 0", "--no-stuck", "no --limits", "--no-fill", "--no-habits")
-_PURPOSES = ("keep the spikes", "keep the stuck runs", "keep what is beyond the limits", "leave the gaps open")
+KEYWORDS = Switches("sensitivity=0", "stuck=False", "wider limits", "fill=False", "habits=False")
+FLAGS = Switches("--sensitivity 0", "--no-stuck", "wider --limits", "--no-fill", "--no-habits")
+_PURPOSES = ("keep the spikes", "keep the stuck runs", "keep what is beyond them", "leave the gaps open")
 
 
 def how_to_undo(changes: Sequence[Changes], switches: Switches | None) -> str:

@@ -9,7 +9,17 @@ from jaxmhe.cleaning.noise import PLAIN_JUMP, LocalNoise, local_noise
 from jaxmhe.cleaning.process import LogSamples, NormalisedLog, ShockModel
 from jaxmhe.cleaning.smoother import JumpVariances, SmoothedOutput, smooth
 from jaxmhe.screening.leaps import isolated_bursts, plain_steps
-from jaxmhe.screening.marks import USUAL_BURST, Marks, Series, hiding, measurements, neighbours, own_run_length, runs
+from jaxmhe.screening.marks import (
+    USUAL_BURST,
+    Marks,
+    Series,
+    hiding,
+    interpolated,
+    measurements,
+    neighbours,
+    own_run_length,
+    runs,
+)
 from jaxmhe.screening.resolution import FLICKER
 
 _MIN_FAULT_SIZE = 4.0  # the least typical size of a fault, in σ; smaller ones are the noise's own tail
@@ -82,6 +92,9 @@ def assess(
         as_judged = samples._replace(noise_variance=samples.noise_variance / keenness**2)
         is_surprise = interrupts_a_rest | _is_far_off(samples.y, first_pass, noise)
         labels = _with_plain_bursts(judge(model, fault_prior, as_judged), is_burst, is_surprise)
+        for _ in range(2):
+            leftovers = _leftover_bursts(samples.y, labels.is_spike)
+            labels = _with_plain_bursts(labels, leftovers, labels.is_jump | is_surprise)
 
         for _ in range(2):  # restoring one sample can clear its neighbour
             kept = samples.with_gaps(labels.is_spike)
@@ -116,6 +129,20 @@ def _is_far_off(y: Series, smoothed: SmoothedOutput, noise: LocalNoise) -> Marks
     from_earlier = np.abs(y - smoothed.prediction) / np.sqrt(noise.scale**2 + smoothed.prediction_variance)
     from_others = np.abs(y - smoothed.mean) / np.sqrt(np.maximum(noise.scale**2, smoothed.variance))
     return np.maximum(from_earlier, from_others) > PLAIN_JUMP
+
+
+def _leftover_bursts(y: Series, is_spike: Marks) -> Marks:
+    """Mark the bursts that touch known spikes and are isolated without those. A chain of bursts looks like a pulse.
+
+    Where the spikes all go one way they may be the tops of true pulses, and nothing is marked.
+    """
+    sound = hiding(y, is_spike)
+    if not is_spike.any() or np.isnan(sound).all() or not 0.2 < (y > interpolated(sound))[is_spike].mean() < 0.8:
+        return np.zeros(len(y), bool)
+    marked = isolated_bursts(sound)
+    for start, stop in runs(marked):
+        marked[start:stop] = is_spike[max(start - 1, 0) : stop + 1].any()
+    return marked
 
 
 def _with_plain_bursts(labels: LabelProbabilities, is_burst: Marks, is_surprise: Marks) -> LabelProbabilities:

@@ -80,10 +80,12 @@ class Habits(NamedTuple):
     def described(self) -> list[str]:
         """A phrase for each habit that a user would recognise, to follow "The log"."""
         phrases = []
+        # A coarse sensor holds at any level, and a counter wherever it stops.
+        levels = [level for level in self.rest_levels if level == 0 or not (self.resolution or self.direction)]
         if self.idles:
             phrases.append("is 0 but for brief events")
-        elif 0 < len(self.rest_levels) <= 4 and not self.direction:
-            phrases.append(f"rests at {' and '.join(f'{level:g}' for level in self.rest_levels)}")
+        elif 0 < len(levels) <= 4:
+            phrases.append(f"rests at {' and '.join(f'{level:g}' for level in levels)}")
         if self.resolution:
             phrases.append(f"moves in steps of {self.resolution:.3g}")
         if self.cycle:

@@ -16,6 +16,8 @@ def isolated_bursts(y: Series) -> Marks:
     """
     observed = np.flatnonzero(~np.isnan(y))
     values = y[observed]
+    if len(values) < USUAL_BURST + 2:
+        return np.zeros(len(y), bool)
     # The median of the three steps that end at each reading, and of the three that start there.
     steps = np.pad(np.abs(np.diff(values)), 3, "reflect")
     calm = running_quantile(steps, 1, 0.5)
