@@ -34,7 +34,7 @@ def test_the_measured_logs_beat_a_hampel_filter(data):
         assert max(jaxmhe.clean(*measured(data, name)).spike.mean() for name in MEASURED) <= 0.01
 
 
-@pytest.mark.xfail(strict=True, reason="The aim is missed: the ratio is 0.57.")
+@pytest.mark.xfail(strict=True, reason="The aim is missed: the ratio is 0.56.")
 def test_they_beat_one_that_is_tuned_for_each_run_by_as_much(data):
     assert gmean(scores(data)[1][:4]) <= 0.55
 
