@@ -15,6 +15,7 @@ from jaxmhe.screening.habits import Habits
 from jaxmhe.screening.marks import Series
 
 _CLEAR_LOSS = 1.05  # the model's error over the line's
+_CLEAR_WIN = 0.7  # the same, for a counter; its gaps may be pauses, which no trial on its readings shows
 _MIN_ERRORS = 30  # hidden samples; fewer show nothing
 
 
@@ -44,6 +45,8 @@ def fill(y: Series, modelled: Modelled, habits: Habits, level: float) -> Filled:
         model_errors = (tried.by_model - truth)[alike]
         line_errors = (tried.by_line - truth)[alike]
         weight = _weight_of_model(model_errors, line_errors)
+        if habits.direction and not np.linalg.norm(model_errors) < _CLEAR_WIN * np.linalg.norm(line_errors):
+            weight = 0.0
         errors = (weight * model_errors + (1 - weight) * line_errors) / _spread(tried, weight)[alike]
 
         values[gaps] = (actual.by_line + weight * (actual.by_model - actual.by_line))[gaps]

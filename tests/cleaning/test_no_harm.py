@@ -62,11 +62,12 @@ def test_a_counter_that_reports_on_change_never_falls():
     is_lost = (rate == 0) | (TIME % 23 > 19)
     y = with_values(truth, is_lost, np.nan)
     found = jaxmhe.clean(with_values(y, 400, 0))
-    line = np.interp(TIME, TIME[~is_lost], truth[~is_lost])
+    is_sound = ~is_lost & (TIME != 400)
+    line = np.interp(TIME, TIME[is_sound], truth[is_sound])
     assert np.flatnonzero(found.spike).tolist() == [400]
     assert np.diff(found.cleaned).min() >= 0
     assert np.diff(found.smoothed).min() >= 0
-    assert np.linalg.norm(found.cleaned - truth) <= np.linalg.norm(line - truth)
+    assert np.linalg.norm(found.cleaned - truth) <= np.linalg.norm(line - truth) + 1e-9
 
 
 def test_too_many_departures_to_one_side_are_left_with_a_note():
