@@ -148,8 +148,10 @@ def _trusted(log: ScreenedLog, new: ARMAX | None, last: ARMAX | None) -> ARMAX |
     error = _typical_error(log, new)
     if error < _SUSPICIOUS_ERROR * float(new.noise.sigma):
         return new
-    rival_error, rival = min(((_typical_error(log, rival), rival) for rival in (last, None)), key=lambda pair: pair[0])
-    return new if error <= _FAR_BETTER * rival_error else rival
+    rivals = [None] if last is None else [last, None]
+    rival_errors = [_typical_error(log, rival) for rival in rivals]
+    best = int(np.argmin(rival_errors))
+    return new if error <= _FAR_BETTER * rival_errors[best] else rivals[best]
 
 
 def _typical_error(log: ScreenedLog, model: ARMAX | None) -> float:

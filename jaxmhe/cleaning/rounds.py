@@ -94,6 +94,8 @@ def assess(
         labels = _with_plain_bursts(judge(model, fault_prior, as_judged), is_burst, is_surprise)
         for _ in range(2):
             leftovers = _leftover_bursts(samples.y, labels.is_spike)
+            if not leftovers.any():
+                break
             labels = _with_plain_bursts(labels, leftovers, labels.is_jump | is_surprise)
 
         for _ in range(2):  # restoring one sample can clear its neighbour

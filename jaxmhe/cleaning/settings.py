@@ -25,9 +25,11 @@ def checked_level(level: float) -> float:
     return level
 
 
-def checked_sensitivity(sensitivity: float, name: str = "sensitivity") -> float:
+def checked_sensitivity(sensitivity: float) -> float:
     if np.ndim(sensitivity) or isinstance(sensitivity, str | None) or not 0 <= sensitivity <= 10:
-        raise ValueError(f"{name} runs from 0, which keeps every spike, to 10, and is usually 1; not {sensitivity!r}.")
+        raise ValueError(
+            f"sensitivity runs from 0, which keeps every spike, to 10, and is usually 1; not {sensitivity!r}."
+        )
     return float(sensitivity)
 
 

@@ -8,6 +8,8 @@ from typing import Annotated
 
 from typer import Option
 
+from jaxmhe.cli.options import parse_interval
+
 _option = partial(Option, rich_help_panel="What may be changed")
 
 
@@ -46,9 +48,7 @@ class CleanOptions:
 def _parse_limits(text: str) -> tuple[str | None, tuple[float, float]]:
     name, _, interval = text.rpartition("=")
     try:
-        low_text, high_text = interval.split(":")
-        low = float(low_text.strip() or "-inf")
-        high = float(high_text.strip() or "inf")
+        low, high = parse_interval(interval)
     except ValueError:
         raise ValueError(f"--limits takes LOW:HIGH, such as 0:100, or 0: for no top; not {text!r}.") from None
     if not low < high:

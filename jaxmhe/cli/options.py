@@ -150,6 +150,12 @@ class Tuning:
         return any(setting is not None for setting in self.fault_settings)
 
 
+def parse_interval(text: str) -> tuple[float, float]:
+    """Read LOW:HIGH, where an end that is left out is infinite. The caller words the ValueError for its own flag."""
+    low, high = text.split(":")
+    return float(low.strip() or "-inf"), float(high.strip() or "inf")
+
+
 def require_rate(value: float | None, flag: str) -> None:
     if value is not None and not 0 <= value < 1:
         raise ValueError(f"{flag} is a probability per sample: it must be at least 0 and below 1, not {value}.")

@@ -10,7 +10,7 @@ import numpy as np
 import jaxmhe
 from jaxmhe import logs
 from jaxmhe.cli.console import say
-from jaxmhe.cli.options import Method, Tuning
+from jaxmhe.cli.options import Method, Tuning, parse_interval
 from jaxmhe.logs.log import matches_sample_time
 from jaxmhe.screening.marks import runs
 from jaxmhe.storage.description import Description
@@ -139,10 +139,8 @@ def _parse_bounds(texts: list[str], order: int) -> StateLimits:
     for text in texts:
         try:
             name, interval = text.split("=")
-            low_text, high_text = interval.split(":")
             index = int(name.strip().removeprefix("x")) - 1
-            low = float(low_text.strip() or "-inf")
-            high = float(high_text.strip() or "inf")
+            low, high = parse_interval(interval)
         except ValueError:
             raise ValueError(f"--bound takes STATE=LOW:HIGH, such as 2=0:5 or 2=0: for no top; not {text!r}.") from None
         if not 0 <= index < order:
