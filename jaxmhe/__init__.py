@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from jaxmhe.armax.observer import observer_residuals as observer_residuals
     from jaxmhe.baselines.kalman import KalmanFilter as KalmanFilter
     from jaxmhe.baselines.particle import ParticleFilter as ParticleFilter
+    from jaxmhe.baselines.unscented import UnscentedKalmanFilter as UnscentedKalmanFilter
     from jaxmhe.cleaning.export import CleanedTable as CleanedTable
     from jaxmhe.cleaning.interface import clean as clean
     from jaxmhe.cleaning.result import Cleaned as Cleaned
@@ -38,8 +39,10 @@ if TYPE_CHECKING:
     from jaxmhe.learning.training import Training as Training
     from jaxmhe.learning.training import train as train
     from jaxmhe.models.armax import ARMAX as ARMAX
+    from jaxmhe.models.multivariate import MultivariateT as MultivariateT
     from jaxmhe.models.noise import Gaussian as Gaussian
     from jaxmhe.models.noise import StudentT as StudentT
+    from jaxmhe.models.nonlinear import NonlinearStateSpace as NonlinearStateSpace
     from jaxmhe.models.samplers import ContaminatedGaussian as ContaminatedGaussian
     from jaxmhe.models.samplers import Resampled as Resampled
     from jaxmhe.models.simulation import Run as Run
@@ -104,6 +107,9 @@ _HOMES = {
     "StateSpace": "models.state_space",
     "StateSpaceMHE": "trajectory.mhe",
     "StateSpaceEstimate": "estimators.estimate",
+    "NonlinearStateSpace": "models.nonlinear",
+    "MultivariateT": "models.multivariate",
+    "UnscentedKalmanFilter": "baselines.unscented",
 }
 _MODULES = ("convert", "plot", "theory")
 __version__ = "0.1.0"

@@ -9,7 +9,6 @@ from jaxtyping import Array, Float
 from jaxmhe.arguments import checks
 from jaxmhe.armax.correction import ObserverMemory
 from jaxmhe.armax.recursive import RecursiveFilter
-from jaxmhe.baselines.general_kalman import GeneralKalman
 from jaxmhe.engine import factors, recursion
 from jaxmhe.engine.lengths import Length
 from jaxmhe.estimators.estimate import Estimate, EstimateWithCovariance
@@ -18,7 +17,8 @@ from jaxmhe.kalman import smoother
 from jaxmhe.kalman.kernel import Belief
 from jaxmhe.models.noise import Gaussian
 from jaxmhe.models.state_space import as_state_space
-from jaxmhe.trajectory.general import real_samples
+from jaxmhe.trajectory.general import no_errors, real_samples
+from jaxmhe.trajectory.problem import problem_of
 
 
 class ArmaxKalman(RecursiveFilter):
@@ -52,14 +52,15 @@ class ArmaxKalman(RecursiveFilter):
         model = checks.in_precision(as_state_space(self.model, Gaussian(jnp.finfo(x0.dtype).eps * sigma)), x0.dtype)
         variances = (sigma * record.scale) ** 2 * jnp.ones_like(record.y)
         prior = factors.covariance_matrix(jnp.zeros_like(sigma) if self.prior is None else self.prior, order)
-        general = GeneralKalman(model, jnp.pad(prior, (0, 1)).at[-1, -1].set(variances[0]))
+        prior = jnp.pad(prior, (0, 1)).at[-1, -1].set(variances[0])
 
         def first_belief(x0: Array) -> Belief:
-            return general.first_belief(jnp.pad(x0, (0, 1)))
+            return Belief(jnp.pad(x0, (0, 1)), prior)
 
         samples = real_samples(Sample(record.y[:, None], record.u), length)
-        problem = general.problem(first_belief(x0), samples, guess=jnp.zeros((time, order + 1), x0.dtype))
-        readings, motions = problem.quadratic_model(problem.guess, general.no_errors(time))
+        problem = problem_of(model, first_belief(x0), samples, guess=jnp.zeros((time, order + 1), x0.dtype))
+        errors = no_errors(model, time)
+        readings, motions = problem.reweighted(problem.linearised(problem.guess, errors), errors)
         motions = motions._replace(noise_variance=jnp.roll(variances, -1)[:, None])
 
         def from_start(x0: Array) -> tuple[Array, Array]:

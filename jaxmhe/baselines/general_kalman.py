@@ -1,77 +1,158 @@
-"""The Kalman filter and smoother of any model."""
+"""The Kalman filter and smoother of any model. A nonlinear one is linearised at the latest estimate."""
 
-from jaxtyping import Array, Float
+import math
 
-from jaxmhe.engine import recursion, trees
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxmhe.engine import linalg, recursion, trees
 from jaxmhe.engine.lengths import Length
 from jaxmhe.estimators.estimate import StateSpaceEstimate
 from jaxmhe.estimators.sample import Record
 from jaxmhe.kalman import kernel, smoother
-from jaxmhe.kalman.kernel import Belief, Motion, Readings
-from jaxmhe.models.noise import Noise, as_gaussian
-from jaxmhe.models.protocol import Model
+from jaxmhe.kalman.kernel import Belief, Readings
+from jaxmhe.models import angles
+from jaxmhe.models.protocol import LinearOutput, Model
 from jaxmhe.models.units import wide_prior
-from jaxmhe.trajectory.density import Prediction, log_density
-from jaxmhe.trajectory.error_bars import Floors, Variances, with_excess
-from jaxmhe.trajectory.general import BeliefMemory, GeneralAlgorithm, Solution, real_samples
-from jaxmhe.trajectory.problem import TrajectoryProblem
+from jaxmhe.trajectory.error_bars import Floors, Variances
+from jaxmhe.trajectory.general import (
+    BeliefMemory,
+    GeneralAlgorithm,
+    Solution,
+    Updated,
+    no_errors,
+    predicted,
+    real_samples,
+    smoothed_covariances,
+)
+from jaxmhe.trajectory.problem import Errors
 from jaxmhe.trajectory.samples import Samples
+from jaxmhe.trajectory.sensors import Sensors
+
+Spread = Float[Array, "1 sensor sensor"] | None  #: the covariance of what a linearisation leaves out
 
 
 class GeneralKalman(GeneralAlgorithm):
+    """It takes each noise to be Gaussian. It sets no error aside, so its error bars allow for the whole of each."""
+
     model: Model
     given_prior: Float[Array, "..."] | None
+    gate: Float[Array, ""] | None
 
-    @property
-    def prior(self) -> Float[Array, "..."]:
-        return wide_prior(self.model) if self.given_prior is None else self.given_prior
+    def prior_about(self, x0: Float[Array, " state"]) -> Float[Array, "..."]:
+        return wide_prior(self.model, x0) if self.given_prior is None else self.given_prior
 
-    @property
-    def process_noise(self) -> Noise:
-        return as_gaussian(self.model.process_noise)
+    def first_memory(self, first: Belief) -> tuple[None, None]:
+        return None, None
 
-    @property
-    def sensor_noise(self) -> Noise:
-        return as_gaussian(self.model.sensor_noise)
+    def linear_output(self, belief: Belief, u: Float[Array, " inputs"]) -> tuple[LinearOutput, Spread]:
+        return self.model.equations.linear_output(belief.mean[None], u[None]), None
 
-    def first_memory(self, first: Belief) -> None:
-        return None
+    def update(self, memory: BeliefMemory, newest: Samples) -> tuple[BeliefMemory, Solution, Float[Array, ""]]:
+        belief = memory.next
+        output, spread = self.linear_output(belief, newest.u)
+        used = self._within_gate(belief, newest, output, spread)
+        readings, sensor_excess = self._readings(belief, used, output, spread)
 
-    def solve(self, memory: BeliefMemory, newest: Samples) -> tuple[BeliefMemory, Solution, Float[Array, ""]]:
-        prediction = Prediction(memory.next, pending=self.no_errors().process)
-        density, _ = log_density(self.model.equations, self.process_noise, self.sensor_noise, prediction, newest)
-        problem = self.problem(memory.next, trees.at(newest, None), guess=memory.next.mean[None])
+        def of_variances(covariance: Array, precision: Array) -> Belief:
+            return kernel.update_all(belief._replace(covariance=covariance), readings._replace(precision=precision))[0]
 
-        def step(belief: Belief, readings: Readings, motions: Motion) -> tuple[Belief, Belief]:
-            updated, _ = kernel.update_all(belief, trees.at(readings, 0))
-            return updated, kernel.predict(updated, trees.at(motions, 0), memory.ceiling)
+        precision_change = -readings.precision * (readings.precision * sensor_excess)
+        updated, excess = jax.jvp(
+            of_variances, (belief.covariance, readings.precision), (memory.excess, precision_change)
+        )
+        noise = self.model.process_noise
+        kept = Updated(updated, excess.covariance, noise.sigma**2, noise.summed_variance - noise.sigma**2)
 
-        linear = problem.quadratic_model(problem.guess, self.no_errors(1))
-        (updated, predicted), excess = with_excess(step, memory.next, memory.excess, *linear, self.floors(problem))
-        updated = updated._replace(covariance=updated.covariance + excess[0].covariance)
-        memory = memory._replace(next=predicted, excess=excess[1].covariance)
-        return memory, Solution(updated, self.no_errors(), newest.is_real), density
+        reported = updated._replace(covariance=updated.covariance + excess.covariance)
+        weights = _weights(self.model, used.observed | ~newest.observed)
+        solution = Solution(reported, weights, newest.is_real & self._is_defined(output, updated, newest.applied_u))
+        density = _log_density(belief, self._readings(belief, newest, output, spread)[0])
+        return memory._replace(updated=kept), solution, density
 
-    def floors(self, problem: TrajectoryProblem) -> Floors:
-        """This filter sets nothing aside, so it suffers the whole of each noise."""
-        sensor_variance = self.model.sensor_noise.summed_variance[None] * problem.samples.scale**2
-        variances = Variances(sensor_variance, self.model.process_noise.summed_variance[None])
-        return Floors(variances, variances)
+    def moved_on(self, memory: BeliefMemory, u: Float[Array, " inputs"]) -> BeliefMemory:
+        assert memory.updated is not None
+        belief, excess = predicted(memory.updated, self.motion(memory.updated, u), memory.ceiling)
+        return memory._replace(next=belief, excess=excess)
 
     def predict(self, memory: BeliefMemory, u: Float[Array, " inputs"]) -> BeliefMemory:
-        """`solve` has predicted for inputs at the operating point, so only their effect is left to add."""
+        """For a linear model `correct` has predicted at the operating point, so only the input's effect is left."""
+        if memory.updated is not None:
+            return self.moved_on(memory, u)
         mean = memory.next.mean
-        effect = self.model.equations.linearise(mean[None], u[None]).drift[0]
+        effect = self.model.equations.linear_transition(mean[None], u[None], no_errors(self.model, 1).process).drift[0]
         return memory._replace(next=memory.next._replace(mean=mean + effect))
 
     def smooth(self, record: Record, x0: Float[Array, " state"], length: Length) -> StateSpaceEstimate:
-        _, filtered = recursion.scan_first(self.take, self.start(x0), record, length)
-        assert isinstance(filtered, StateSpaceEstimate)
+        """Run the smoother on the filter's own linearisations."""
         samples = real_samples(record, length)
-        errors = self.no_errors(len(record.y))
-        first = self.first_belief(x0)
-        problem = self.problem(first, samples, filtered.x)
-        readings, motions = problem.quadratic_model(filtered.x, errors)
-        states = smoother.smooth(first, readings, motions, self.ceiling).states
-        covariances = self.smoothed_covariances(problem, readings, motions)
-        return self.smoothed(filtered, Solution(Belief(states, covariances), errors, samples.is_real), samples)
+        first = self.start(x0)
+
+        def take(memory: BeliefMemory, sample: Samples) -> tuple[BeliefMemory, tuple]:
+            output, spread = self.linear_output(memory.next, sample.u)
+            used = self._within_gate(memory.next, sample, output, spread)
+            readings, sensor_excess = self._readings(memory.next, used, output, spread)
+            updated = self.update(memory, sample)[0].updated
+            assert updated is not None
+            memory, estimate = self.correct_by(memory, sample)
+            return self.predict(memory, sample.u), (estimate, readings, sensor_excess, self.motion(updated, sample.u))
+
+        _, (filtered, readings, sensor_excess, motions) = recursion.scan_first(take, first, samples, length)
+        states = smoother.smooth(first.next, readings, motions, first.ceiling).states
+
+        process = self.model.process_noise.summed_variance
+        process = jnp.pad(process, (0, motions.noise_variance.shape[1] - len(process)))
+        sensor = 1 / jnp.where(readings.precision > 0, readings.precision, 1) + sensor_excess
+        variances = Variances(sensor, process[None])
+        covariances = smoothed_covariances(first.next, readings, motions, Floors(variances, variances), first.ceiling)
+
+        weights = Errors(jnp.nan_to_num(filtered.sensor_weight), filtered.process_weight)
+        converged = (filtered.converged | ~samples.is_real).all() & samples.is_real
+        return self.smoothed(
+            filtered, Solution(Belief(states, covariances), weights, converged), samples, first.ceiling
+        )
+
+    def _within_gate(self, belief: Belief, sample: Samples, output: LinearOutput, spread: Spread) -> Samples:
+        """Make a gap of each reading that is too many standard deviations from its prediction."""
+        if self.gate is None:
+            return sample
+        c = output.c[0]
+        variance = (linalg.dot(c, belief.covariance) * c).sum(1) + (self.model.sensor_noise.sigma * sample.scale) ** 2
+        if spread is not None:
+            variance = variance + jnp.diagonal(spread[0])
+        miss = angles.shortest(sample.y - output.offset[0] - linalg.dot(c, belief.mean), self.model.equations.wrap)
+        return sample._replace(observed=sample.observed & (jnp.abs(miss) <= self.gate * jnp.sqrt(variance)))
+
+    def _readings(
+        self, belief: Belief, sample: Samples, output: LinearOutput, spread: Spread
+    ) -> tuple[Readings, Float[Array, " sensor"]]:
+        """Also give how much more variance each one's noise has than the filter counts."""
+        noise = self.model.sensor_noise
+        samples = trees.at(sample, None)
+        sensors = Sensors.of(noise, samples, spread)
+        rows, values = trees.at(sensors.readings(samples, output, belief.mean[None], self.model.equations.wrap), 0)
+        readings = Readings(rows, values, sensors.inverse_scale[0] ** 2, jnp.zeros_like(values))
+        inverse_scale = jnp.where(sample.observed, Sensors.of(noise, samples).inverse_scale[0], 1)
+        return readings, (noise.standard.summed_variance - 1) / inverse_scale**2
+
+    def _is_defined(self, output: LinearOutput, updated: Belief, u: Float[Array, " inputs"]) -> Bool[Array, ""] | bool:
+        """Tell whether the filter is still where the model is finite."""
+        if output.is_defined is None or self.model.equations.is_linear:
+            return True
+        equations, x, u = jax.lax.stop_gradient((self.model.equations, updated.mean, u))
+        following = equations.transition(x, u, no_errors(self.model).process)
+        return output.is_defined.all() & jnp.isfinite(following).all()
+
+
+def _weights(model: Model, is_believed: Bool[Array, " sensor"]) -> Errors:
+    return Errors(is_believed.astype(model.dtype), jnp.ones(model.equations.noise_shape, model.dtype))
+
+
+def _log_density(belief: Belief, readings: Readings) -> Float[Array, ""]:
+    """Sum those of the innovations, which are independent Gaussians."""
+    _, innovations = kernel.update_all(belief, readings)
+    observed = readings.precision > 0
+    precision = jnp.where(observed, readings.precision * innovations.sensor_share, 1)
+    densities = (jnp.log(precision / (2 * math.pi)) - innovations.scaled**2 / precision) / 2
+    return jnp.where(observed, densities, 0).sum()

@@ -1,5 +1,6 @@
 """The Kalman filter and smoother, for any model."""
 
+import equinox as eqx
 from jaxtyping import Array, Float
 
 from jaxmhe.arguments import checks
@@ -13,27 +14,34 @@ from jaxmhe.estimators.methods import method
 from jaxmhe.models.noise import as_gaussian
 from jaxmhe.models.observability import warn_if_hidden
 from jaxmhe.models.protocol import Model, require_model
+from jaxmhe.models.separate_noises import require_state_space
 
 
 class KalmanFilter(BuiltInEstimator[Estimate]):
     """The Kalman filter, exact in gaps. It takes each noise to be Gaussian with the model's σ.
 
-    Its error bars allow for the noise that the model really has.
+    Its error bars allow for the noise that the model really has. For a nonlinear model it is the extended Kalman filter,
+    which linearises h at each prediction and f at each estimate.
 
     Args:
-        model: An `ARMAX` or a `StateSpace`.
+        model: Any model.
         prior: The covariance of the first state about `x0`: one variance, one for each state, or a matrix. For an ARMAX
             model None is an exact diffuse start, and for a state-space model a very wide prior.
+        gate: A state-space model's reading is skipped if it is more than so many standard deviations from its
+            prediction. Its `sensor_weight` is then 0.
     """
 
     model: Model
     prior: Float[Array, "..."] | None
+    gate: Float[Array, ""] | None = eqx.field(default=None, kw_only=True)
 
-    def __init__(self, model: Model, prior: Numbers | None = None) -> None:
-        self.model = require_model(model)
+    def __init__(self, model: Model, prior: Numbers | None = None, gate: Numbers | None = None) -> None:
+        self.model = (
+            require_model(model) if gate is None else require_state_space(model, "A gate", "FaultTolerantFilter")
+        )
+        self.gate = None if gate is None else checks.positive(gate, "gate", infinite=True)
         self.prior = None if prior is None else checks.covariance(prior, "prior", model.order)
-        if not model.is_innovation_form:
-            warn_if_hidden(model)  # pyright: ignore[reportArgumentType]
+        warn_if_hidden(model)
 
     @method
     def smooth(
@@ -56,4 +64,4 @@ class KalmanFilter(BuiltInEstimator[Estimate]):
     def _algorithm(self) -> Algorithm:
         if self.model.is_innovation_form:
             return ArmaxKalman(self.model, self.prior, as_gaussian(self.model.sensor_noise))  # pyright: ignore[reportArgumentType]
-        return GeneralKalman(self.model, self.prior)
+        return GeneralKalman(self.model, self.prior, self.gate)

@@ -6,11 +6,14 @@ a word. JAX does not split a `lax.cond` whose condition changes, so the rule is 
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxmhe.engine import loops, platform
 from jaxmhe.engine.branches import anywhere
@@ -39,6 +42,72 @@ def with_tangent(tangent: Callable[[Value, Argument, Argument], Value], value: V
         return value, platform.precise(tangent)(value, argument, tangents[1])
 
     return _keeping_rule(function, jax.lax.stop_gradient(value), argument)
+
+
+def as_fixed_point(
+    step: Callable[[Value, Argument], tuple[Value, Bool[Array, ""]]], value: Value, argument: Argument
+) -> Value:
+    """Make `value`, which a Newton `step` leaves where it is, a differentiable function of the step's `argument`.
+
+    A Newton step from a solution lands on the changed problem's solution, to first order, so they share a derivative.
+    The step also says whether it is sound. If it is not, the derivative is 0.
+    """
+
+    @jax.custom_jvp
+    def function(value: Value, _argument: Argument) -> Value:
+        return value
+
+    @partial(function.defjvp, symbolic_zeros=True)
+    def _(primals: tuple[Value, Argument], tangents: tuple[Value, Argument]) -> tuple[Value, Value]:
+        value, argument = primals
+        value = as_fixed_point(step, value, argument)  # so that the rule itself can be differentiated
+        _, _, change = _sound_derivative(partial(platform.precise(step), value), argument, tangents[1])
+        return value, change
+
+    return _keeping_rule(function, jax.lax.stop_gradient(value), argument)
+
+
+def shielded(function: Callable[..., Value], *arguments: PyTree) -> tuple[Value, Bool[Array, ""]]:
+    """Give `function(*arguments)`, and whether it is finite. If it is not, its derivative is 0.
+
+    A `jnp.where` on the result would not do: in reverse mode 0 times NaN reaches what a whole batch shares.
+    """
+
+    def checked(arguments: tuple[PyTree, ...]) -> tuple[Value, Bool[Array, ""]]:
+        value = function(*arguments)
+        return value, jnp.isfinite(sum(leaf.sum() for leaf in jax.tree.leaves(value)))
+
+    protected = jax.custom_jvp(checked)
+
+    @partial(protected.defjvp, symbolic_zeros=True)
+    def _(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[PyTree, PyTree]:
+        value, is_finite, change = _sound_derivative(platform.precise(checked), primals[0], tangents[0])
+        return (value, is_finite), (change, np.zeros((), jax.dtypes.float0))
+
+    return protected(arguments)
+
+
+def _sound_derivative(
+    function: Callable[[Argument], tuple[Value, Bool[Array, ""]]], argument: Argument, change: Argument
+) -> tuple[Value, Bool[Array, ""], Value]:
+    """Give a value, whether it is sound, and its change, which is 0 if it is not.
+
+    Only what changes is differentiated. In what does not, such as the root of a time step of 0, a slope may be infinite.
+    """
+    leaves, structure = jax.tree.flatten(argument)
+    changes = structure.flatten_up_to(change)
+    moving = [place for place, leaf in enumerate(changes) if not isinstance(leaf, SymbolicZero)]
+
+    def of_moving(*moved: Array) -> tuple[Value, Bool[Array, ""]]:
+        replaced = dict(zip(moving, moved, strict=True))
+        return function(structure.unflatten(replaced.get(place, leaf) for place, leaf in enumerate(leaves)))
+
+    value, derivative, is_sound = jax.linearize(of_moving, *(leaves[place] for place in moving), has_aux=True)
+
+    def if_sound(leaf: Array) -> Array:
+        return leaf if leaf.dtype == jax.dtypes.float0 else jnp.where(is_sound, leaf, 0)
+
+    return value, is_sound, jax.tree.map(if_sound, derivative(*(if_sound(changes[place]) for place in moving)))
 
 
 def is_differentiated(array: Float[Array, "..."]) -> Bool[Array, ""]:

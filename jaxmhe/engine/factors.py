@@ -1,5 +1,7 @@
 """Elimination and factorisation of small matrices, in operations that vectorise over many of them."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -137,6 +139,31 @@ def square_root(covariance: Float[Array, "..."], size: int) -> Float[Array, "n n
         return rest - jnp.outer(column, column), column
 
     return loops.scan(next_column, matrix, jnp.arange(size))[1].T
+
+
+class Elimination(NamedTuple):
+    """A symmetric matrix as `lower` · diag(`pivots`) · `lower`ᵀ, where `lower` has ones on its diagonal."""
+
+    lower: Float[Array, "n n"]
+    inverse: Float[Array, "n n"]  #: of `lower`; it takes the correlation out of what has this covariance
+    pivots: Float[Array, " n"]
+
+
+def ldl(matrix: Float[Array, "n n"]) -> Elimination:
+    """Factorise a matrix that has no negative eigenvalue. A pivot that is lost in rounding is 0."""
+    size = len(matrix)
+    identity = jnp.eye(size, dtype=matrix.dtype)
+    least = 4 * size * jnp.finfo(matrix.dtype).eps * jnp.diagonal(matrix)
+
+    def eliminate(carry: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        rest, inverse = carry
+        counts = rest[j, j] > least[j]
+        below = jnp.where(counts & (np.arange(size) > j), rest[j] / jnp.where(counts, rest[j, j], 1), 0)
+        carry = rest - jnp.outer(below, rest[j]), inverse - jnp.outer(below, inverse[j])
+        return carry, (below, jnp.where(counts, rest[j, j], 0))
+
+    (_, inverse), (columns, pivots) = loops.written_out(eliminate, (matrix, identity), np.arange(size, dtype=np.int32))
+    return Elimination(identity + columns.T, inverse, pivots)
 
 
 def gaussian_draws(covariance: Float[Array, "n n"], key: PRNGKeyArray, count: int) -> Float[Array, "n count"]:

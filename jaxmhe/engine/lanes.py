@@ -236,8 +236,9 @@ def _scan(equation: Equation, operands: list[_Value], lanes: int) -> list[Array]
 
 
 _ELEMENTWISE = (
-    "abs add and convert_element_type div eq exp expm1 ge gt integer_pow is_finite le log log1p "
-    "lt max min mul ne neg not or pow rsqrt select_n shift_left shift_right_arithmetic sign sqrt square sub"
+    "abs acos add add_any and asin atan atan2 convert_element_type cos cosh div eq erf exp expm1 ge gt integer_pow "
+    "is_finite le log log1p logistic lt max min mul ne neg not or pow round rsqrt select_n shift_left "
+    "shift_right_arithmetic sign sin sinh sqrt square sub tan tanh"
 )
 _ON_LEADING_AXES = (
     "argmax argmin concatenate cumsum name pvary reduce_and reduce_max reduce_min reduce_or reduce_sum rev split "

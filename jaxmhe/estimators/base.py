@@ -37,7 +37,7 @@ class Estimator(eqx.Module, Generic[Result]):
     `takes_scale = True`.
     """
 
-    model: eqx.AbstractVar[PyTree]  #: an `ARMAX` or a `StateSpace`
+    model: eqx.AbstractVar[PyTree]  #: any of the library's models
     takes_scale: ClassVar[bool] = False  #: whether `scale` may be given
 
     @abc.abstractmethod
@@ -122,7 +122,8 @@ class Estimator(eqx.Module, Generic[Result]):
         Returns:
             The state before the first sample.
         """
-        return live.first_state(algorithm_of(self), self._initial_state(x0, require_model(self.model).dtype))
+        x0 = self._checked_start(x0, require_model(self.model).dtype, None)
+        return live.first_state(algorithm_of(self), x0)
 
     @method
     def step(
@@ -195,12 +196,19 @@ class Estimator(eqx.Module, Generic[Result]):
         algorithm = algorithm_of(self)
         y, u, _ = series.record(require_model(self.model), y, u)
         algorithm.check_work_limit(len(y))
-        x0 = self._initial_state(x0, y.dtype)
+        x0 = self._checked_start(x0, y.dtype, u)
         record = sample_of(y, u, _scales(self, scale, y))
         return _at_any_length(algorithm, partial(live.catch_up, algorithm), record, x0, series=False)
 
     def _initial_state(self, x0: Numbers | None, dtype: DTypeLike) -> Float[Array, " state"]:
         return series.initial_state(x0, self.model, dtype)
+
+    def _checked_start(
+        self, x0: Numbers | None, dtype: DTypeLike, u: Float[Array, "time inputs"] | None
+    ) -> Float[Array, " state"]:
+        start = self._initial_state(x0, dtype)
+        self.model.check_start(start, u, slopes=True)
+        return start
 
 
 class BuiltInEstimator(Estimator[Result]):
@@ -284,12 +292,13 @@ def _estimates(
     """Call `form(record, x0, gaps, length)` on a user's record, checked and padded."""
     index = series.labels(y)
     y, u, gaps = series.record(require_model(estimator.model), y, u)
-    x0 = estimator._initial_state(x0, y.dtype)
+    x0 = estimator._checked_start(x0, y.dtype, u)
     record = sample_of(y, u, _scales(estimator, scale, y))
     estimate = _at_any_length(
         algorithm_of(estimator), lambda record, x0, length: form(record, x0, gaps, length), record, x0
     )
     object.__setattr__(estimate, "_index", index)
+    object.__setattr__(estimate, "_names", getattr(estimator.model, "names", None))
     return estimate
 
 

@@ -19,9 +19,9 @@ FAULTY = 0.15  # the weight of an error of 4.2σ at ν = 2, or 5.4σ at ν = 4
 
 
 class _Labelled:
-    """Room for a pandas index. It is no part of the tree, where it would make each record a new program."""
+    """Room for a pandas index and the states' names. In the tree, they would make each record a new program."""
 
-    __slots__ = ("_index",)
+    __slots__ = ("_index", "_names")
 
 
 @exportable
@@ -51,8 +51,8 @@ class Estimate(_Labelled):
             index: The table's index. By default it is that of the pandas object that was filtered.
 
         Returns:
-            The table. `y` is named `estimate`, and the states `x1`, `x2`, … With several sensors, their columns are
-            numbered too, as `estimate1`.
+            The table. `y` is named `estimate`, and the states by the model's names, or else `x1`, `x2`, … With several
+            sensors, their columns are numbered too, as `estimate1`.
         """
         import pandas as pd
 
@@ -63,10 +63,20 @@ class Estimate(_Labelled):
             columns["std"] = self.std
         if index is None:
             index = getattr(self, "_index", None)
-        return pd.DataFrame(numbered(columns, self.x.ndim), index=index)
+        flat = numbered(columns, self.x.ndim)
+        names = {f"x{number}": name for number, name in enumerate(state_names(self), 1)}
+        is_free = not set(names.values()) & (flat.keys() - names.keys())
+        return pd.DataFrame(flat, index=index).rename(columns=names if is_free else {})
 
     def _columns(self) -> dict[str, Array]:
         return {part.name: getattr(self, part.name) for part in fields(self) if part.name not in _PLACED_APART}
+
+
+def state_names(estimate: Estimate) -> tuple[str, ...]:
+    """Give the model's names, unless a JAX transformation has dropped them."""
+    names = getattr(estimate, "_names", None)
+    order = estimate.x.shape[-1]
+    return names if names is not None and len(names) == order else tuple(f"x{place + 1}" for place in range(order))
 
 
 def numbered(columns: dict[str, Numbers], axes: int) -> dict[str, np.ndarray]:

@@ -16,6 +16,7 @@ class Smoothed(NamedTuple):
     states: Float[Array, "time state"]
     noises: Float[Array, "time noise"]
     costate: Float[Array, " state"]  #: the first state is the prior's mean plus its covariance times this
+    costates: Float[Array, "time state"]  #: the same for each state, and its prediction from the samples before it
     is_minimum: Bool[Array, ""]  #: false if the cost curves downward in some direction
 
 
@@ -35,21 +36,21 @@ def smooth(
 
     def step_back(
         costate: Array, sample: tuple[Belief, Innovation, Array, Motion]
-    ) -> tuple[Array, tuple[Array, Array]]:
+    ) -> tuple[Array, tuple[Array, Array, Array]]:
         belief, innovations, rows, motion = sample
         noise = jnp.where(motion.active, motion.noise_mean + motion.noise_variance * dot(motion.g.T, costate), 0)
         costate = once(jnp.where(motion.active, dot(motion.a.T, costate), costate))
         state = belief.mean + dot(belief.covariance.T, costate)
         costate, _ = loops.written_out(before_update, costate, (rows, innovations), reverse=True)
-        return costate, (state, noise)
+        return costate, (state, noise, costate)
 
     samples = filtered.beliefs, filtered.innovations, readings.row, motions
-    costate, (states, noises) = loops.scan(step_back, jnp.zeros_like(prior.mean), samples, reverse=True)
+    costate, (states, noises, costates) = loops.scan(step_back, jnp.zeros_like(prior.mean), samples, reverse=True)
 
     # By Sylvester's law of inertia, this counts the negative eigenvalues of the cost's Hessian.
     from_readings = jnp.where(filtered.innovations.sensor_share < 0, jnp.where(readings.precision < 0, 1, -1), 0)
     negative_count = (motions.noise_variance < 0).sum() + from_readings.sum()
-    return Smoothed(states, noises, costate, negative_count == 0)
+    return Smoothed(states, noises, costate, costates, negative_count == 0)
 
 
 def smoothed_covariances(

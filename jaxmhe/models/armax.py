@@ -11,7 +11,8 @@ from jaxmhe.arguments import checks, limits
 from jaxmhe.arguments.checks import Numbers
 from jaxmhe.display.printing import printable
 from jaxmhe.models import polynomials
-from jaxmhe.models.noise import Gaussian, Noise, StudentT, described
+from jaxmhe.models.noise import Gaussian, Noise, StudentT
+from jaxmhe.models.noise_lists import described
 from jaxmhe.models.polynomials import companion_times, padded
 from jaxmhe.models.protocol import Equations, Model, require_model
 
@@ -26,6 +27,8 @@ class ObserverForm(Equations):
     feedthrough: Float[Array, " inputs"]  #: D
     y_offset: Float[Array, ""]
     u_offset: Float[Array, " inputs"]
+
+    wrap: ClassVar[None] = None
 
     @property
     def noise_shape(self) -> tuple[int, ...]:

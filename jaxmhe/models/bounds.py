@@ -10,6 +10,8 @@ from jaxmhe.engine import host
 
 Bounds = tuple[Float[Array, " state"], Float[Array, " state"]]
 
+_MARGIN = 1e-3
+
 
 def checked_bounds(bounds: tuple[Numbers, Numbers], order: int) -> Bounds:
     if not hasattr(bounds, "__len__") or len(bounds) != 2:
@@ -56,6 +58,14 @@ def require_within(x0: Float[Array, " state"], bounds: Bounds) -> Float[Array, "
             f"between {lower:g} and {upper:g}. Move the start, or widen the bounds."
         )
     return x0
+
+
+def just_inside(states: Float[Array, "time state"], bounds: Bounds, units: Float[Array, " state"]) -> Array:
+    """Move states that are on or near a bound a little way inside, as an interior-point method needs them."""
+    lower, upper = bounds
+    size = jnp.abs(states).max(0)
+    margin = _MARGIN * jnp.minimum(jnp.minimum(units, upper - lower), jnp.where(size > 0, size, 1))
+    return jnp.clip(states, (lower + margin)[None], (upper - margin)[None])
 
 
 def clipped(state: Float[Array, " state"], bounds: Bounds | None) -> Float[Array, " state"]:

@@ -34,6 +34,8 @@ class Convolved(NamedTuple):
     first_factor: Number  #: the mean factor on the first term's σ², given the error
     signal_mean: Number  #: of the sum without its second term, given the error
     signal_variance: Number
+    second_precision: Number  #: the mean of the second term's λ, given the error
+    second_inverse_nu: Number  #: of the t noise whose λ would be as uncertain
 
 
 class _Nodes(NamedTuple):
@@ -64,11 +66,15 @@ def convolved(error: Number, variance: Number, first: Term, second: Term) -> Con
 
     gains = signal * precisions
     gain = (posterior * gains).sum()
+    of_columns = posterior.sum(0)
+    precision = (of_columns * columns.precisions).sum()
     return Convolved(
         log_density=peak + jnp.log(odds.sum()) - jnp.log(2 * math.pi * whole) / 2,
         first_factor=(posterior / rows.precisions[:, None]).sum(),
         signal_mean=gain * error,
         signal_variance=whole * (posterior * (gains * noise + squared_error * (gains - gain) ** 2)).sum(),
+        second_precision=precision,
+        second_inverse_nu=(of_columns * (columns.precisions / precision - 1) ** 2).sum() / 2,
     )
 
 

@@ -230,11 +230,6 @@ def as_gaussian(noise: Noise) -> Gaussian:
     return gaussian
 
 
-def described(noise: StudentT | Gaussian) -> str:
-    sigma = f"σ = {float(noise.sigma):.4g}"
-    return f"t(ν = {float(noise.nu):.4g}, {sigma})" if isinstance(noise, StudentT) else f"N({sigma})"
-
-
 def rescaled(tree: Tree, scale: Float[Array, ""] | float) -> Tree:
     """Multiply the σ of each noise in a tree, such as a model or an estimator, by `scale`."""
 

@@ -8,15 +8,16 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmhe.arguments import checks
+from jaxmhe.models.protocol import Model
 from jaxmhe.models.state_space import StateSpace
 
 _FLEETING = 0.5  # a mode below this dies out within a few samples, and needs no sensor
 _FIRST_READINGS = 5
 
 
-def warn_if_hidden(model: StateSpace) -> None:
-    """Warn of a lasting mode that no sensor sees."""
-    if checks.is_traced(model.a, model.c) or model.a.ndim != 2:
+def warn_if_hidden(model: Model) -> None:
+    """Warn of a lasting mode that no sensor sees. In a nonlinear model that depends on the data."""
+    if not isinstance(model, StateSpace) or checks.is_traced(model.a, model.c) or model.a.ndim != 2:
         return
     a, c = _balanced(np.asarray(model.a, float), np.asarray(model.c, float))
     hidden = _unobservable(a, c, float(np.finfo(model.dtype).eps))

@@ -4,32 +4,47 @@ x[k+1] = transition(x[k], u[k], w[k]),    y[k] = measurement(x[k], u[k]) + v[k]
 """
 
 import abc
-from typing import ClassVar, NamedTuple, TypeVar
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
+from jaxmhe.engine import linalg
+from jaxmhe.models.angles import Periods
 from jaxmhe.models.noise import Noise
 
+Result = TypeVar("Result")
 
-class Linearisation(NamedTuple):
-    """x[k+1] ≈ `a` x + `drift` + `g` w and y ≈ `c` x + `offset` + v, for each sample.
 
-    A matrix that is the same for all samples has only one entry.
-    """
+class LinearTransition(NamedTuple):
+    """x[k+1] ≈ `a` x + `drift` + `g` w, for each sample. A matrix that is the same for all has only one entry."""
 
     a: Float[Array, "#time state state"]
     drift: Float[Array, "time state"]
     g: Float[Array, "#time state noise"]
+    is_defined: Bool[Array, " time"] | None = None  #: None if it always is
+
+
+class LinearOutput(NamedTuple):
+    """y ≈ `c` x + `offset` + v, in the same way."""
+
     c: Float[Array, "#time sensor state"]
     offset: Float[Array, "time sensor"]
+    is_defined: Bool[Array, "time sensor"] | None = None
 
 
 class Equations(eqx.Module):
-    """A model's equations, with all that does not change from sample to sample worked out."""
+    """A model's equations, with all that does not change from sample to sample worked out. The entries of w are not
+    correlated."""
+
+    is_linear: ClassVar[bool] = True
+    if TYPE_CHECKING:  # a subclass has a field or a constant
+        wrap: Periods = eqx.field(init=False)
 
     @property
     @abc.abstractmethod
@@ -40,28 +55,69 @@ class Equations(eqx.Module):
     def transition(
         self, x: Float[Array, " state"], u: Float[Array, " inputs"], w: Float[Array, "*noise"]
     ) -> Float[Array, " state"]:
-        """Give the next state."""
+        """Give the next state. It is linear in w."""
 
     @abc.abstractmethod
     def measurement(self, x: Float[Array, " state"], u: Float[Array, " inputs"]) -> Float[Array, "*sensor"]:
         """Give the output without its noise."""
 
-    @abc.abstractmethod
+    def g_at(self, x: Float[Array, " state"], u: Float[Array, " inputs"]) -> Float[Array, "state noise"]:
+        """Give G, the slope of the transition in w."""
+        return jax.jacfwd(self.transition, 2)(x, u, jnp.zeros(self.noise_shape, x.dtype)).reshape(len(x), -1)
+
+    @property
+    def has_gain_of_state(self) -> bool:
+        """Whether G may depend on x."""
+        return False
+
     def jumped(self, x: Float[Array, " state"], jump: Float[Array, "*noise"]) -> Float[Array, " state"]:
-        """Give the state after a sudden change in the process."""
+        """Give the state after a sudden change in the process. Only a linear model needs it."""
+        raise NotImplementedError
 
-    def linearise(self, states: Float[Array, "time state"], u: Float[Array, "time inputs"]) -> Linearisation:
-        """Linearise about each of `states`, with no noise."""
+    def safe_transition(self, x: Float[Array, " state"], u: Float[Array, " inputs"], w: Array) -> Array:
+        """Give the next state, or x itself where that is not finite."""
+        return self.transition(x, u, w)
 
-        def about(x: Array, u: Array) -> Linearisation:
-            no_noise = jnp.zeros(self.noise_shape, x.dtype)
-            a, g = jax.jacfwd(self.transition, (0, 2))(x, u, no_noise)
-            c = jax.jacfwd(self.measurement)(x, u).reshape(-1, len(x))
-            drift = self.transition(x, u, no_noise) - a @ x
-            offset = self.measurement(x, u).reshape(-1) - c @ x
-            return Linearisation(a, drift, g.reshape(len(x), -1), c, offset)
+    def safe_measurement(self, x: Float[Array, " state"], u: Float[Array, " inputs"]) -> Float[Array, "*sensor"]:
+        """Give the output. If it is not finite, that stays out of all derivatives."""
+        return self.measurement(x, u)
+
+    def linear_transition(
+        self, states: Float[Array, "time state"], u: Float[Array, "time inputs"], w: Float[Array, "time *noise"]
+    ) -> LinearTransition:
+        """Linearise the transition about each of `states`, with its noise."""
+
+        def about(x: Array, u: Array, w: Array) -> LinearTransition:
+            a, following = jax.jacfwd(lambda x: (self.transition(x, u, w),) * 2, has_aux=True)(x)
+            g = self.g_at(x, u)
+            return LinearTransition(a, following - linalg.dot(a, x) - linalg.dot(g, w.reshape(-1)), g)
+
+        return jax.vmap(about)(states, u, w)
+
+    def linear_output(self, states: Float[Array, "time state"], u: Float[Array, "time inputs"]) -> LinearOutput:
+        """Linearise the measurement about each of `states`."""
+
+        def about(x: Array, u: Array) -> LinearOutput:
+            c, output = jax.jacfwd(lambda x: (self.measurement(x, u).reshape(-1),) * 2, has_aux=True)(x)
+            return LinearOutput(c, output - linalg.dot(c, x))
 
         return jax.vmap(about)(states, u)
+
+    def second_order(
+        self, function: Callable[[Array], Array], x: Float[Array, " state"], weights: Float[Array, " entry"]
+    ) -> tuple[Float[Array, " entry"], Float[Array, "entry state"], Float[Array, "state state"]]:
+        """Give one of the equations at x, its slope, and the curvature of its weighted sum."""
+
+        def with_gradient(x: Array) -> tuple[tuple[Array, Array], Array]:
+            value, pull_back = jax.vjp(function, x)
+            return (value, *pull_back(weights)), value
+
+        (slope, curvature), value = jax.jacfwd(with_gradient, has_aux=True)(x)
+        return value, slope, curvature
+
+    def for_each_sample(self, function: Callable[..., Result], *arguments: PyTree) -> Result:
+        """Call `function(equations, *arguments)` on each sample."""
+        return jax.vmap(partial(function, self))(*arguments)
 
 
 class Model(eqx.Module):
@@ -116,6 +172,23 @@ class Model(eqx.Module):
         """Estimate how much a prediction amplifies the rounding of y. The model must be concrete."""
         return 2.0
 
+    @property
+    def code_digest(self) -> str:
+        """A digest of the user's functions in the model. It is empty if there are none."""
+        return ""
+
+    @property
+    def start_lengths(self) -> tuple[int, ...]:
+        """The lengths that an `x0` may have."""
+        return (self.order,)
+
+    def completed_start(self, x0: Float[Array, " given"]) -> Float[Array, " state"]:
+        """Give the states that `x0` leaves out their usual start."""
+        return jnp.pad(x0, (0, self.order - len(x0)))
+
+    def check_start(self, x0: Float[Array, " state"], u: Float[Array, "time inputs"] | None, slopes: bool) -> None:
+        """Refuse a start at which the equations are not finite, or with `slopes` cannot be linearised."""
+
 
 Kind = TypeVar("Kind", bound=Model)
 
@@ -127,5 +200,6 @@ def require_model(model: Kind) -> Kind:
     if library in ("control", "scipy"):
         raise ValueError(f"This is a system of {library}. Give it its noise with jaxmhe.convert.to_state_space.")
     raise ValueError(
-        f"model must be an ARMAX or a StateSpace, not a {type(model).__name__}. The result of a fit has it as .model."
+        f"model must be an ARMAX or a StateSpace, or a NonlinearStateSpace; not a {type(model).__name__}. The result "
+        "of a fit has it as .model."
     )

@@ -181,10 +181,11 @@ def labels(y: Numbers) -> "pd.Index | None":
 
 
 def initial_state(x0: Numbers, model: Model, dtype: DTypeLike) -> Float[Array, " state"]:
-    x0 = checks.finite(np.zeros(model.order) if x0 is None else x0, "x0")
-    if x0.size != model.order or x0.ndim > 1:
+    x0 = checks.finite(np.zeros(min(model.start_lengths)) if x0 is None else x0, "x0")
+    if x0.size not in model.start_lengths or x0.ndim > 1:
         raise ValueError(f"x0 has shape {x0.shape}, but the model's state has length {model.order}.")
-    return checks.floats(x0.reshape(-1), dtype)
+    x0 = checks.floats(x0.reshape(-1), dtype)
+    return x0 if len(x0) == model.order else model.completed_start(x0)
 
 
 def in_type(series: Numbers, dtype: DTypeLike) -> Array:

@@ -1,6 +1,8 @@
 """Simulated runs of a model, with placed outliers and the faults of a real log."""
 
+import warnings
 from collections.abc import Mapping
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,7 +13,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxmhe.arguments import checks, limits
 from jaxmhe.arguments.checks import Numbers
-from jaxmhe.engine import host, trees
+from jaxmhe.engine import host, loops, trees
 from jaxmhe.engine.exports import exportable
 from jaxmhe.engine.recursion import linear_scan
 from jaxmhe.models import series
@@ -83,7 +85,7 @@ def simulate(
     entry of w.
 
     Args:
-        model: An `ARMAX` or a `StateSpace`.
+        model: Any model.
         u: The inputs, a row for each sample. Without it they stay at the operating point.
         key: A JAX random key.
         steps: The number of samples. It is needed without `u`.
@@ -101,7 +103,23 @@ def simulate(
     inputs = driving_inputs(require_model(model), u, steps)
     events = disturbances(model, len(inputs), outliers, gap_rate, spike_rate, jump_rate, fault_scale)
     e = None if noise is None else noise_of(noise, key, (len(inputs), *model.output_shape))
-    return draw(model, inputs, series.initial_state(x0, model, model.dtype), events, key, e)
+    x0 = series.initial_state(x0, model, model.dtype)
+    model.check_start(x0, inputs, slopes=False)
+    run = draw(model, inputs, x0, events, key, e)
+    if not model.equations.is_linear and not checks.is_traced(run):
+        _warn_if_undefined(run)
+    return run
+
+
+def _warn_if_undefined(run: Run) -> None:
+    is_finite = np.isfinite(np.asarray(run.x)).all(1) & np.isfinite(np.asarray(run.signal)).all(1)
+    if not is_finite.all():
+        warnings.warn(
+            f"The run is not finite from sample {is_finite.argmin()}: it has blown up, or the noise has pushed it out "
+            "of the model's domain. Guard any root or logarithm, as in jnp.sqrt(jnp.maximum(x, 1e-9)).",
+            RuntimeWarning,
+            stacklevel=3,
+        )
 
 
 def noise_of(noise: Sampler, key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "time *outputs"]:
@@ -213,7 +231,12 @@ def respond(
     jumps: Float[Array, "time *noise"] | None = None,
 ) -> Response:
     """Find the states and the noise-free output that given inputs and process noise produce."""
-    return linear_scan(_step, model.equations, x0, (u, w, jumps))
+    equations = model.equations
+    if equations.is_linear:
+        return linear_scan(_step, equations, x0, (u, w, jumps))
+    if jumps is not None:  # G may change, so each goes with the noise that leads into its sample
+        w = w + jnp.pad(jumps[1:], ((0, 1), (0, 0)))
+    return loops.scan(partial(_step, equations), x0, (u, w, None))[1]
 
 
 def _step(equations: Equations, x: Array, sample: tuple[Array, Array, Array | None]) -> tuple[Array, Response]:

@@ -1,7 +1,6 @@
 """The linear state-space model, with a noise of its own for each sensor and each disturbance."""
 
-from collections.abc import Sequence
-from typing import ClassVar, Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -14,13 +13,14 @@ from jaxmhe.arguments.checks import Numbers
 from jaxmhe.display.printing import printable
 from jaxmhe.engine import host, linalg
 from jaxmhe.engine.platform import precise
+from jaxmhe.models import noise_lists
+from jaxmhe.models.angles import GivenPeriods, Periods, checked_periods
 from jaxmhe.models.armax import ARMAX
-from jaxmhe.models.noise import Gaussian, Noise, NoiseVector, StudentT, described
-from jaxmhe.models.protocol import Equations, Linearisation, Model
+from jaxmhe.models.noise import Gaussian, StudentT
+from jaxmhe.models.noise_lists import GivenNoises, Noises, checked_noises, each
+from jaxmhe.models.protocol import Equations, LinearOutput, LinearTransition
+from jaxmhe.models.separate_noises import StateSpaceModel
 from jaxmhe.models.units import natural_variances
-
-Noises = StudentT | Gaussian | tuple[StudentT | Gaussian, ...]
-GivenNoises = StudentT | Gaussian | Sequence[StudentT | Gaussian] | None
 
 
 class LinearEquations(Equations):
@@ -31,6 +31,7 @@ class LinearEquations(Equations):
     g: Float[Array, "state noise"]
     y_offset: Float[Array, " sensor"]
     u_offset: Float[Array, " inputs"]
+    wrap: Periods = eqx.field(static=True)
 
     @property
     def noise_shape(self) -> tuple[int, ...]:
@@ -45,10 +46,16 @@ class LinearEquations(Equations):
     def jumped(self, x: Float[Array, " state"], jump: Float[Array, " noise"]) -> Float[Array, " state"]:
         return x + linalg.dot(self.g, jump)
 
-    def linearise(self, states: Float[Array, "time state"], u: Float[Array, "time inputs"]) -> Linearisation:
-        drift = jax.vmap(self.input_effect)(u)
-        offset = jax.vmap(self.output_offset)(u)
-        return Linearisation(self.a[None], drift, self.g[None], self.c[None], offset)
+    def g_at(self, x: Float[Array, " state"], u: Float[Array, " inputs"]) -> Float[Array, "state noise"]:
+        return self.g
+
+    def linear_transition(
+        self, states: Float[Array, "time state"], u: Float[Array, "time inputs"], w: Float[Array, "time noise"]
+    ) -> LinearTransition:
+        return LinearTransition(self.a[None], jax.vmap(self.input_effect)(u), self.g[None])
+
+    def linear_output(self, states: Float[Array, "time state"], u: Float[Array, "time inputs"]) -> LinearOutput:
+        return LinearOutput(self.c[None], jax.vmap(self.output_offset)(u))
 
     def input_effect(self, u: Float[Array, " inputs"]) -> Float[Array, " state"]:
         return linalg.dot(self.b, u - self.u_offset)
@@ -57,23 +64,24 @@ class LinearEquations(Equations):
         return linalg.dot(self.d, u - self.u_offset) + self.y_offset
 
 
-class StateSpace(Model):
+class StateSpace(StateSpaceModel):
     """The process x[k+1] = A x[k] + B u[k] + G w[k], measured as y[k] = C x[k] + D u[k] + v[k].
 
-    Each entry of w and v is independent. For a plant that is linearised about an operating point, y and u are counted
-    from their offsets.
+    The entries of w and v are independent, unless a `MultivariateT` joins them. For a plant that is linearised about an
+    operating point, y and u are counted from their offsets.
 
     Args:
         a: The matrix A.
         b: B, or None without inputs.
         c: C, with a row for each sensor.
         d: D. None is 0.
-        process: The distribution of w: one noise for all entries, or a list with one for each.
+        process: The distribution of w: one noise for all entries, or a list that covers them in turn.
         sensor: The same for v.
         g: G. None is the identity.
         y_offset: The outputs at the operating point: one for all, or one for each.
         u_offset: The same for the inputs.
         dt: The time between samples. The command warns of a log at another rate, and converted systems keep it.
+        wrap: A period, or None, for each sensor. The error of one with a period is taken the short way round.
     """
 
     a: Float[Array, "state state"]
@@ -86,8 +94,7 @@ class StateSpace(Model):
     y_offset: Float[Array, " outputs"]
     u_offset: Float[Array, " inputs"]
     dt: Float[Array, ""] | None
-
-    is_innovation_form: ClassVar[bool] = False
+    wrap: Periods = eqx.field(static=True, default=None, kw_only=True)
 
     def __init__(
         self,
@@ -101,35 +108,37 @@ class StateSpace(Model):
         y_offset: Numbers = 0.0,
         u_offset: Numbers = 0.0,
         dt: Numbers | None = None,
+        wrap: GivenPeriods = None,
     ) -> None:
         a = checks.finite(a, "a")
         order = limits.count(len(a) if a.ndim else 1, "The number of states", 1, limits.MAX_ORDER)
-        self.a = _matrix(a, "a", order, order, "it must be square, with a row and a column for each state")
-        self.c = _matrix(c, "c", None, order, f"it needs a row for each sensor, and {order} column(s) as a has")
+        self.a = checked_matrix(a, "a", order, order, "it must be square, with a row and a column for each state")
+        self.c = checked_matrix(c, "c", None, order, f"it needs a row for each sensor, and {order} column(s) as a has")
         outputs = limits.count(len(self.c), "The number of rows of c")
 
         rows_as_a = f"it needs {order} row(s) as a has, and a column for each"
         if b is None:
             b = np.zeros((order, 0 if d is None else checks.numbers(d, "d").size // outputs))
-        self.b = _matrix(b, "b", order, None, f"{rows_as_a} input")
+        self.b = checked_matrix(b, "b", order, None, f"{rows_as_a} input")
         inputs = self.b.shape[1]
         if d is None or (isinstance(d, int | float) and d == 0):
             d = np.zeros((outputs, inputs))
         rule = f"it needs {outputs} row(s) as c has, and {inputs} column(s) as b has"
-        self.d = _matrix(d, "d", outputs, inputs, rule)
+        self.d = checked_matrix(d, "d", outputs, inputs, rule)
 
-        self.g = _matrix(np.eye(order) if g is None else g, "g", order, None, f"{rows_as_a} process noise")
+        self.g = checked_matrix(np.eye(order) if g is None else g, "g", order, None, f"{rows_as_a} process noise")
         noises = limits.count(self.g.shape[1], "The number of columns of g")
-        self.process = _noises(process, "process", noises, "state" if g is None else "column of g")
-        self.sensor = _noises(sensor, "sensor", outputs, "row of c")
+        self.process = checked_noises(process, "process", noises, "state" if g is None else "column of g")
+        self.sensor = checked_noises(sensor, "sensor", outputs, "row of c")
 
         self.y_offset = checks.one_or_each(checks.finite(y_offset, "y_offset"), "y_offset", outputs, "output")
         self.u_offset = checks.one_or_each(checks.finite(u_offset, "u_offset"), "u_offset", inputs, "input")
         self.dt = None if dt is None else checks.positive(dt, "dt")
+        self.wrap = checked_periods(wrap, outputs)
 
     @classmethod
     def from_continuous(
-        cls, a: Numbers, b: Numbers | None, c: Numbers, d: Numbers | None = None, *, dt: Numbers, **others: Numbers
+        cls, a: Numbers, b: Numbers | None, c: Numbers, d: Numbers | None = None, *, dt: Numbers, **others: Any
     ) -> Self:
         """Sample dx/dt = A x + B u, with u held between the samples. The result has gradients in the matrices.
 
@@ -222,27 +231,20 @@ class StateSpace(Model):
             process = [*each(process, g.shape[1]), drift]
             g = jnp.pad(g, ((0, 0), (0, 1))).at[-1, -1].set(1)
         b = _with_zero_row(self.b)
-        return StateSpace(a, b, c, self.d, process, self.sensor, g, self.y_offset, self.u_offset, self.dt)
-
-    @property
-    def output_shape(self) -> tuple[int, ...]:
-        return (self.outputs,)
+        return StateSpace(a, b, c, self.d, process, self.sensor, g, self.y_offset, self.u_offset, self.dt, self.wrap)
 
     @property
     def dtype(self) -> np.dtype:
         return self.a.dtype
 
     @property
-    def process_noise(self) -> Noise:
-        return NoiseVector.of(each(self.process, self.g.shape[-1]))
-
-    @property
-    def sensor_noise(self) -> Noise:
-        return NoiseVector.of(each(self.sensor, self.outputs))
-
-    @property
     def equations(self) -> LinearEquations:
-        return LinearEquations(self.a, self.b, self.c, self.d, self.g, self.y_offset, self.u_offset)
+        g = noise_lists.mixed(self.g, self._mixing)
+        return LinearEquations(self.a, self.b, self.c, self.d, g, self.y_offset, self.u_offset, self.wrap)
+
+    @property
+    def _noise_count(self) -> int:
+        return self.g.shape[-1]
 
     def has_feedthrough(self) -> bool:
         return bool(np.asarray(self.d).any())
@@ -251,13 +253,7 @@ class StateSpace(Model):
         if checks.is_traced(self) or getattr(self.a, "ndim", 0) != 2:
             return eqx.tree_pformat(self)
         sizes = f"{self.order} state(s), {self.inputs} input(s), {self.outputs} output(s)"
-        w = ", ".join(map(described, each(self.process, 1)))
-        v = ", ".join(map(described, each(self.sensor, 1)))
-        return printable(f"StateSpace of {sizes}\n  w ~ {w}\n  v ~ {v}")
-
-
-def each(noises: Noises, count: int) -> tuple[StudentT | Gaussian, ...]:
-    return noises if isinstance(noises, tuple) else (noises,) * count
+        return printable(f"StateSpace of {sizes}\n{self._noise_lines}")
 
 
 def as_state_space(model: ARMAX, sensor: GivenNoises = None) -> StateSpace:
@@ -295,7 +291,7 @@ def _settled(model: StateSpace, y: Float[Array, " sensor"], u: Float[Array, " in
     """Solve C x = y and (I − A) x = B u by least squares, with far more weight on the sensors."""
     eps = jnp.finfo(model.dtype).eps
     observed = ~jnp.isnan(y)
-    units = jnp.sqrt(natural_variances(model))
+    units = jnp.sqrt(natural_variances(model, jnp.zeros(model.order, model.dtype), model.u_offset))
     from_rest = (jnp.eye(model.order, dtype=model.dtype) - model.a) / units[:, None]
     rows = jnp.vstack([model.c, from_rest]) * units[None]
     outputs = jnp.where(observed, y - model.equations.output_offset(u), 0)
@@ -308,7 +304,7 @@ def _settled(model: StateSpace, y: Float[Array, " sensor"], u: Float[Array, " in
     return units * (jnp.linalg.pinv(weight[:, None] * rows) @ (weight * values))
 
 
-def _matrix(value: Numbers, name: str, rows: int | None, columns: int | None, rule: str) -> Array:
+def checked_matrix(value: Numbers, name: str, rows: int | None, columns: int | None, rule: str) -> Array:
     """A flat list is one row or one column, whichever fits."""
     value = checks.finite(value, name)
     shapes = [value.shape] if value.ndim > 1 else [(1, value.size), (value.size, 1)]
@@ -316,15 +312,3 @@ def _matrix(value: Numbers, name: str, rows: int | None, columns: int | None, ru
         if len(shape) == 2 and rows in (None, shape[0]) and columns in (None, shape[1]):
             return checks.floats(host.elementwise(lambda _, value, shape=shape: value.reshape(shape), value))
     raise ValueError(f"{name} has shape {value.shape}, but {rule}.")
-
-
-def _noises(noises: GivenNoises, name: str, count: int, owner: str) -> Noises:
-    if isinstance(noises, StudentT | Gaussian):
-        return noises
-    if not isinstance(noises, list | tuple) or not all(isinstance(noise, StudentT | Gaussian) for noise in noises):
-        raise ValueError(
-            f"{name} must be StudentT(nu, sigma) or Gaussian(sigma), or a list of {count} of them; not {noises!r}."
-        )
-    if len(noises) != count:
-        raise ValueError(f"{name} lists {len(noises)} noise(s). Give one for all, or one for each {owner}: {count}.")
-    return tuple(noises)

@@ -35,7 +35,11 @@ class Boundable(Protocol):
         self, point: PyTree, damping: Float[Array, ""], pseudo_measurements: PseudoMeasurements, /
     ) -> tuple[PyTree, Bool[Array, ""]]: ...
 
-    def judge(self, descent: Descent, point: PyTree, is_minimum: Bool[Array, ""], extra_cost: Array, /) -> Trial: ...
+    def judge(
+        self, descent: Descent, whole: PyTree, share: Array, is_minimum: Bool[Array, ""], extra_cost: Array, /
+    ) -> Trial: ...
+
+    def begin(self, start: PyTree, /) -> Descent: ...
 
     def scratch(self) -> int: ...
 
@@ -80,6 +84,11 @@ class Barrier(NamedTuple):
         targets = self.bounds + _inward(distance) * self.unit
         return PseudoMeasurements((shares * targets).sum(0), total / self.unit[0] ** 2)
 
+    def holding(self, is_binding: Bool[Array, "2 time state"]) -> PseudoMeasurements:
+        """Make measurements that keep states on the bounds that hold them back."""
+        stiffness = jnp.where(is_binding, 1 / self.regularisation, 0)
+        return self.pseudo_measurements(stiffness, jnp.zeros_like(stiffness))
+
 
 class InteriorPoint(NamedTuple):
     primal: PyTree
@@ -87,6 +96,7 @@ class InteriorPoint(NamedTuple):
     multiplier: Sides
     mu: Sides
     is_binding: Bool[Array, "2 time state"]  #: the bounds that hold the states back
+    is_idle: Bool[Array, ""] | None = None  #: whether μ is still too small to matter; None if it never was
 
 
 class BarrierProblem(NamedTuple):
@@ -103,7 +113,7 @@ class BarrierProblem(NamedTuple):
 
     def try_step(self, descent: Descent[InteriorPoint]) -> Trial[InteriorPoint]:
         barrier = self.barrier
-        primal, slack, multiplier, mu, _ = descent.point
+        primal, slack, multiplier, mu, _, is_idle = descent.point
 
         # The whole Newton step, with the slacks and the multipliers eliminated.
         stiffness = 1 / (slack / multiplier + barrier.regularisation)
@@ -116,25 +126,28 @@ class BarrierProblem(NamedTuple):
         slack_change = (mu - whole_multiplier * slack) / multiplier
 
         # As much of it as keeps them positive.
-        share = descent.step_length * _longest_share(slack, slack_change)
+        longest = _longest_share(slack, slack_change)
+        wakes = False if is_idle is None else is_idle & (longest < 1)
+        share = descent.step_length * jnp.where(wakes, longest / 2, longest)
         dual_share = _longest_share(multiplier, whole_multiplier - multiplier)
-        next_primal = jax.tree.map(lambda old, new: old + share * (new - old), primal, whole)
+        next_states = primal.states + share * (whole.states - primal.states)
         next_slack = slack + share * slack_change
         next_multiplier = multiplier + dual_share * (whole_multiplier - multiplier)
 
-        penalty_change = self._penalty(next_primal.states, next_slack, mu) - self._penalty(primal.states, slack, mu)
+        penalty_change = self._penalty(next_states, next_slack, mu) - self._penalty(primal.states, slack, mu)
         extra_cost = jnp.where(barrier.is_active, penalty_change, 0).sum()
-        trial = self.problem.judge(descent._replace(point=primal), next_primal, is_minimum, extra_cost)
+        trial = self.problem.judge(descent._replace(point=primal), whole, share, is_minimum, extra_cost)
 
-        least_mu = 100 * jnp.finfo(slack.dtype).eps
+        least_mu = _least_mu(slack)
         complementarity = jnp.where(barrier.is_active, jnp.abs(next_slack * whole_multiplier), 0)
         has_closed = (share > 0.9) & (complementarity <= 3 * least_mu).all()
 
         # Lower μ by as much as the step was whole, and keep each multiplier near the central path.
         highest_mu = mu.max() * jnp.maximum(1 - jnp.minimum(share, dual_share) ** 2, 0.05)
-        next_mu = jnp.minimum(mu, jnp.maximum(highest_mu, least_mu))
+        next_mu = jnp.where(wakes, _FIRST_MU, jnp.minimum(mu, jnp.maximum(highest_mu, least_mu)))
         next_multiplier = jnp.maximum(next_multiplier, next_mu / next_slack / 10)
-        point = InteriorPoint(next_primal, next_slack, next_multiplier, next_mu, next_multiplier > next_slack)
+        is_idle = None if is_idle is None else is_idle & ~wakes
+        point = InteriorPoint(trial.point, next_slack, next_multiplier, next_mu, next_multiplier > next_slack, is_idle)
         return trial._replace(point=point, is_negligible=trial.is_negligible & has_closed)
 
     def _penalty(self, states: States, slack: Sides, mu: Sides) -> Sides:
@@ -147,6 +160,26 @@ class BarrierProblem(NamedTuple):
 
     def scratch(self) -> int:
         return 4 * self.problem.scratch()
+
+
+class InsideProblem(BarrierProblem):
+    """A descent that starts within the bounds, and so never leaves them.
+
+    Most never meet one, so the barrier is idle until a step would cross a bound. That step goes half of the way to it.
+    """
+
+    def begin(self, start: PyTree) -> Descent[InteriorPoint]:  # pyright: ignore[reportIncompatibleMethodOverride]
+        descent = self.problem.begin(start)
+        distance = self.barrier.distance(descent.point.states)
+        slack = jnp.where(distance > 0, distance, 1)  # there is no inside between equal bounds
+        mu = jnp.full_like(slack, _least_mu(slack))
+        is_idle = (distance > 0).all()
+        mu = jnp.where(is_idle, mu, _FIRST_MU)
+        return descent._replace(point=InteriorPoint(descent.point, slack, mu / slack, mu, mu / slack > slack, is_idle))
+
+
+def _least_mu(like: Array) -> float:
+    return 100 * float(jnp.finfo(like.dtype).eps)
 
 
 def _longest_share(positive: Sides, change: Sides) -> Float[Array, ""]:

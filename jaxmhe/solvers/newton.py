@@ -12,6 +12,7 @@ Point = TypeVar("Point")
 
 FIRST_DAMPING = 0.15
 _UNDAMPED = 0.01  # below this damping a step counts as Newton's own
+_SHORTEST = 1e-8  # the share of a step below which no shorter one is tried
 
 
 class Descent(NamedTuple, Generic[Point]):
@@ -78,7 +79,7 @@ def newton_step(max_steps: int, problem: Minimisation, descent: Descent) -> Desc
     # The stopping rule: a step that the problem calls negligible proves a minimum, but only if it was not damped.
     steps = jnp.where(descent.done, descent.steps, descent.steps + 1)
     converged = descent.converged | (accepted & trial.is_negligible & (descent.damping < _UNDAMPED))
-    done = descent.done | converged | (steps >= max_steps) | ~jnp.isfinite(cost)
+    done = descent.done | converged | (steps >= max_steps) | ~jnp.isfinite(cost) | (step_length < _SHORTEST)
     return Descent(point, cost, damping, step_length, steps, converged, done)
 
 

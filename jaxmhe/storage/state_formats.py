@@ -19,7 +19,7 @@ from jaxmhe.armax.exact_growing import FirstSamples
 from jaxmhe.armax.horizon import HorizonMemory
 from jaxmhe.armax.mixture import Mixture
 from jaxmhe.armax.recursive import DeviationBelief
-from jaxmhe.baselines.particle import Particles
+from jaxmhe.baselines.armax_particle import Particles
 from jaxmhe.engine import packing
 from jaxmhe.estimators.base import Estimator
 from jaxmhe.estimators.sample import Window

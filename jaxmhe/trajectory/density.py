@@ -8,16 +8,16 @@ newest process noise and the sensor's noise keep their heavy tails. For Gaussian
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmhe.engine import linalg, loops, trees
-from jaxmhe.kalman import kernel
 from jaxmhe.kalman.kernel import Belief
 from jaxmhe.models.convolved import Term, convolved
+from jaxmhe.models.multivariate import JointNoise
 from jaxmhe.models.noise import Gaussian, Noise
-from jaxmhe.models.protocol import Equations, Linearisation
-from jaxmhe.trajectory.problem import ABSURD
-from jaxmhe.trajectory.samples import Samples
+from jaxmhe.trajectory.losses import ABSURD, loss_of
+from jaxmhe.trajectory.sensors import LinearReadings
 
 _APART = 3.0  # standard deviations, at which a prediction moves halfway to the estimator's
 _FAINT = 1e-3
@@ -30,18 +30,30 @@ class Prediction(NamedTuple):
     pending: Float[Array, " noise"]  #: σ² of each of those noises, and 0 for any other
 
 
-def log_density(
-    equations: Equations, process_noise: Noise, sensor_noise: Noise, prediction: Prediction, sample: Samples
-) -> tuple[Float[Array, ""], Prediction]:
-    """Give a sample's density, and the distribution of its state once it is known. Sensors are taken in turn."""
-    linear = equations.linearise(prediction.belief.mean[None], sample.u[None])
-    g = linear.g[0]
+class _Tails(NamedTuple):
+    """Of each sensor's noise, given the readings so far. A joint noise's large error widens the rest of its block."""
 
-    def take(prediction: Prediction, sensor: tuple[Array, Array, Array, Array]) -> tuple[Prediction, Array]:
-        belief, pending = prediction
-        row, value, inverse_scale, inverse_nu = sensor
+    factor: Float[Array, " sensor"]  #: on its σ²
+    inverse_nu: Float[Array, " sensor"]
+
+
+def log_density(
+    prediction: Prediction,
+    g: Float[Array, "state noise"],
+    process_noise: Noise,
+    readings: LinearReadings,
+    inverse_scale: Float[Array, " sensor"],
+    sensor_noise: Noise,
+) -> tuple[Float[Array, ""], Prediction]:
+    """Give one sample's density, and the distribution of its state once it is known. Sensors are taken in turn."""
+    blocks = np.array(sensor_noise.blocks) if isinstance(sensor_noise, JointNoise) else None
+
+    def take(carry: tuple[Prediction, _Tails], sensor: tuple[Array, ...]) -> tuple[tuple[Prediction, _Tails], Array]:
+        (belief, pending), tails = carry
+        number, row, value, inverse_scale = sensor
+        factor, inverse_nu = trees.at(tails, number)
         observed = inverse_scale > 0
-        noise_variance = 1 / jnp.where(observed, inverse_scale, 1) ** 2
+        noise_variance = factor / jnp.where(observed, inverse_scale, 1) ** 2
         state_variance = jnp.maximum(linalg.dot(row, linalg.dot(belief.covariance.T, row)), 0)
         shown = jnp.where(observed, pending * linalg.dot(g.T, row) ** 2, 0)
 
@@ -55,11 +67,14 @@ def log_density(
         revealed = share * density.first_factor * pending
         belief = belief._replace(covariance=belief.covariance + linalg.dot(g, g.T * revealed[:, None]))
         belief = trees.select(observed, _conditioned(belief, row, density.signal_mean, density.signal_variance), belief)
-        return Prediction(belief, (1 - share) * pending), jnp.where(observed, density.log_density, 0)
+        if blocks is not None:
+            learned = _Tails(tails.factor / density.second_precision, density.second_inverse_nu)
+            tails = trees.select(observed & (blocks == jnp.asarray(blocks)[number]), learned, tails)
+        return (Prediction(belief, (1 - share) * pending), tails), jnp.where(observed, density.log_density, 0)
 
-    values = jnp.where(sample.observed, sample.y - linear.offset[0], 0)
-    sensors = linear.c[0], values, sample.inverse_scale(sensor_noise.sigma), sensor_noise.inverse_nu
-    posterior, densities = loops.scan(take, prediction, sensors)
+    tails = _Tails(jnp.ones_like(inverse_scale), sensor_noise.inverse_nu)
+    sensors = np.arange(len(inverse_scale), dtype=np.int32), *readings, inverse_scale
+    (posterior, _), densities = loops.scan(take, (prediction, tails), sensors)
     return densities.sum(), posterior
 
 
@@ -82,22 +97,19 @@ def _conditioned(
 
 def usual_variance(noise: Noise) -> Float[Array, " noise"]:
     """Give the variance with which the estimator counts a process noise until a reading shows its size."""
-    return noise.sigma**2 / (1 + noise.inverse_nu)
+    return noise.sigma**2 / loss_of(noise).weights(jnp.zeros_like(noise.sigma)[None])[0]
 
 
-def carried(
-    posterior: Prediction, linear: Linearisation, noise: Noise, sensor_noise: Noise, estimate: Float[Array, " state"]
+def settled(
+    posterior: Prediction, g: Float[Array, "state noise"], c: Float[Array, "sensor state"], noise: Noise, sensor: Noise
 ) -> Belief:
-    """Move on by a sample, without its process noise. The mean is counted from where `estimate` moves to."""
-    g = linear.g[0]
+    """Count in the process noises that no reading has shown."""
     # A noise that only a gap has hidden may be large. If one that always shows later is, the estimator will say so.
-    in_readings = linalg.dot(linear.c[0], g) * noise.sigma[None] / sensor_noise.sigma[:, None]
+    in_readings = linalg.dot(c, g) * noise.sigma[None] / sensor.sigma[:, None]
     share = _how_visible((in_readings**2).sum(0))
     variance = share * noise.interval_variance + (1 - share) * usual_variance(noise)
     never_shown = variance * posterior.pending / noise.sigma**2
-    covariance = posterior.belief.covariance + linalg.dot(g, g.T * never_shown[:, None])
-    mean = linalg.dot(linear.a[0], posterior.belief.mean - estimate)
-    return Belief(mean, kernel.symmetric(kernel.transformed(linear.a[0], covariance)))
+    return posterior.belief._replace(covariance=posterior.belief.covariance + linalg.dot(g, g.T * never_shown[:, None]))
 
 
 def steered(own: Belief, fallback: Float[Array, "state state"], widest: Float[Array, " state"]) -> Belief:

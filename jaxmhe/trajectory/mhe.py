@@ -13,28 +13,29 @@ from jaxmhe.estimators.estimate import StateSpaceEstimate
 from jaxmhe.estimators.methods import method
 from jaxmhe.models.bounds import Bounds, checked_bounds, nearest_within, require_within
 from jaxmhe.models.observability import warn_if_hidden
-from jaxmhe.models.protocol import require_model
-from jaxmhe.models.state_space import StateSpace
+from jaxmhe.models.separate_noises import StateSpaceModel, require_state_space
 from jaxmhe.trajectory.moving import MovingTrajectory
 
 
 class StateSpaceMHE(BuiltInEstimator[StateSpaceEstimate]):
     """The most likely trajectory over the last `horizon` samples, by damped Newton steps.
 
-    Samples that have left the window live on in an arrival cost, so with Gaussian noise this is the Kalman filter.
-    If it has set aside all readings for longer than the horizon, it widens its belief and finds the plant again.
+    Samples that have left the window live on in an arrival cost, so for a linear Gaussian model this is the Kalman
+    filter. If it has set aside all readings for longer than the horizon, it widens its belief and finds the plant
+    again.
 
     Args:
-        model: A state-space model.
+        model: A `StateSpace` or a `NonlinearStateSpace`.
         horizon: The window's length N.
         prior: The covariance of the first state about `x0`: one variance, one for each state, or a matrix.
         bounds: (lower, upper), each one number or one for each state; None or an infinity is no bound. They hold over
             the whole window. Where they cannot be met, `converged` is false and the estimate is clipped to them.
         restarts: Whether to try other explanations of the window too. The cost is not convex.
-        max_steps: The most Newton steps of each descent.
+        max_steps: The most Newton steps of each descent. 1 is the approximate estimator, which has no loop: it
+            takes one Gauss–Newton step for each sample, clips it to the bounds, and never reports `converged`.
     """
 
-    model: StateSpace
+    model: StateSpaceModel
     horizon: int = eqx.field(static=True)
     prior: Float[Array, "..."]
     bounds: Bounds | None
@@ -45,17 +46,14 @@ class StateSpaceMHE(BuiltInEstimator[StateSpaceEstimate]):
 
     def __init__(
         self,
-        model: StateSpace,
+        model: StateSpaceModel,
         horizon: int,
         prior: Numbers,
         bounds: tuple[Numbers, Numbers] | None = None,
         restarts: bool = True,
         max_steps: int = 200,
     ) -> None:
-        if require_model(model).is_innovation_form:
-            raise ValueError(
-                "StateSpaceMHE needs a StateSpace model. Use ExactMHE, or jaxmhe.convert.to_state_space(model)."
-            )
+        require_state_space(model, "StateSpaceMHE", "ExactMHE")
         if prior is None:
             raise ValueError("StateSpaceMHE needs a prior, the covariance of the first state. A large one says little.")
         self.model = model

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxmhe.engine import linalg, recursion, trees
 from jaxmhe.engine.lengths import Length
@@ -15,14 +15,25 @@ from jaxmhe.estimators.sample import Record
 from jaxmhe.kalman import kernel
 from jaxmhe.kalman.kernel import Belief, Motion, Readings
 from jaxmhe.models.bounds import Bounds, clipped
-from jaxmhe.models.protocol import Linearisation, Model
+from jaxmhe.models.noise import Gaussian
+from jaxmhe.models.protocol import Model
 from jaxmhe.trajectory import density, starts
+from jaxmhe.trajectory.arriving import Arriving, units_of
 from jaxmhe.trajectory.density import Prediction
 from jaxmhe.trajectory.error_bars import Floors, Variances, with_excess
-from jaxmhe.trajectory.general import BeliefMemory, GeneralAlgorithm, Solution, real_samples
-from jaxmhe.trajectory.minimum import minimise
+from jaxmhe.trajectory.general import (
+    BeliefMemory,
+    GeneralAlgorithm,
+    Solution,
+    Updated,
+    no_errors,
+    predicted,
+    real_samples,
+    smoothed_covariances,
+)
+from jaxmhe.trajectory.minimum import Search, minimise
 from jaxmhe.trajectory.own_models import OwnModels
-from jaxmhe.trajectory.problem import Errors, TrajectoryProblem, weights
+from jaxmhe.trajectory.problem import Errors, LinearModel, Path, TrajectoryProblem, problem_of, weights_of
 from jaxmhe.trajectory.recovery import Watch
 from jaxmhe.trajectory.samples import Samples
 
@@ -40,6 +51,12 @@ class TrajectoryWindow(NamedTuple):
     watch: Watch
     revision: Belief  #: by how much the density's own belief about the next state exceeds the estimator's
     models: OwnModels | None  #: None within a record, where all samples have the same one
+    multipliers: Float[Array, "time state"] | None = None  #: of the last solution, if the problem is not linear
+
+
+class _OwnUpdate(NamedTuple):
+    density: Belief  #: the density's own belief, whose mean is counted from the estimate
+    doubt: Float[Array, "state state"]  #: whether the estimator has lost track
 
 
 class MovingTrajectory(GeneralAlgorithm):
@@ -50,88 +67,155 @@ class MovingTrajectory(GeneralAlgorithm):
     restarts: bool = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
 
-    def first_memory(self, first: Belief) -> TrajectoryWindow | Model:
+    def prior_about(self, x0: Float[Array, " state"]) -> Float[Array, "..."]:
+        return self.prior
+
+    def first_memory(self, first: Belief) -> tuple[TrajectoryWindow | Model, _OwnUpdate]:
+        zeros = jnp.zeros_like(first.covariance)
+        update = _OwnUpdate(first._replace(mean=jnp.zeros_like(first.mean)), zeros)
         if asking_for_models.get():
-            return self.model
-        return TrajectoryWindow(
+            return self.model, update
+        states = jnp.broadcast_to(first.mean, (self.horizon, self.model.order))
+        samples = Samples.none(self.model, self.horizon)
+        window = TrajectoryWindow(
             arrival=first,
-            samples=Samples.none(self.model, self.horizon),
-            states=jnp.broadcast_to(first.mean, (self.horizon, self.model.order)),
-            errors=self.no_errors(self.horizon),
-            arrival_excess=jnp.zeros_like(first.covariance),
+            samples=samples,
+            states=states,
+            errors=no_errors(self.model, self.horizon),
+            arrival_excess=zeros,
             watch=Watch.first(self.model, self.horizon),
             revision=jax.tree.map(jnp.zeros_like, first),
             models=OwnModels.of(self.model).repeated(self.horizon),
+            multipliers=None if problem_of(self.model, first, samples, states).is_linear else jnp.zeros_like(states),
         )
+        return window, update
 
-    def _start_of_record(self, x0: Float[Array, " state"]) -> BeliefMemory:
+    def start_of_record(self, x0: Float[Array, " state"]) -> BeliefMemory:
         memory = self.start(x0)
         return memory._replace(own=memory.own._replace(models=None))
 
     def scan(self, record: Record, x0: Float[Array, " state"], length: Length) -> tuple[BeliefMemory, Estimate]:
-        memory, estimates = recursion.scan(type(self)._start_of_record, type(self).take, self, x0, record, length)
+        memory, estimates = recursion.scan(type(self).start_of_record, type(self).take, self, x0, record, length)
         models = OwnModels.of(self.model).repeated(self.horizon)
         return memory._replace(own=memory.own._replace(models=models)), estimates
 
-    def solve(self, memory: BeliefMemory, newest: Samples) -> tuple[BeliefMemory, Solution, Float[Array, ""]]:
-        equations = self.model.equations
-        local = equations.linearise(memory.next.mean[None], newest.u[None])
-        window = self._widen_if_lost(self._slide(memory, newest), local.c[0], memory.ceiling)
+    def update(self, memory: BeliefMemory, newest: Samples) -> tuple[BeliefMemory, Solution, Float[Array, ""]]:
+        model = self.model
+        memory = memory._replace(own=self._with_inputs_before_start(memory.own, newest))
+        arriving = Arriving.of(model, memory.next, newest, self._last_g(memory.own))
+        window = self._widen_if_lost(self._slide(memory, newest), arriving.c, memory.ceiling)
         problem = self._problem_of(window)
-        start_errors, wanted = starts.of_window(problem, equations, window.errors, self.restarts)
-        path, converged, _ = minimise(problem, self.bounds, start_errors, wanted, self.max_steps)
-        states = self._within_bounds(path.states)
+        path, converged, multipliers = minimise(problem, self._search(window, arriving), self.max_steps)
 
-        errors = Errors(path.errors.sensor[-1], path.errors.process[-min(2, self.horizon)])
-        misses = errors.sensor * self.sensor_noise.sigma * newest.scale
-        watch = window.watch.after(newest.observed, weights(self.sensor_noise.standard, errors.sensor), misses)
-        doubt = jnp.where(watch.is_in_doubt(self.horizon), watch.doubt(local.c[0], memory.ceiling), 0)
+        weights = weights_of(problem, path.errors)
+        weights = Errors(weights.sensor[-1], weights.process[-min(2, self.horizon)])
+        misses = path.errors.sensor[-1] * model.sensor_noise.sigma * newest.scale
+        watch = window.watch.after(newest.observed, weights.sensor, misses)
+        doubt = jnp.where(watch.is_in_doubt(self.horizon), watch.doubt(arriving.c, memory.ceiling), 0)
 
-        # The covariances are those of a Kalman filter with the solution's weights.
-        linear = problem.quadratic_model(path.states, path.errors)
-        floors = self.floors(problem)
-        filtered, excess = with_excess(kernel.run_filter, window.arrival, window.arrival_excess, *linear, floors)
-        belief = Belief(states[-1], filtered.beliefs.covariance[-1])
-        log_density, revision = self._judge(memory, newest, local, belief)
+        linear = problem.linearised(path.states, path.errors)
+        updated = self._newest_belief(window, problem, linear, path)
+        log_density, density_belief = self._judge(memory, newest, arriving)
+        density_belief = density_belief._replace(mean=density_belief.mean - updated.belief.mean)
 
-        window = window._replace(states=states, errors=path.errors, watch=watch, revision=revision)
-        memory = BeliefMemory(filtered.prediction, excess.prediction.covariance + doubt, memory.ceiling, window)
-        reported = belief._replace(covariance=belief.covariance + excess.beliefs.covariance[-1] + doubt)
-        return self.predict(memory, newest.applied_u), Solution(reported, errors, converged), log_density
+        window = window._replace(states=path.states, errors=path.errors, watch=watch, multipliers=multipliers)
+        memory = memory._replace(own=window, updated=updated._replace(own=_OwnUpdate(density_belief, doubt)))
+        reported = updated.belief._replace(covariance=updated.belief.covariance + updated.excess + doubt)
+        return memory, Solution(reported, weights, converged & linear.is_defined), log_density
+
+    def moved_on(self, memory: BeliefMemory, u: Float[Array, " inputs"]) -> BeliefMemory:
+        window = memory.own
+        updated = memory.updated
+        assert updated is not None
+        motion = self.motion(updated, u)._replace(active=window.samples.is_real[-1])
+        belief, excess = predicted(updated, motion, None)
+
+        # The density's own filter moves on too, without its process noise.
+        fallback = kernel.transformed(motion.a, updated.belief.covariance)
+        mean, covariance = updated.own.density
+        own = Belief(linalg.dot(motion.a, mean), kernel.symmetric(kernel.transformed(motion.a, covariance)))
+        own = density.steered(own, fallback, kernel.restart_variance(memory.ceiling))
+
+        window = _with_applied(window, u)._replace(revision=own._replace(covariance=own.covariance - fallback))
+        return memory._replace(next=belief, excess=excess + updated.own.doubt, own=window)
 
     def predict(self, memory: BeliefMemory, u: Float[Array, " inputs"]) -> BeliefMemory:
-        window = memory.own
-        samples = window.samples._replace(applied_u=window.samples.applied_u.at[-1].set(u))
-        mean = self.model.equations.transition(window.states[-1], u, self.no_errors().process)
-        return memory._replace(next=memory.next._replace(mean=mean), own=window._replace(samples=samples))
+        if memory.updated is not None:
+            return self.moved_on(memory, u)
+        mean = self.model.equations.transition(memory.own.states[-1], u, no_errors(self.model).process)
+        return memory._replace(next=memory.next._replace(mean=mean), own=_with_applied(memory.own, u))
 
-    def floors(self, problem: TrajectoryProblem) -> Floors:
-        """A lone reading has to be believed, and one among many still tells no more than its information."""
-        sensor = problem.sensor_noise.with_rank(2)
-        process = problem.process_noise.with_rank(2)
-        variance = 1 / jnp.where(problem.samples.observed, problem.inverse_scale, 1) ** 2
-        return Floors(
-            if_few=Variances(variance * sensor.interval_variance, process.interval_variance),
-            if_many=Variances(variance / sensor.information, process.summed_variance),
+    def smooth(self, record: Record, x0: Float[Array, " state"], length: Length) -> StateSpaceEstimate:
+        """Solve the record as one window, starting from the solution that each sample had as it left the filter."""
+        samples = real_samples(record, length)
+        first = self.start_of_record(x0)
+        filtered, (guess, start, multipliers) = self._filter_until_all_have_left(first, samples, length)
+
+        problem = problem_of(self.model, first.next, samples, guess)._replace(ceiling=first.ceiling)
+        units = None if problem.is_linear else _typical_units(filtered.covariance, guess, samples.is_real)
+        search = Search(self.bounds, trees.at(start, None), jnp.ones(1, bool), multipliers, units)
+        path, converged, _ = minimise(problem, search, self.max_steps)
+        linear = problem.linearised(path.states, path.errors)
+        reweighted = problem.reweighted(linear, path.errors)
+        covariances = smoothed_covariances(first.next, *reweighted, _floors(problem), first.ceiling)
+
+        leading_in = jnp.pad(path.errors.process[:-1], ((1, 0), (0, 0)))
+        weights = weights_of(problem, Errors(path.errors.sensor, leading_in))
+        converged = jnp.broadcast_to(converged & linear.is_defined, len(record.y))
+        return self.smoothed(
+            filtered, Solution(Belief(path.states, covariances), weights, converged), samples, first.ceiling
         )
 
-    def _judge(
-        self, before: BeliefMemory, newest: Samples, local: Linearisation, solved: Belief
-    ) -> tuple[Float[Array, ""], Belief]:
-        """Take a step of the density's own filter. Give the sample's log-density, and the next `revision`."""
-        noise = self.process_noise
-        g = local.g[0]
+    def _search(self, window: TrajectoryWindow, arriving: Arriving) -> Search:
+        """With Gaussian noise every start is the same."""
+        noises = self.model.process_noise, self.model.sensor_noise
+        restarts = self.restarts and not all(isinstance(noise, Gaussian) for noise in noises)
+        shown = linalg.dot(arriving.c, arriving.g) if restarts else None
+        errors, wanted = starts.of_window(window.samples, window.errors, arriving.surprise, shown)
+        units = None if window.multipliers is None else arriving.units
+        return Search(self.bounds, errors, wanted, window.multipliers, units)
+
+    def _newest_belief(
+        self, window: TrajectoryWindow, problem: TrajectoryProblem, linear: LinearModel, path: Path
+    ) -> Updated:
+        """The covariances are those of a Kalman filter with the solution's weights."""
+
+        def last_variances(arrival: Belief, readings: Readings, motions: Motion) -> tuple[Array, Array]:
+            return kernel.run_filter(arrival, readings, motions).beliefs.covariance[-1], motions.noise_variance[-1]
+
+        reweighted = problem.reweighted(linear, path.errors)
+        own, excess = with_excess(last_variances, window.arrival, window.arrival_excess, *reweighted, _floors(problem))
+        return Updated(Belief(path.states[-1], own[0]), excess[0], own[1], excess[1])
+
+    def _judge(self, before: BeliefMemory, newest: Samples, arriving: Arriving) -> tuple[Float[Array, ""], Belief]:
+        """Update the density's own filter. Give the sample's log-density, and that filter's belief."""
+        noise = self.model.process_noise
+        sensor_noise = self.model.sensor_noise
+        g = arriving.g
         is_pending = (noise.inverse_nu > 0) & before.own.samples.is_real[-1]
         shift, widening = before.own.revision
         counted = jnp.where(is_pending, density.usual_variance(noise), 0)  # in `before.next`
         covariance = before.next.covariance + widening - linalg.dot(g, g.T * counted[:, None])
         prediction = Prediction(Belief(before.next.mean + shift, covariance), jnp.where(is_pending, noise.sigma**2, 0))
-        log_density, posterior = density.log_density(self.model.equations, noise, self.sensor_noise, prediction, newest)
 
-        fallback = kernel.transformed(local.a[0], solved.covariance)
-        own = density.carried(posterior, local, noise, self.sensor_noise, solved.mean)
-        own = density.steered(own, fallback, kernel.restart_variance(before.ceiling))
-        return log_density, own._replace(covariance=own.covariance - fallback)
+        about = Arriving.of(self.model, prediction.belief, newest, g)
+        log_density, posterior = density.log_density(
+            prediction, g, noise, about.readings, about.inverse_scale, sensor_noise
+        )
+        return log_density, density.settled(posterior, g, arriving.c, noise, sensor_noise)
+
+    def _last_g(self, window: TrajectoryWindow) -> Float[Array, "state noise"]:
+        """Give the G of the transition into the next sample."""
+        no_noise = no_errors(self.model, 1).process
+        return self.model.equations.linear_transition(window.states[-1:], window.samples.applied_u[-1:], no_noise).g[0]
+
+    def _with_inputs_before_start(self, window: TrajectoryWindow, newest: Samples) -> TrajectoryWindow:
+        """Samples that never happened take a real input, since a nonlinear model need not be finite at any other."""
+        if self.model.equations.is_linear:
+            return window
+        samples = window.samples
+        u, applied_u = (jnp.where(samples.is_real[:, None], u, newest.u[None]) for u in (samples.u, samples.applied_u))
+        return window._replace(samples=samples._replace(u=u, applied_u=applied_u))
 
     def _slide(self, memory: BeliefMemory, newest: Samples) -> TrajectoryWindow:
         """The oldest sample leaves by one Kalman step, at its last estimate and with the weights that it last had."""
@@ -143,16 +227,29 @@ class MovingTrajectory(GeneralAlgorithm):
             updated, _ = kernel.update_all(belief, trees.at(readings, 0))
             return kernel.predict(updated, trees.at(motions, 0), memory.ceiling)
 
-        linear = oldest.quadratic_model(state, errors)
-        arrival, excess = with_excess(step, window.arrival, window.arrival_excess, *linear, self.floors(oldest))
+        reweighted = oldest.reweighted(oldest.linearised(state, errors), errors)
+        arrival, excess = with_excess(step, window.arrival, window.arrival_excess, *reweighted, _floors(oldest))
+        no_multiplier = None if window.multipliers is None else jnp.zeros_like(memory.next.mean)
         return window._replace(
             arrival=arrival,
             samples=trees.slide(window.samples, newest),
-            states=trees.slide(window.states, memory.next.mean),
-            errors=trees.slide(window.errors, self.no_errors()),
+            states=trees.slide(window.states, self._guess(memory, newest)),
+            errors=trees.slide(window.errors, no_errors(self.model)),
             arrival_excess=excess.covariance,
             models=None if window.models is None else trees.slide(window.models, OwnModels.of(self.model)),
+            multipliers=trees.slide(window.multipliers, no_multiplier),
         )
+
+    def _guess(self, memory: BeliefMemory, newest: Samples) -> Float[Array, " state"]:
+        """Start the newest state at its prediction, or at the last state if the model is not finite there."""
+        equations = self.model.equations
+        if equations.is_linear:
+            return memory.next.mean
+        guess = clipped(memory.next.mean, self.bounds)
+        equations, x, u = jax.lax.stop_gradient((equations, guess, newest.u))
+        following = equations.transition(x, u, no_errors(self.model).process)
+        is_defined = jnp.isfinite(following.sum() + equations.measurement(x, u).sum())
+        return jnp.where(is_defined, guess, memory.own.states[-1])
 
     def _widen_if_lost(
         self, window: TrajectoryWindow, c: Float[Array, "sensor state"], ceiling: Float[Array, " state"]
@@ -163,45 +260,55 @@ class MovingTrajectory(GeneralAlgorithm):
         widening = jnp.where(is_lost, widening, 0)
         return window._replace(
             arrival=window.arrival._replace(covariance=window.arrival.covariance + widening),
-            errors=trees.select(is_lost, self.no_errors(self.horizon), window.errors),
+            errors=trees.select(is_lost, no_errors(self.model, self.horizon), window.errors),
+            multipliers=jax.tree.map(lambda multipliers: jnp.where(is_lost, 0, multipliers), window.multipliers),
         )
 
     def _problem_of(self, window: TrajectoryWindow) -> TrajectoryProblem:
-        problem = self.problem(window.arrival, window.samples, guess=window.states)
+        problem = problem_of(self.model, window.arrival, window.samples, window.states)
         return problem if window.models is None else window.models.applied_to(problem)
 
-    def smooth(self, record: Record, x0: Float[Array, " state"], length: Length) -> StateSpaceEstimate:
-        """Solve the record as one window, starting from the errors that each sample had as it left the filter."""
-        time = len(record.y)
-        samples = real_samples(record, length)
-        filtered, guess, start = self._filter_until_all_have_left(samples, x0, length)
-
-        problem = self.problem(self.first_belief(x0), samples, guess)._replace(ceiling=self.ceiling)
-        path, converged, _ = minimise(problem, self.bounds, trees.at(start, None), jnp.ones(1, bool), self.max_steps)
-        covariances = self.smoothed_covariances(problem, *problem.quadratic_model(path.states, path.errors))
-
-        leading_in = jnp.pad(path.errors.process[:-1], ((1, 0), (0, 0)))
-        beliefs = Belief(self._within_bounds(path.states), covariances)
-        solutions = Solution(beliefs, Errors(path.errors.sensor, leading_in), jnp.broadcast_to(converged, time))
-        return self.smoothed(filtered, solutions, samples)
-
     def _filter_until_all_have_left(
-        self, samples: Samples, x0: Float[Array, " state"], length: Length
-    ) -> tuple[StateSpaceEstimate, Float[Array, "time state"], Errors]:
-        """Give the filter's estimates, and each sample's state and errors at the time when it was the oldest."""
+        self, first: BeliefMemory, samples: Samples, length: Length
+    ) -> tuple[StateSpaceEstimate, tuple[Float[Array, "time state"], Errors, Float[Array, "time state"] | None]]:
+        """Give the filter's estimates, and each sample's part of the solution at the time when it was the oldest."""
 
         def take(memory: BeliefMemory, sample: Samples) -> tuple[BeliefMemory, tuple[StateSpaceEstimate, tuple]]:
             memory, estimate = self.correct_by(memory, sample)
-            oldest = trees.at((memory.own.states, memory.own.errors), 0)
+            oldest = trees.at((memory.own.states, memory.own.errors, memory.own.multipliers), 0)
             return self.predict(memory, sample.applied_u), (estimate, oldest)
 
         more = self.horizon - 1
-        longer = jax.tree.map(lambda *both: jnp.concatenate(both), samples, Samples.none(self.model, more))
-        _, (estimates, oldest) = recursion.scan_first(
-            take, self._start_of_record(x0), longer, None if length is None else length + more
-        )
-        states, errors = trees.at(oldest, slice(more, None))
-        return trees.at(estimates, slice(len(samples.y))), states, errors
+        last_u = jnp.broadcast_to(samples.u[-1:], (more, self.model.inputs))
+        after_end = Samples.none(self.model, more)._replace(u=last_u, applied_u=last_u)
+        longer = jax.tree.map(lambda *both: jnp.concatenate(both), samples, after_end)
+        _, (estimates, oldest) = recursion.scan_first(take, first, longer, None if length is None else length + more)
+        states, errors, multipliers = trees.at(oldest, slice(more, None))
+        if length is not None:  # the padding stays at the last state, where the model is finite
+            states = jnp.where(samples.is_real[:, None], states, states[length - 1][None])
+        return trees.at(estimates, slice(len(samples.y))), (states, errors, multipliers)
 
-    def _within_bounds(self, states: Float[Array, "time state"]) -> Float[Array, "time state"]:
-        return jax.vmap(clipped, (0, None))(states, self.bounds)
+
+def _with_applied(window: TrajectoryWindow, u: Float[Array, " inputs"]) -> TrajectoryWindow:
+    return window._replace(samples=window.samples._replace(applied_u=window.samples.applied_u.at[-1].set(u)))
+
+
+def _floors(problem: TrajectoryProblem) -> Floors:
+    """A lone reading has to be believed, and one among many still tells no more than its information."""
+    sensor = problem.sensor_noise.standard.with_rank(2)
+    process = problem.process_noise.with_rank(2)
+    variance = 1 / jnp.where(problem.samples.observed, problem.sensors.inverse_scale, 1) ** 2
+    return Floors(
+        if_few=Variances(variance * sensor.interval_variance, process.interval_variance),
+        if_many=Variances(variance / sensor.information, process.summed_variance),
+    )
+
+
+def _typical_units(
+    covariances: Float[Array, "time state state"], states: Float[Array, "time state"], is_real: Bool[Array, " time"]
+) -> Float[Array, " state"]:
+    """Give each state's standard error over a record, as a harmonic mean, which a vague start does not raise."""
+    variances = jnp.diagonal(covariances, axis1=1, axis2=2)
+    counts = is_real[:, None] & (variances > 0)
+    precisions = jnp.where(counts, 1 / jnp.where(counts, variances, 1), 0).sum(0)
+    return units_of(counts.sum(0, dtype=states.dtype) / jnp.where(precisions > 0, precisions, 1), states[0])

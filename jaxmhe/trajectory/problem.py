@@ -3,26 +3,33 @@
     cost = ½ (x₀ − m)ᵀ P⁻¹ (x₀ − m) − Σ log f(w) − Σ log f(v)
 
 Linearise the model and replace each −log f by a parabola, and one pass of the Kalman filter and smoother finds the
-minimum. With the true curvature that is a Newton step, and with the weights it is reweighted least squares.
+minimum. With the true curvature that is a Newton step, and with the weights it is reweighted least squares. That is all
+that a linear model needs; `shooting.py` adds what a nonlinear one does.
 """
 
-from typing import NamedTuple, Protocol
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxmhe.engine import linalg
 from jaxmhe.kalman import smoother
 from jaxmhe.kalman.kernel import Belief, Motion, Readings
-from jaxmhe.models.noise import Noise, StandardNoise
-from jaxmhe.models.protocol import Linearisation
+from jaxmhe.models.angles import Periods
+from jaxmhe.models.noise import Noise
+from jaxmhe.models.protocol import LinearOutput, LinearTransition, Model
 from jaxmhe.solvers import newton
 from jaxmhe.solvers.barrier import PseudoMeasurements
 from jaxmhe.solvers.newton import Descent, Trial
+from jaxmhe.trajectory import parabolas
+from jaxmhe.trajectory.losses import Loss, loss_of
 from jaxmhe.trajectory.samples import Samples
+from jaxmhe.trajectory.sensors import LinearReadings, Sensors
 
-ABSURD = 1e12  # in σ; beyond it a heavy-tailed error has no weight and a fixed cost, so nothing overflows
+Result = TypeVar("Result")
+States = Float[Array, "time state"]
 
 
 class Errors(NamedTuple):
@@ -33,93 +40,145 @@ class Errors(NamedTuple):
 
 
 class Path(NamedTuple):
-    states: Float[Array, "time state"]
+    states: States
     errors: Errors
     costate: Float[Array, " state"]  #: P⁻¹ (x₀ − m), which exists even where P is singular
 
 
-class Linearisable(Protocol):
-    def linearise(self, states: Float[Array, "time state"], u: Float[Array, "time inputs"]) -> Linearisation: ...
+class SampleEquations(Protocol):
+    """A model's `Equations`, or one set of them for each sample."""
+
+    @property
+    def is_linear(self) -> bool: ...
+    @property
+    def has_gain_of_state(self) -> bool: ...
+    @property
+    def wrap(self) -> Periods: ...
+    def linear_transition(self, states: States, u: Array, w: Array) -> LinearTransition: ...
+    def linear_output(self, states: States, u: Array) -> LinearOutput: ...
+    def for_each_sample(self, function: Callable[..., Result], *arguments: PyTree) -> Result: ...
+
+
+class LinearModel(NamedTuple):
+    readings: LinearReadings
+    transition: LinearTransition
+    is_defined: Bool[Array, ""] | bool  #: whether the model is finite wherever the cost depends on it
+
+
+class QuadraticModel(NamedTuple):
+    """A Gaussian problem with the cost's slope at some path."""
+
+    readings: Readings
+    motions: Motion
+    noise_basis: Float[Array, "time noise column"] | None  #: gives w from the noises of `motions`; None if they are w
 
 
 class TrajectoryProblem(NamedTuple):
-    equations: Linearisable
+    equations: SampleEquations
     process_noise: Noise
-    sensor_noise: StandardNoise
+    sensor_noise: Noise
     arrival: Belief  #: m and P
     samples: Samples
-    inverse_scale: Float[Array, "time sensor"]  #: 1/σ of each reading, and 0 if it is missing
-    guess: Float[Array, "time state"]  #: the states about which the first step linearises
+    sensors: Sensors
+    guess: States  #: about which the first step linearises
     ceiling: Float[Array, " state"] | None = None  #: on the variances, which a long trajectory needs
+
+    @property
+    def sensor_loss(self) -> Loss:
+        return loss_of(self.sensor_noise, self.samples.observed)
+
+    @property
+    def process_loss(self) -> Loss:
+        return loss_of(self.process_noise)
+
+    @property
+    def process_sigma(self) -> Float[Array, "#time noise"]:
+        return jnp.atleast_2d(self.process_noise.sigma)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether one linearisation serves for all trajectories. An angle's turn depends on the trajectory too."""
+        return self.equations.is_linear and self.equations.wrap is None
 
     def cost(self, path: Path) -> Float[Array, ""]:
         """Evaluate the cost without its constant, so that it is 0 for a path with no errors."""
         arrival = linalg.dot(path.costate, linalg.dot(self.arrival.covariance, path.costate)) / 2
-        sensor = _total_cost(self.sensor_noise, path.errors.sensor)
-        process = _total_cost(self.process_noise.standard, path.errors.process)
-        return arrival + sensor + process
+        return arrival + self.sensor_loss.total(path.errors.sensor) + self.process_loss.total(path.errors.process)
 
-    def quadratic_model(
-        self, states: Float[Array, "time state"], errors: Errors, damping: Float[Array, ""] | float = 1.0
-    ) -> tuple[Readings, Motion]:
-        """Make a Gaussian problem of the cost's slope here: at `damping` 0 with its curvature, at 1 with weights."""
+    def linearised(self, states: States, errors: Errors) -> LinearModel:
         samples = self.samples
-        measured = self.equations.linearise(states, samples.u)
-        moved = self.equations.linearise(states, samples.applied_u)
-        precision, slope = self._sensor_parabolas(errors.sensor, damping)
-        mean, variance = self._process_parabolas(errors.process, damping)
-        readings = Readings(measured.c, jnp.where(samples.observed, samples.y - measured.offset, 0), precision, slope)
-        return readings, Motion(moved.a, moved.drift, moved.g, mean, variance, samples.is_real)
+        output = self.equations.linear_output(states, samples.u)
+        transition = self.equations.linear_transition(states, samples.applied_u, self.process_sigma * errors.process)
+        return self.linear_model(states, output, transition)
 
-    def _sensor_parabolas(self, errors: Array, damping: Array | float) -> tuple[Array, Array]:
-        weights, curvatures = _weights_and_curvatures(self.sensor_noise, errors, damping)
-        slope = (weights - curvatures) * clipped(self.sensor_noise, errors) * self.inverse_scale
-        return curvatures * self.inverse_scale**2, slope
+    def linear_model(self, states: States, output: LinearOutput, transition: LinearTransition) -> LinearModel:
+        is_defined = True
+        if output.is_defined is not None and transition.is_defined is not None:
+            is_real = self.samples.is_real
+            leads_on = is_real & jnp.pad(is_real[1:], (0, 1))
+            is_defined = (output.is_defined.all(1) | ~is_real).all() & (transition.is_defined | ~leads_on).all()
+        readings = self.sensors.readings(self.samples, output, states, self.equations.wrap)
+        return LinearModel(readings, transition, is_defined)
 
-    def _process_parabolas(self, errors: Array, damping: Array | float) -> tuple[Array, Array]:
-        weights, curvatures = _weights_and_curvatures(self.process_noise.standard, errors, damping)
-        eps = jnp.finfo(errors.dtype).eps
-        least = eps**0.4 * weights + eps**0.7  # w enters by its variance, which must not swamp all others
-        curvatures = jnp.where(jnp.abs(curvatures) < least, least, curvatures)
-        sigma = jnp.atleast_2d(self.process_noise.sigma)
-        return sigma * errors * (1 - weights / curvatures), sigma**2 / curvatures
+    def quadratic_model(self, linear: LinearModel, errors: Errors, damping: Float[Array, ""] | None) -> QuadraticModel:
+        """At `damping` 0 it has the noises' own curvature. At 1, or with None, it has their weights."""
+        readings = parabolas.readings(
+            linear.readings, self.sensors.inverse_scale, self.sensor_loss.parabolas(errors.sensor, damping)
+        )
+        motions, basis = parabolas.motions(
+            linear.transition, self.process_sigma, self.process_loss.parabolas(errors.process, damping), self.samples
+        )
+        return QuadraticModel(readings, motions, basis)
+
+    def reweighted(self, linear: LinearModel, errors: Errors) -> tuple[Readings, Motion]:
+        """Give the Kalman filter's problem, with the weights of these errors."""
+        return self.quadratic_model(linear, errors, None)[:2]
 
     def newton_point(
-        self, path: Path, damping: Float[Array, ""] | float, pseudo_measurements: PseudoMeasurements | None = None
+        self, path: Path, damping: Float[Array, ""] | None, pseudo_measurements: PseudoMeasurements | None = None
     ) -> tuple[Path, Bool[Array, ""]]:
         """Find the stationary point of the `quadratic_model` at `path`, and whether it is a minimum."""
-        readings, motions = self.quadratic_model(path.states, path.errors, damping)
-        all_readings = readings if pseudo_measurements is None else _with_more(readings, pseudo_measurements)
-        smoothed = smoother.smooth(self.arrival, all_readings, motions, self.ceiling, pseudo_measurements is not None)
-        fitted = linalg.total(jnp.moveaxis(readings.row, -1, 0) * smoothed.states.T[..., None])
-        errors = Errors(
-            (readings.value - fitted) * self.inverse_scale, smoothed.noises / jnp.atleast_2d(self.process_noise.sigma)
-        )
-        return Path(smoothed.states, errors, smoothed.costate), smoothed.is_minimum
+        linear = self.linearised(path.states, path.errors)
+        return self.stationary_point(linear, path.errors, damping, pseudo_measurements)
+
+    def stationary_point(
+        self,
+        linear: LinearModel,
+        errors: Errors,
+        damping: Float[Array, ""] | None,
+        pseudo_measurements: PseudoMeasurements | None = None,
+    ) -> tuple[Path, Bool[Array, ""]]:
+        readings, motions, basis = self.quadratic_model(linear, errors, damping)
+        if pseudo_measurements is not None:
+            readings = parabolas.joined(readings, parabolas.of_each_state(*pseudo_measurements))
+        smoothed = smoother.smooth(self.arrival, readings, motions, self.ceiling, pseudo_measurements is not None)
+        return self.path_of(linear, smoothed, basis), smoothed.is_minimum
+
+    def path_of(self, linear: LinearModel, smoothed: smoother.Smoothed, noise_basis: Array | None) -> Path:
+        w = smoothed.noises if noise_basis is None else jax.vmap(linalg.dot)(noise_basis, smoothed.noises)
+        errors = Errors(linear.readings.errors(smoothed.states) * self.sensors.inverse_scale, w / self.process_sigma)
+        return Path(smoothed.states, errors, smoothed.costate)
 
     def try_step(self, descent: Descent[Path]) -> Trial[Path]:
-        return self.judge(descent, *self.newton_point(descent.point, descent.damping))
+        """Reweighted least squares always lowers the cost, so no step needs to be shortened."""
+        whole, is_minimum = self.newton_point(descent.point, descent.damping)
+        return self.judge(descent, whole, None, is_minimum)
 
     def judge(
-        self, descent: Descent[Path], path: Path, is_minimum: Bool[Array, ""], extra_cost: Array | float = 0.0
+        self,
+        descent: Descent[Path],
+        whole: Path,
+        share: Float[Array, ""] | None,
+        is_minimum: Bool[Array, ""],
+        extra_cost: Array | float = 0.0,
     ) -> Trial[Path]:
-        """Compare a trial path with the descent's. `extra_cost` is what it adds to a penalty beside the cost."""
+        """Try a `share` of the step to `whole`. `extra_cost` is what it adds to a penalty beside the cost."""
+        path = whole if share is None else part_way(descent.point, whole, share)
         cost = self.cost(path)
-        before = descent.point.errors
-        squared_size = _largest_change(before.sensor, path.errors.sensor) + _largest_change(
-            before.process, path.errors.process
-        )
-
-        # What a tiny step does to the cost is lost in rounding. Convergence is quadratic, so it leaves far less to go.
-        eps = jnp.finfo(cost.dtype).eps
-        readings, _ = self.quadratic_model(path.states, path.errors)
-        fitted = readings.value * self.inverse_scale - path.errors.sensor
-        rounding = 64 * eps * (1 + jnp.abs(fitted).max())  # of an error, where the outputs are far from 0
-        is_negligible = squared_size < eps**0.45 + rounding**2
-        is_lower = cost + extra_cost <= descent.cost + rounding * (1 + descent.cost)
-        return Trial(
-            path, cost, is_minimum & jnp.isfinite(cost) & (is_negligible | is_lower), squared_size, is_negligible
-        )
+        squared_size = squared_change(descent.point.errors, path.errors)
+        values = self.linearised(path.states, path.errors).readings.values
+        rounding = rounding_of(values * self.sensors.inverse_scale - path.errors.sensor)
+        return verdict(descent, path, cost, extra_cost, is_minimum, squared_size, rounding)
 
     def begin(self, start: Errors) -> Descent[Path]:
         """A start is a guess at the errors. It need not be a trajectory, since the first step uses only its weights."""
@@ -135,36 +194,44 @@ class TrajectoryProblem(NamedTuple):
         return 3 * time * (order + 2) * (order + self.samples.y.shape[1])
 
 
-def weights(noise: StandardNoise, errors: Float[Array, "*time entry"]) -> Float[Array, "*time entry"]:
-    """Give the factor on each entry's precision: about 1 for an ordinary error, and near 0 for a fault."""
-    return _weights_and_curvatures(noise, errors, 1.0)[0]
+def problem_of(model: Model, arrival: Belief, samples: Samples, guess: States) -> TrajectoryProblem:
+    sensors = Sensors.of(model.sensor_noise, samples)
+    return TrajectoryProblem(model.equations, model.process_noise, model.sensor_noise, arrival, samples, sensors, guess)
 
 
-def clipped(noise: StandardNoise, errors: Float[Array, "*time entry"]) -> Float[Array, "*time entry"]:
-    return jnp.where(noise.with_rank(errors.ndim).inverse_nu > 0, errors.clip(-ABSURD, ABSURD), errors)
+def weights_of(problem: TrajectoryProblem, errors: Errors) -> Errors:
+    return Errors(problem.sensor_loss.weights(errors.sensor), problem.process_loss.weights(errors.process))
 
 
-def _weights_and_curvatures(noise: StandardNoise, errors: Array, damping: Array | float) -> tuple[Array, Array]:
-    noise = noise.with_rank(errors.ndim)
-    errors = clipped(noise, errors)
-    counts = (jnp.abs(errors) < ABSURD) | (noise.inverse_nu == 0)
-    return jnp.where(counts, noise.weight(errors), 0), jnp.where(counts, noise.curvature(errors, damping), 0)
+def part_way(before: Result, after: Result, share: Float[Array, ""]) -> Result:
+    return jax.tree.map(lambda old, new: old + share * (new - old), before, after)
 
 
-def _total_cost(noise: StandardNoise, errors: Float[Array, "time entry"]) -> Float[Array, ""]:
-    if noise.inverse_nu.ndim == 2:  # each sample has its own
-        return noise.cost(clipped(noise, errors)).sum()
-    return linalg.total(noise.total_cost(clipped(noise, errors)))
+def squared_change(before: Errors, after: Errors) -> Float[Array, ""]:
+    """Square the largest change of each kind of error, which for an outlier counts relative to its size."""
+
+    def largest(before: Array, after: Array) -> Array:
+        return jnp.nan_to_num((after - before) ** 2 / (1 + after * after)).max()
+
+    return largest(before.sensor, after.sensor) + largest(before.process, after.process)
 
 
-def _largest_change(before: Float[Array, "time entry"], after: Float[Array, "time entry"]) -> Float[Array, ""]:
-    """Square the change of each error, which for an outlier counts relative to its size."""
-    return jnp.nan_to_num((after - before) ** 2 / (1 + after * after)).max()
+def rounding_of(outputs: Float[Array, "time sensor"]) -> Float[Array, ""]:
+    """Give that of an error, where the outputs are so many σ from 0."""
+    return 64 * jnp.finfo(outputs.dtype).eps * (1 + jnp.abs(outputs).max())
 
 
-def _with_more(readings: Readings, pseudo_measurements: PseudoMeasurements) -> Readings:
-    value, precision = pseudo_measurements
-    order = value.shape[1]
-    rows = jnp.broadcast_to(jnp.eye(order, dtype=value.dtype), (len(readings.row), order, order))
-    more = Readings(rows, value, precision, jnp.zeros_like(value))
-    return jax.tree.map(lambda *both: jnp.concatenate(both, 1), readings, more)
+def verdict(
+    descent: Descent,
+    point: Result,
+    cost: Float[Array, ""],
+    extra_cost: Array | float,
+    is_minimum: Bool[Array, ""],
+    squared_size: Float[Array, ""],
+    rounding: Float[Array, ""],
+) -> Trial[Result]:
+    """What a tiny step does to the cost is lost in rounding. Convergence is quadratic, so it leaves far less to go."""
+    is_negligible = squared_size < jnp.finfo(cost.dtype).eps ** 0.45 + rounding**2
+    is_lower = cost + extra_cost <= descent.cost + rounding * (1 + descent.cost)
+    improves = is_minimum & jnp.isfinite(cost) & (is_negligible | is_lower)
+    return Trial(point, cost, improves, squared_size, is_negligible)

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxmhe.engine import linalg, trees
-from jaxmhe.models.protocol import Equations
-from jaxmhe.trajectory.problem import Errors, TrajectoryProblem
+from jaxmhe.engine import trees
+from jaxmhe.trajectory.problem import Errors
+from jaxmhe.trajectory.samples import Samples
 
 # Sizes of errors, in σ.
 _SURPRISING = 3.0
@@ -28,24 +28,29 @@ class Start(NamedTuple):
     is_wanted: Bool[Array, "*start"]
 
 
-def of_window(problem: TrajectoryProblem, newest: Equations, last: Errors, restarts: bool) -> Start:
-    """List the starts on a new first axis. `last` is the last solution, moved on by a sample.
+def of_window(
+    samples: Samples, last: Errors, surprise: Float[Array, " sensor"], shown: Float[Array, "sensor noise"] | None
+) -> Start:
+    """List the starts on a new first axis.
 
     A sample that fits the last solution gives no other explanation the lead, so only a surprise calls for restarts.
+
+    Args:
+        samples: Those of the window.
+        last: The last solution, moved on by a sample.
+        surprise: The newest sample's errors, if that solution stays.
+        shown: How each process noise shows in the next readings. With None there are no restarts.
     """
-    samples = problem.samples
-    expected = newest.measurement(problem.guess[-1], samples.u[-1])
-    surprise = (samples.y[-1] - expected) * problem.inverse_scale[-1]
     as_spike = last._replace(sensor=last.sensor.at[-1].set(surprise))
     starts = [Start(as_spike, jnp.asarray(True))]
-    if not restarts:
+    if shown is None:
         return trees.stack(starts)
 
     size = jnp.abs(surprise).max()
     jump_size = jnp.minimum(_WIDE * size, jnp.finfo(size.dtype).eps ** -0.25)
     age = jnp.arange(len(samples.y))[::-1, None]
     missed = _missed_jump(last, as_spike, samples.observed, age, jump_size)
-    starts.append(Start(_recent_jump(problem, newest, last, age, jump_size), size > _SURPRISING))
+    starts.append(Start(_recent_jump(shown, last, age, jump_size), size > _SURPRISING))
     repeated = _repeated_jump(last, age, jump_size)
     third = trees.select(repeated.is_wanted, repeated, _false_jump(last, age, size))
     third = trees.select(missed.is_wanted, missed, third)
@@ -53,12 +58,9 @@ def of_window(problem: TrajectoryProblem, newest: Equations, last: Errors, resta
     return trees.stack(starts)
 
 
-def _recent_jump(
-    problem: TrajectoryProblem, newest: Equations, last: Errors, age: Array, jump_size: Float[Array, ""]
-) -> Errors:
+def _recent_jump(shown: Float[Array, "sensor noise"], last: Errors, age: Array, jump_size: Float[Array, ""]) -> Errors:
     """The last two samples are sound, and a state that the sensors see has just jumped."""
-    linear = trees.at(newest.linearise(problem.guess[-1:], problem.samples.u[-1:]), 0)
-    shows_at_once = (linalg.dot(linear.c, linear.g) != 0).any(0)
+    shows_at_once = (shown != 0).any(0)
     return Errors(
         jnp.where(age < 2, 0, last.sensor), jnp.where((age < 3) & shows_at_once[None], jump_size, last.process)
     )

@@ -140,7 +140,6 @@ Y = np.zeros((9, 2))
         (lambda: jaxmhe.InfluenceMHE(level(), 5), "Use StateSpaceMHE"),
         (lambda: jaxmhe.LeastSquaresMHE(level(), 5), "Use StateSpaceMHE"),
         (lambda: jaxmhe.FaultTolerantFilter(level(), 0.1, 0.1, 9), "Use StateSpaceMHE"),
-        (lambda: jaxmhe.ParticleFilter(level(), 9, 1.0, jax.random.key(0)), "Use StateSpaceMHE"),
         (lambda: jaxmhe.clean(Y, model=level()), "Use StateSpaceMHE.*smooth"),
         (lambda: jaxmhe.fit_faults(level(), Y), "Use fit_noise"),
         (lambda: jaxmhe.observer_residuals(level(), Y), "Use KalmanFilter"),

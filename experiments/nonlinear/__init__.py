@@ -1,0 +1,1 @@
+"""Nonlinear plants: simulated ones from the literature, and measured records."""

@@ -1,0 +1,48 @@
+"""What the particle filters share: their random streams, resampling, and draws from their error."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+
+from jaxmhe.engine import loops
+
+Cloud = Float[Array, "state particle"]
+LogWeights = Float[Array, " particle"]
+
+_LONGEST_COUNT = 2**24 - 1  # float32 counts no further
+
+
+def ticked(clock: Float[Array, ""]) -> Float[Array, ""]:
+    """Number the next sample, which gives it its own random draws. Number 0 is for the start."""
+    return clock % _LONGEST_COUNT + 1
+
+
+def stream(key: UInt32[Array, " 2"], clock: Float[Array, ""]) -> PRNGKeyArray:
+    return jax.random.fold_in(jax.random.wrap_key_data(key, impl="threefry2x32"), clock.astype(jnp.uint32))
+
+
+def resampled_if_degenerate(cloud: Cloud, log_weights: LogWeights, key: PRNGKeyArray) -> tuple[Cloud, LogWeights]:
+    """Resample if the effective sample size is below half. The weights must add up to 1."""
+    is_degenerate = (jnp.exp(log_weights) ** 2).sum() * len(log_weights) > 2
+    return loops.cond(is_degenerate, _resample, lambda *kept: kept[:2], cloud, log_weights, key)
+
+
+def _resample(cloud: Cloud, log_weights: LogWeights, key: PRNGKeyArray) -> tuple[Cloud, LogWeights]:
+    """Resample systematically, and give the new particles and their equal weights."""
+    count = len(log_weights)
+    offset = jax.random.uniform(key, (), log_weights.dtype)
+    copies_so_far = jnp.floor(jnp.cumsum(jnp.exp(log_weights)) * count + offset)
+    last_copies = jnp.zeros(count, jnp.int32).at[copies_so_far.astype(jnp.int32)].add(1, mode="drop")
+    parents = jnp.minimum(jnp.cumsum(last_copies), count - 1)
+    return cloud[:, parents], jnp.zeros_like(log_weights)
+
+
+class ParticleError(NamedTuple):
+    errors: Cloud
+    log_weights: LogWeights
+
+    def draw(self, key: PRNGKeyArray, count: int) -> Float[Array, "state count"]:
+        chosen = jax.random.choice(key, len(self.log_weights), (count,), p=jax.nn.softmax(self.log_weights))
+        return self.errors[:, chosen]
