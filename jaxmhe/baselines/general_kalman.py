@@ -95,8 +95,8 @@ class GeneralKalman(GeneralAlgorithm):
             readings, sensor_excess = self._readings(memory.next, used, output, spread)
             updated = self.update(memory, sample)[0].updated
             assert updated is not None
-            memory, estimate = self.correct_by(memory, sample)
-            return self.predict(memory, sample.u), (estimate, readings, sensor_excess, self.motion(updated, sample.u))
+            memory, estimate = self.take_sample(memory, sample)
+            return memory, (estimate, readings, sensor_excess, self.motion(updated, sample.u))
 
         _, (filtered, readings, sensor_excess, motions) = recursion.scan_first(take, first, samples, length)
         states = smoother.smooth(first.next, readings, motions, first.ceiling).states
@@ -141,8 +141,7 @@ class GeneralKalman(GeneralAlgorithm):
         if output.is_defined is None or self.model.equations.is_linear:
             return True
         equations, x, u = jax.lax.stop_gradient((self.model.equations, updated.mean, u))
-        following = equations.transition(x, u, no_errors(self.model).process)
-        return output.is_defined.all() & jnp.isfinite(following).all()
+        return output.is_defined.all() & jnp.isfinite(equations.without_noise(x, u)).all()
 
 
 def _weights(model: Model, is_believed: Bool[Array, " sensor"]) -> Errors:

@@ -20,8 +20,8 @@ from jaxmhe.models.separate_noises import require_state_space
 class KalmanFilter(BuiltInEstimator[Estimate]):
     """The Kalman filter, exact in gaps. It takes each noise to be Gaussian with the model's σ.
 
-    Its error bars allow for the noise that the model really has. For a nonlinear model it is the extended Kalman filter,
-    which linearises h at each prediction and f at each estimate.
+    Its error bars allow for the noise that the model really has. For a nonlinear model it is the extended Kalman
+    filter, which linearises h at each prediction and f at each estimate.
 
     Args:
         model: Any model.

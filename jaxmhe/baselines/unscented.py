@@ -118,14 +118,12 @@ class Unscented(GeneralKalman):
     def motion(self, updated: Updated, u: Float[Array, " inputs"]) -> Motion:
         """Where f is not finite at the mean, the state stays."""
         x = updated.belief.mean
-        no_noise = jnp.zeros_like(updated.noise_variance)
-        line = self._line(lambda equations, x, u: equations.transition(x, u, no_noise), updated.belief, u, None)
+        line = self._line(lambda equations, x, u: equations.without_noise(x, u), updated.belief, u, None)
         moves = line.is_defined.all()
         a = jnp.where(moves, line.slope, jnp.eye(len(x), dtype=x.dtype))
         drift = jnp.where(moves, line.mean - linalg.dot(line.slope, x), 0)
 
-        g, _ = derivatives.shielded(lambda equations, x, u: equations.g_at(x, u), self.model.equations, x, u)
-        g = jnp.hstack([jnp.where(jnp.isfinite(g), g, 0), line.misses])
+        g = jnp.hstack([self.model.equations.safe_g(x, u), line.misses])
         variances = jnp.concatenate([updated.noise_variance, line.weights])
         return Motion(a, drift, g, jnp.zeros_like(variances), variances, jnp.asarray(True))
 

@@ -8,7 +8,8 @@ from scipy.special import ndtri, stdtrit
 
 from jaxmhe.cleaning.result import Cleaned
 from jaxmhe.estimators.estimate import StateSpaceEstimate
-from jaxmhe.models.state_space import StateSpace, each
+from jaxmhe.models.angles import whole_turns
+from jaxmhe.models.state_space import StateSpace
 
 _GAUSSIAN_NOTE = "This sensor's noise is Gaussian in the model, so no reading counts as a spike."
 
@@ -21,17 +22,19 @@ def cleaned_sensors(
     The interval is for the reading that a sound sensor would have given, so it includes that sensor's noise.
     """
     signal = np.asarray(smoothed.y)
+    y = y - np.asarray(whole_turns(y - signal, model.wrap))  # pyright: ignore[reportArgumentType]
+    noise = model.sensor_noise
+    nus = np.asarray(1 / noise.inverse_nu).tolist()
     signal_std = np.asarray(smoothed.std)
     is_spike = np.asarray(smoothed.spike)
     is_jump = np.asarray(smoothed.jump) @ _sees_process_noise(model).T
     upper_level = (1 + level) / 2
 
     results = []
-    for i, noise in enumerate(each(model.sensor, model.outputs)):
-        nu = float(noise.nu)
+    for i, (nu, sigma) in enumerate(zip(nus, np.asarray(noise.sigma), strict=True)):
         filled = is_spike[:, i] | np.isnan(y[:, i])
         cleaned = np.where(filled, signal[:, i], y[:, i])
-        noise_half_width = stdtrit(min(nu, 1e9), upper_level) * float(noise.sigma)
+        noise_half_width = stdtrit(min(nu, 1e9), upper_level) * sigma
         half_width = np.where(filled, np.hypot(ndtri(upper_level) * signal_std[:, i], noise_half_width), 0)
         result = Cleaned(
             measured=y[:, i],
@@ -66,7 +69,7 @@ def largest_jump(
         return None
     weights = np.asarray(smoothed.process_weight)
     sample, noise = np.unravel_index(weights.argmin(), weights.shape)
-    state = np.abs(np.asarray(model.g)[:, noise]).argmax()
+    state = np.abs(np.asarray(model.equations.g)[:, noise]).argmax()
 
     x = np.asarray(smoothed.x)
     input_effect = model.equations.input_effect(u[sample - 1])  # pyright: ignore[reportArgumentType]
@@ -77,7 +80,7 @@ def largest_jump(
 def _sees_process_noise(model: StateSpace) -> Bool[np.ndarray, "outputs noises"]:
     """Whether each sensor, sooner or later, sees each process noise."""
     couples = np.asarray(model.a) != 0
-    reached = np.asarray(model.g) != 0
+    reached = np.asarray(model.equations.g) != 0
     for _ in range(model.order):
         reached = reached | (couples @ reached)
     return (np.asarray(model.c) != 0) @ reached

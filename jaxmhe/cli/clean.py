@@ -69,7 +69,9 @@ def run(
         )
 
     log = loaded.log
-    converted = [_in_continuous_units(cleaned, loaded.units) for cleaned in sensors]
+    converted = [
+        _in_continuous_units(cleaned, loaded.units.of_sensor(sensor)) for sensor, cleaned in enumerate(sensors)
+    ]
     for name, cleaned in zip(log.y_names, converted, strict=True):
         summary = cleaned._report(log.time, report.FLAGS if setup is None else None)
         say(f"{name}:\n{summary}" if len(sensors) > 1 else summary)
@@ -180,7 +182,10 @@ def _habits_in_user_units(habits: Habits | None, units: OutputUnits) -> Habits |
 
 def _columns(sensors: list[jaxmhe.Cleaned], loaded: LoadedLog) -> dict[str, np.ndarray]:
     measured = loaded.measured.reshape(len(loaded.measured), -1)
-    tables = [_sensor_columns(cleaned, measured[:, sensor], loaded.units) for sensor, cleaned in enumerate(sensors)]
+    tables = [
+        _sensor_columns(cleaned, measured[:, sensor], loaded.units.of_sensor(sensor))
+        for sensor, cleaned in enumerate(sensors)
+    ]
     stacked = {name: np.stack([table[name] for table in tables], 1) for name in tables[0]}
     return outputs.by_sensor(stacked, loaded.log.y_names)
 

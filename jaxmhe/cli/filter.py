@@ -53,7 +53,7 @@ def run(
     setup = state_space.setup_of(stored, bound, x0)
     if setup is not None:
         estimate = _filter_state_space(setup, loaded, method, tuning, settled)
-        columns = filter_columns.of_state_space(estimate, loaded.log.y, loaded.log.y_names, extra)
+        columns = filter_columns.of_state_space(estimate, loaded.measured, loaded.log.y_names, loaded.units, extra)
     else:
         loaded, estimate = filter_armax(loaded, stored, method, tuning, fit_options, settled)
         # A method that the log chose must not move the columns that a script counts on.

@@ -32,15 +32,15 @@ class ExtraColumns(NamedTuple):
 
 
 def of_state_space(
-    estimate: jaxmhe.StateSpaceEstimate, y: ArrayLike, sensors: Sequence[str], extra: ExtraColumns
+    estimate: jaxmhe.StateSpaceEstimate, y: ArrayLike, sensors: Sequence[str], units: OutputUnits, extra: ExtraColumns
 ) -> dict[str, ArrayLike]:
     """The columns of a state-space estimate, for a log or for one row."""
     from jaxmhe.estimators.estimate import numbered
 
     of_sensors: dict[str, ArrayLike] = {
         "measured": y,
-        "estimate": estimate.y,
-        "prediction": estimate.prediction,
+        "estimate": units.to_user(estimate.y),
+        "prediction": units.to_user(estimate.prediction),
         "residual": estimate.residual,
         "sensor_weight": estimate.sensor_weight,
     }

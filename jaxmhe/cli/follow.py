@@ -107,12 +107,14 @@ def follow_stream(
     """Write the header, and then answer each row as it arrives."""
     request = reading.columns(options, scale_columns)
     trial = live.trial_step()
-    units = units_of(reading.output_form(options)).for_model(live.estimator.model)
+    units = units_of(reading.output_form(options))
+    if live.estimator.model.is_innovation_form:
+        units = units.for_model(live.estimator.model)
     first_prediction = float(np.ravel(trial.prediction)[0])
 
     def columns_of(estimate: jaxmhe.Estimate, measured: ArrayLike) -> dict[str, ArrayLike]:
         if isinstance(estimate, jaxmhe.StateSpaceEstimate):
-            return filter_columns.of_state_space(estimate, measured, options.y or ["y"], extra)
+            return filter_columns.of_state_space(estimate, measured, options.y or ["y"], units, extra)
         return filter_columns.of_armax_row(estimate, measured, units, extra)
 
     header = list(columns_of(trial, trial.y))
@@ -126,7 +128,7 @@ def follow_stream(
                 say(row.note)
             if row.skipped:
                 continue
-            y = row.y if isinstance(row.y, np.ndarray) else _to_model_or_gap(row.y, units, first_prediction)
+            y = _to_model_or_gap(row.y, units, first_prediction)
             estimate = live.step(y, row.u, row.scale)
             cells = [np.asarray(value).item() for value in columns_of(estimate, row.y).values()]
             _write_row([row.time, *cells] if options.time else cells)
@@ -136,9 +138,9 @@ def _write_row(cells: Sequence[object]) -> None:
     write_output([f"{logs.format_row(cells)}\n".encode(errors="replace")])
 
 
-def _to_model_or_gap(y: float, units: OutputUnits, near: float) -> float:
+def _to_model_or_gap(y: float | np.ndarray, units: OutputUnits, near: float) -> float | np.ndarray:
     try:
-        return float(units.to_model(np.array([y]), near)[0])
+        return units.to_model(np.array([y]), near)[0]
     except ValueError as error:
         say(f"{error} It was taken as a gap.")
         return math.nan

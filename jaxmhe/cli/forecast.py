@@ -65,6 +65,8 @@ def run(
         _warn_of_width(forecast, estimator, log, log_options, units)
         _warn_of_sign(forecast, log, log_options)
     if plot is not None:
+        if setup is not None:
+            log = dataclasses.replace(log, y=setup.in_same_turn(log.y, forecast.y[0]))
         _save_plot(plot, forecast, log, units)
 
 
@@ -167,5 +169,5 @@ def _save_plot(path: Path, forecast: jaxmhe.Forecast, log: logs.Log, units: Outp
         for output, (ax, name) in enumerate(zip(axes, log.y_names, strict=True)):
             jaxmhe.plot.forecast(forecast, past, time, label=name, ax=ax, output=output)
             ax.set_xlabel("")
-            units.format_axis(ax)
+            units.of_sensor(output).format_axis(ax)
         axes[-1].set_xlabel("sample" if log.time is None else "time")

@@ -43,7 +43,8 @@ def read_model(path: Path, options: LogOptions, fit_options: FitOptions) -> tupl
         raise ValueError("--na, --nb, --nc, --delay, --noise and --spikes describe a fit. Leave out them or --model.")
     stored = read_description(path)
     options = _with_remembered_columns(options, stored.source)
-    options = _with_remembered_output(options, stored)
+    if not stored.is_state_space:
+        options = _with_remembered_output(options, stored)
 
     named_outputs = len(options.y or ())
     if max(named_outputs, 1) != stored.outputs:
@@ -51,8 +52,11 @@ def read_model(path: Path, options: LogOptions, fit_options: FitOptions) -> tupl
         raise ValueError(
             f"The model has {stored.outputs} output(s), but --y names {named_outputs}. Give one --y for each{order}."
         )
-    if stored.is_state_space and reading.output_form(options) != OutputForm():
-        raise ValueError("--log and --wrap are for an ARMAX model. Convert the columns beforehand, and leave them out.")
+    if stored.is_state_space:
+        if options.log:
+            raise ValueError("--log is for an ARMAX model. Convert the columns beforehand, and leave it out.")
+        options = options.with_periods(stored.content.get("wrap") or ())
+        stored = stored._replace(content=stored.content | {"wrap": list(options.periods)})
     named_inputs = len(options.u or ())
     if named_inputs != stored.inputs:
         raise ValueError(
@@ -106,7 +110,7 @@ def _with_remembered_output(options: LogOptions, stored: Description) -> LogOpti
     if fitted == OutputForm() and (is_from_python or not asked.log):
         return options
     if asked in (OutputForm(), fitted):
-        return dataclasses.replace(options, log=fitted.log, wrap=fitted.wrap)
+        return dataclasses.replace(options, log=fitted.log, wrap=None if fitted.wrap is None else [repr(fitted.wrap)])
     raise ValueError(
         f"The model was fitted {_in_flags(fitted)}, so it cannot be used {_in_flags(asked)}. "
         "Leave that out, or fit it again."

@@ -1,11 +1,13 @@
 """The options that several commands share, in groups."""
 
+import dataclasses
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Self
 
 from typer import Argument, Option
 
@@ -58,7 +60,10 @@ class LogOptions:
     u: Annotated[list[str] | None, Option("--u", metavar="COLUMN", help="An input. Repeat it for several.")] = None
     time: Annotated[list[str] | None, Option(metavar="COLUMN", help="Time stamps. Repeat it to join columns.")] = None
     log: Annotated[bool, Option("--log", help="The output is positive: model its logarithm.")] = False
-    wrap: Annotated[float | None, Option(metavar="PERIOD", help="The output is an angle that wraps, as at 360.")] = None
+    wrap: Annotated[
+        list[str] | None,
+        Option(metavar="PERIOD", help="The output is an angle that wraps, as at 360. For one sensor, NAME=360."),
+    ] = None
     tag: Annotated[
         list[str] | None,
         _long_table_option(metavar="COLUMN", help="The series' names, which --y and --u choose. Repeat it to join."),
@@ -88,6 +93,27 @@ class LogOptions:
     def __post_init__(self) -> None:
         if self.log and self.wrap is not None:
             raise ValueError("--log is for a positive output and --wrap for an angle. Give one of them.")
+
+    @property
+    def periods(self) -> tuple[float | None, ...]:
+        """The period that --wrap gives each output. One without a name is for all."""
+        names = self.y or [""]
+        periods: list[float | None] = [None] * len(names)
+        for text in self.wrap or ():
+            name, _, number = text.rpartition("=")
+            try:
+                period = float(number)
+            except ValueError:
+                raise ValueError(f"--wrap takes a period, such as 360 or heading=360; not {text!r}.") from None
+            if name and name not in names:
+                raise ValueError(f"--wrap {text} names no output. Write the name as it is after --y.")
+            periods = [period if name in ("", own) else before for own, before in zip(names, periods, strict=True)]
+        return tuple(periods)
+
+    def with_periods(self, periods: Sequence[float | None]) -> Self:
+        """Give the outputs these periods, unless --wrap gives them others."""
+        named = [f"{name}={period!r}" for name, period in zip(self.y or [""], periods, strict=False) if period]
+        return dataclasses.replace(self, wrap=[*named, *(self.wrap or ())] or None)
 
 
 @dataclass(frozen=True)

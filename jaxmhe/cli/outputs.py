@@ -93,9 +93,9 @@ def save_log_plot(path: Path, plots: Sequence[Callable[..., object]], loaded: Lo
     time = None if log.time is None else log.plot_time()
     with saving_figure(path, 10, 5.5) as figure:
         panels = add_panels(figure, len(plots))
-        for plot, name, panel in zip(plots, log.y_names, panels, strict=True):
+        for sensor, (plot, name, panel) in enumerate(zip(plots, log.y_names, panels, strict=True)):
             plot(time, label=name, ax=panel.record, residual_ax=panel.residuals)
-            loaded.units.format_axis(panel.record)
+            loaded.units.of_sensor(sensor).format_axis(panel.record)
         for ax in figure.axes[:-1]:
             ax.set_xlabel("")
 

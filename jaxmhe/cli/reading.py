@@ -17,6 +17,8 @@ from jaxmhe.logs.columns import ColumnRequest, request_columns
 from jaxmhe.logs.log import read_request
 from jaxmhe.storage.description import OutputForm, Source
 
+_ONE_ANGLE = "--wrap is for one output that is an angle. Name that one with --y."
+
 
 class LoadedLog(NamedTuple):
     log: logs.Log  #: with its output in the model's units
@@ -71,13 +73,15 @@ def read_export(options: LogOptions, every_column: bool) -> LoadedLog:
     """
     if every_column and options.y:
         raise ValueError("--all takes every column, so it takes no --y. Leave one of them out.")
+    if options.wrap is not None and len(options.y or ()) > 1:
+        raise ValueError(_ONE_ANGLE)
     request = dataclasses.replace(columns(options), passes_text=True, every_column=every_column)
     with spinner("Reading"):
         log = read_request(options.file, request, dialect(options), strict=True)
     for note in log.notes:
         say(note)
     if options.wrap is not None and len(log.y_names) > 1:
-        raise ValueError("--wrap is for one output that is an angle. Name that one with --y.")
+        raise ValueError(_ONE_ANGLE)
 
     units = units_of(output_form(options))
     y = np.empty_like(log.y)
@@ -92,6 +96,7 @@ def read_export(options: LogOptions, every_column: bool) -> LoadedLog:
 def dialect(options: LogOptions) -> logs.Dialect:
     settings = {field.name: getattr(options, field.name) for field in dataclasses.fields(logs.Dialect)}
     settings["missing"] = tuple(options.missing or ())
+    settings["wrap"] = output_form(options).wrap
     return logs.Dialect(**settings)
 
 
@@ -101,7 +106,9 @@ def columns(options: LogOptions, scale_columns: Sequence[str] | None = None) -> 
 
 def output_form(options: LogOptions) -> OutputForm:
     """What --log and --wrap say of the output."""
-    return OutputForm(options.log, options.wrap)
+    periods = options.periods
+    is_plain = all(period is None for period in periods)
+    return OutputForm(options.log, periods[0] if is_plain or len(periods) == 1 else periods)
 
 
 def source(options: LogOptions, log: logs.Log) -> Source:

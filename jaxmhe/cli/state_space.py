@@ -6,6 +6,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 import jaxmhe
 from jaxmhe import logs
@@ -70,6 +71,14 @@ class StateSpaceSetup(NamedTuple):
             return None
         state = np.asarray(rough_start(self.model, y.reshape(len(y), -1), u))
         return state if self.bounds is None else state.clip(self.bounds.lower, self.bounds.upper)
+
+    def in_same_turn(self, y: np.ndarray, expected: ArrayLike) -> np.ndarray:
+        """Shift each unwrapped angle by whole turns, so that its last reading is nearest to what is `expected`."""
+        columns = y.reshape(len(y), -1)[::-1]
+        last = columns[np.isfinite(columns).argmax(0), np.arange(columns.shape[1])]
+        periods = np.array(self.model.wrap or [None], float)
+        turns = np.nan_to_num(periods * np.rint((np.asarray(expected) - last) / periods))
+        return y + turns.reshape(y.shape[1:] or ())
 
     def warn_of_sample_time(self, log: logs.Log) -> None:
         if self.model.dt is None:

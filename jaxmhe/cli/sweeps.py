@@ -15,8 +15,8 @@ from jaxmhe.arguments import limits
 from jaxmhe.cli.options import Method, Tuning
 
 if TYPE_CHECKING:
+    from jaxmhe.models.noise_lists import AnyNoise, Noises
     from jaxmhe.models.protocol import Model
-    from jaxmhe.models.state_space import Noises
 
 _NOISE_SETTINGS = ("sigma", "nu")
 _SETTINGS = (*_NOISE_SETTINGS, "horizon", "prior")
@@ -99,7 +99,11 @@ def _with_sensor_noise(model: Model, name: str, value: float) -> Model:
     """Set ν or σ of the noise of every sensor."""
     import equinox as eqx
 
-    def with_value(noise: jaxmhe.StudentT | jaxmhe.Gaussian) -> jaxmhe.StudentT:
+    def with_value(noise: AnyNoise) -> AnyNoise:
+        if isinstance(noise, jaxmhe.MultivariateT):
+            if name == "sigma":
+                raise ValueError("This model's sensors have a scale matrix, and no one sigma. Sweep nu instead.")
+            return jaxmhe.MultivariateT(value, noise.scale)
         parameters = {"nu": noise.nu, "sigma": noise.sigma, name: value}
         return jaxmhe.StudentT(**parameters)
 

@@ -50,6 +50,10 @@ class OutputUnits:
     def format_axis(self, ax: Axes) -> None:
         """Adapt the vertical axis of a plot of continuous values."""
 
+    def of_sensor(self, sensor: int) -> OutputUnits:
+        """The units of one of several outputs."""
+        return self
+
 
 class LogarithmUnits(OutputUnits):
     """The model describes the logarithm of a positive output."""
@@ -131,7 +135,28 @@ class AngleUnits(OutputUnits):
         return difference - self._period * np.rint(difference / self._period)
 
 
+class SensorUnits(OutputUnits):
+    """Each sensor has units of its own, and the last axis of any values is the sensors'. Only angles differ."""
+
+    def __init__(self, each: list[OutputUnits]) -> None:
+        self._each = each
+
+    def to_model(self, y: np.ndarray, near: float | None = None) -> np.ndarray:
+        return np.stack([units.to_model(y[:, sensor]) for sensor, units in enumerate(self._each)], 1)
+
+    def to_user(self, values: ArrayLike) -> np.ndarray:
+        return np.stack([units.to_user(np.asarray(values)[..., sensor]) for sensor, units in enumerate(self._each)], -1)
+
+    def bound(self, bound: ArrayLike, centre: ArrayLike) -> np.ndarray:
+        return np.asarray(bound) + (self.to_user(centre) - np.asarray(centre))
+
+    def of_sensor(self, sensor: int) -> OutputUnits:
+        return self._each[sensor]
+
+
 def units_of(output: OutputForm) -> OutputUnits:
+    if isinstance(output.wrap, tuple):
+        return SensorUnits([units_of(OutputForm(wrap=period)) for period in output.wrap])
     if output.log:
         return LogarithmUnits()
     if output.wrap is not None:

@@ -8,7 +8,8 @@ from scipy import signal
 from jaxmhe.arguments.checks import Numbers
 from jaxmhe.convert.foreign import ControlSystem, ScipySystem, has_linear_form
 from jaxmhe.models.armax import ARMAX
-from jaxmhe.models.state_space import GivenNoises, StateSpace, as_state_space
+from jaxmhe.models.noise_lists import GivenNoises
+from jaxmhe.models.state_space import StateSpace, as_state_space
 
 
 def to_state_space(

@@ -73,9 +73,11 @@ def to_scipy(
 
 
 def _check_part(model: ARMAX | StateSpace, part: str) -> None:
+    if not require_model(model).equations.is_linear:
+        raise ValueError("Only a linear model can be converted, and this is a NonlinearStateSpace.")
     if part not in ("input", "noise"):
         raise ValueError(f'part must be "input" or "noise", not {part!r}.')
-    if part == "input" and not require_model(model).inputs:
+    if part == "input" and not model.inputs:
         raise ValueError('The model has no input. Pass part="noise" for its response to the noise.')
 
 

@@ -75,7 +75,9 @@ def shielded(function: Callable[..., Value], *arguments: PyTree) -> tuple[Value,
 
     def checked(arguments: tuple[PyTree, ...]) -> tuple[Value, Bool[Array, ""]]:
         value = function(*arguments)
-        return value, jnp.isfinite(sum(leaf.sum() for leaf in jax.tree.leaves(value)))
+        is_finite = jnp.isfinite(sum(leaf.sum() for leaf in jax.tree.leaves(value)))
+        # Under `vmap`, JAX needs a value to be batched just as its change is, which depends on the flag.
+        return jax.tree.map(lambda leaf: jnp.where(is_finite, leaf, leaf), value), is_finite
 
     protected = jax.custom_jvp(checked)
 
@@ -92,7 +94,7 @@ def _sound_derivative(
 ) -> tuple[Value, Bool[Array, ""], Value]:
     """Give a value, whether it is sound, and its change, which is 0 if it is not.
 
-    Only what changes is differentiated. In what does not, such as the root of a time step of 0, a slope may be infinite.
+    Only what changes is differentiated. Elsewhere a slope may be infinite, as at the root of a time step of 0.
     """
     leaves, structure = jax.tree.flatten(argument)
     changes = structure.flatten_up_to(change)

@@ -113,7 +113,7 @@ def _by_vmap(equation: Equation, operands: list[_Value], _lanes: int, out_axes: 
 def _elementwise(equation: Equation, operands: list[_Value], lanes: int) -> list[Array]:
     """Operands get axes of length 1 where that will do. A gradient would store each in the shape that it is given."""
     shape = (*equation.outvars[0].aval.shape, lanes)
-    needs_full_shape = equation.primitive.name == "select_n"
+    needs_full_shape = equation.primitive.name in ("select_n", "add_any")
 
     def aligned(operand: _Value) -> Array:
         rank = jnp.ndim(operand.array) - operand.has_lanes

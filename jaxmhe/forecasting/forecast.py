@@ -21,14 +21,14 @@ from jaxmhe.estimators.algorithm import Algorithm, Faults, Outlook, PredictionEr
 from jaxmhe.estimators.base import BuiltInEstimator, Estimator, has_built_in_step, require_estimator
 from jaxmhe.estimators.estimate import numbered
 from jaxmhe.estimators.live import State, memory_of
+from jaxmhe.forecasting import paths
+from jaxmhe.forecasting.paths import PATHS
 from jaxmhe.models import series
 from jaxmhe.models.protocol import Equations, Model
 from jaxmhe.models.simulation import respond
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_PATHS = 16_384
 
 
 @exportable
@@ -60,7 +60,8 @@ def forecast(
     """Forecast the samples after a state.
 
     The interval comes from a fixed set of simulated paths, with the model's own noise and the estimator's own error. A
-    fault-tolerant filter's paths have its spikes and jumps too. Bounds on the states are ignored.
+    fault-tolerant filter's paths have its spikes and jumps too. Bounds on the states are ignored. For a nonlinear
+    model, `y` is the response without noise, and need not lie in the middle of the interval.
 
     Args:
         estimator: One of jaxmhe's estimators.
@@ -82,6 +83,10 @@ def forecast(
     level = checks.floats(level, state.packed.dtype)
 
     outlook = _outlook(algorithm, state)
+    if not algorithm.model.equations.is_linear:
+        fixed = algorithm.model, outlook, level
+        numbers = np.arange(len(future), dtype=np.uint32)
+        return Forecast(*at_any_length(partial(paths.simulated, *fixed), fixed, (future, numbers)), level)
     expected = at_any_length(partial(_expected, algorithm.model, outlook.state), (algorithm.model, state), (future,))
     half_width = _half_widths(algorithm.model, outlook.error, outlook.faults, level, len(future))
     lower = host.elementwise(lambda _, y, half_width: y - half_width, expected, half_width)
@@ -149,7 +154,7 @@ def _simulated_half_widths(
         # The errors are symmetric unless a filter's hypotheses disagree, so one quantile of their size serves.
         return errors, quantile_of_size(misses, level)
 
-    first_errors = jobs.job(type(error).draw, (error, start_key, _PATHS), (), Scratch(64 * _PATHS * model.order))
+    first_errors = jobs.job(type(error).draw, (error, start_key, PATHS), (), Scratch(64 * PATHS * model.order))
     return scan_first(step, first_errors, steps, length)[1]
 
 
@@ -159,8 +164,8 @@ def _move_paths(
     """Give the errors of the next state, and those of this sample's measurement."""
     equations = model.equations
     process_key, sensor_key, jump_key = jax.random.split(key, 3)
-    w = model.process_noise.sample(process_key, (_PATHS, *equations.noise_shape)).T
-    v = w if model.is_innovation_form else model.sensor_noise.sample(sensor_key, (_PATHS, *model.output_shape)).T
+    w = model.process_noise.sample(process_key, (PATHS, *equations.noise_shape)).T
+    v = w if model.is_innovation_form else model.sensor_noise.sample(sensor_key, (PATHS, *model.output_shape)).T
     if faults is not None:
         errors = lanes.vmap(equations.jumped)(errors, _faults(jump_key, faults.jump_rate, faults.scale))
         v = v + _faults(sensor_key, faults.spike_rate, faults.scale)
@@ -178,5 +183,5 @@ def _move_error(equations: Equations, u: Array, error: Float[Array, " state"], w
 
 def _faults(key: PRNGKeyArray, rate: Float[Array, ""], scale: Float[Array, ""]) -> Float[Array, " path"]:
     when_key, size_key = jax.random.split(key)
-    sizes = scale * jax.random.normal(size_key, (_PATHS,), scale.dtype)
-    return linalg.once(jnp.where(jax.random.bernoulli(when_key, rate, (_PATHS,)), sizes, 0))
+    sizes = scale * jax.random.normal(size_key, (PATHS,), scale.dtype)
+    return linalg.once(jnp.where(jax.random.bernoulli(when_key, rate, (PATHS,)), sizes, 0))

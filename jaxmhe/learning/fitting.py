@@ -23,7 +23,7 @@ from jaxmhe.learning.screened import ScreenedRecords, screen
 from jaxmhe.learning.structure import OrderRequest, PerInput
 from jaxmhe.models.armax import ARMAX
 from jaxmhe.models.protocol import require_model
-from jaxmhe.models.state_space import StateSpace
+from jaxmhe.models.separate_noises import StateSpaceModel
 
 _FITS_WITH_SPIKES = 3  # each but the first is without the spikes that the last one's model finds
 
@@ -83,7 +83,7 @@ def fit(
 
 
 def fit_noise(
-    model: ARMAX | StateSpace | Estimator,
+    model: ARMAX | StateSpaceModel | Estimator,
     y: Numbers,
     u: Numbers | None = None,
     *,

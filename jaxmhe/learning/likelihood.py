@@ -25,13 +25,13 @@ from jaxmhe.models import series
 from jaxmhe.models.armax import ARMAX
 from jaxmhe.models.noise import StudentT
 from jaxmhe.models.protocol import require_model
-from jaxmhe.models.state_space import StateSpace
+from jaxmhe.models.separate_noises import StateSpaceModel
 
 _OWN_PROGRAM_FROM = 2**17  # samples, from which a program for the exact order soon repays its compilation
 
 
 def log_likelihood(
-    model: ARMAX | StateSpace | Estimator,
+    model: ARMAX | StateSpaceModel | Estimator,
     y: Numbers,
     u: Numbers | None = None,
     *,
@@ -41,11 +41,11 @@ def log_likelihood(
     """The summed log-density of the one-step prediction errors, given the first n samples.
 
     A state-space model's predictions are those of a `StateSpaceMHE` with a horizon of 10 and a wide prior, or of a
-    `KalmanFilter` if all its noise is Gaussian. Pass such an estimator in its place to choose the horizon, the bounds,
-    or the prior about `x0`. With a prior, the first samples count too.
+    `KalmanFilter` if it is linear and all its noise is Gaussian. Pass an estimator in its place to choose the horizon,
+    the bounds, or the prior about `x0`, as a nonlinear model usually needs. With a prior, the first samples count too.
 
     Args:
-        model: An `ARMAX` or `StateSpace` model, or an estimator of the latter.
+        model: Any model, or an estimator of a state-space model.
         y: The measurements. NaN is a gap.
         u: The inputs, with a row for each sample.
         scale: The noise of sample k has the scale `scale[k]`·σ.

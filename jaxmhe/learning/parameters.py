@@ -12,10 +12,11 @@ from jaxtyping import Array, PyTree
 from jaxmhe.engine import factors
 from jaxmhe.learning import constraints
 from jaxmhe.learning.constraints import Constraint
-from jaxmhe.models.state_space import StateSpace
+from jaxmhe.models.separate_noises import StateSpaceModel
 
 _LEARNABLE = (
     "weights",
+    "params",
     "nu",
     "sigma",
     "prior",
@@ -30,6 +31,7 @@ _LEARNABLE = (
     "fault_scale",
 )
 _LEARNED_BY_DEFAULT = ("weights", "nu", "sigma")
+_ALIASES = {"scale": "sigma", "_g": "g"}  # fields that are learned by another name
 
 FreeParameters = dict[str, Array | list[Array]]
 """The free numbers of each name. "weights" has a list, and so has any other name that occurs more than once."""
@@ -37,7 +39,7 @@ FreeParameters = dict[str, Array | list[Array]]
 
 class _NamedLeaf(NamedTuple):
     owner: PyTree  #: the innermost module that holds the leaf
-    name: str | None  #: None if it cannot be learned
+    names: tuple[str, ...]  #: by which it can be learned; the last says what it is
 
 
 class _LearnedLeaf(NamedTuple):
@@ -54,15 +56,19 @@ class Trainable:
     """
 
     def __init__(self, module: PyTree, learn: Collection[str] | None) -> None:
-        names = _checked_names(learn)
+        named_leaves = list(_named_leaves(module, None, ()))
+        names = _checked_names(learn, {name for leaf in named_leaves if "params" in leaf.names for name in leaf.names})
         self._leaves, self._structure = jax.tree.flatten(module)
         self._learned: dict[str, list[_LearnedLeaf]] = {}
-        for position, (owner, name) in enumerate(_named_leaves(module, None)):
-            if name is not None and name in names:
-                constraint = _constraint_of(owner, name, self._leaves[position])
-                self._learned.setdefault(name, []).append(_LearnedLeaf(position, constraint))
+        present = set()
+        for position, (owner, own_names) in enumerate(named_leaves):
+            chosen = [name for name in own_names if name in names]
+            present.update(chosen)
+            if chosen:
+                constraint = _constraint_of(owner, own_names[-1], self._leaves[position])
+                self._learned.setdefault(chosen[-1], []).append(_LearnedLeaf(position, constraint))
 
-        absent = [name for name in names if name not in self._learned]
+        absent = [name for name in names if name not in present]
         if learn is not None and absent:
             raise ValueError(
                 f"This {type(module).__name__} has no {absent[0]} to learn. Give it one to start from, or take it out "
@@ -91,18 +97,22 @@ class Trainable:
         return self._structure.unflatten(leaves)
 
 
-def _checked_names(learn: Collection[str] | None) -> list[str]:
+def _checked_names(learn: Collection[str] | None, in_params: set[str]) -> list[str]:
     if learn is None:
         return list(_LEARNED_BY_DEFAULT)
     names = [learn] if isinstance(learn, str) else list(learn)
+    known = list(dict.fromkeys([*_LEARNABLE, *sorted(in_params)]))
     for name in names:
-        if name not in _LEARNABLE:
-            raise ValueError(f"Cannot learn {name!r}. Choose from {', '.join(_LEARNABLE)}.")
+        if name not in known:
+            raise ValueError(f"Cannot learn {name!r}. Choose from {', '.join(known)}.")
     return names
 
 
-def _named_leaves(tree: PyTree, owner: PyTree) -> Iterator[_NamedLeaf]:
-    """Name each leaf, in order. A leaf in one of our fields has the field's name; other float arrays are weights."""
+def _named_leaves(tree: PyTree, owner: PyTree, outer_names: tuple[str, ...]) -> Iterator[_NamedLeaf]:
+    """Name each leaf, in order. A leaf in one of our fields has the field's name; other float arrays are weights.
+
+    Those in a model's `params` are weights too, and also go by "params" and by their keys there.
+    """
     if isinstance(tree, eqx.Module):
         owner = tree
     our_fields = _library_fields(type(owner))
@@ -112,14 +122,19 @@ def _named_leaves(tree: PyTree, owner: PyTree) -> Iterator[_NamedLeaf]:
 
     for path, node in jax.tree.leaves_with_path(tree, is_inner_module):
         field = getattr(path[0], "name", None) if path else None
+        is_ours = field in our_fields
+        names = outer_names
+        if is_ours and field == "params":
+            names = (*(key.key for key in path[1:2] if isinstance(getattr(key, "key", None), str)), "params")
+            is_ours = False
         if isinstance(node, eqx.Module):
-            yield from _named_leaves(node, owner)
-        elif field in our_fields:
-            yield _NamedLeaf(owner, field)
+            yield from _named_leaves(node, owner, names)
+        elif is_ours and field is not None:
+            yield _NamedLeaf(owner, (_ALIASES.get(field, field),))
         elif eqx.is_inexact_array(node):
-            yield _NamedLeaf(owner, "weights")
+            yield _NamedLeaf(owner, (*names, "weights"))
         else:
-            yield _NamedLeaf(owner, None)
+            yield _NamedLeaf(owner, ())
 
 
 def _library_fields(kind: type) -> set[str]:
@@ -137,7 +152,7 @@ def _constraint_of(owner: PyTree, name: str, value: Array) -> Constraint:
     if name == "y_offset":
         sigma = owner.sensor_noise.sigma
         return constraints.Offset(value, sigma)
-    if isinstance(owner, StateSpace):
+    if isinstance(owner, StateSpaceModel):
         return constraints.Sparse(value != 0)
     if name == "a":
         return constraints.Monic()

@@ -41,7 +41,7 @@ class Fit(eqx.Module):
     """A fitted model, with what is needed to judge it. `fit` and `fit_noise` return one."""
 
     # These two are `Any`, since a union would make a user's type checker refuse `fit(y).model.noise`.
-    model: Any  #: an `ARMAX`, or from `fit_noise` perhaps a `StateSpace`
+    model: Any  #: an `ARMAX`, or from `fit_noise` perhaps a state-space model
     standard_errors: Any  #: fields like the model's; 0 for what is fixed, infinite for what is on a bound
     log_likelihood: Float[Array, ""]  #: at the fitted values
     samples: Int[Array, ""]  #: those with a term in the likelihood

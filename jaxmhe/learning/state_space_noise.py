@@ -1,11 +1,8 @@
-"""`fit_noise` for a state-space model.
-
-A point of the search has the logarithms of the noises' leaves: ν, if any, and σ of each. Its bounds are a box.
-"""
+"""`fit_noise` for a state-space model."""
 
 import warnings
 from types import ModuleType
-from typing import NamedTuple, NoReturn, cast
+from typing import NamedTuple, NoReturn
 
 import equinox as eqx
 import jax
@@ -16,23 +13,21 @@ from jaxtyping import Array, Bool, Float
 from jaxmhe.arguments import checks
 from jaxmhe.arguments.checks import Numbers
 from jaxmhe.baselines.kalman import KalmanFilter
+from jaxmhe.baselines.unscented import UnscentedKalmanFilter
 from jaxmhe.engine import host, trees
 from jaxmhe.estimators.base import Estimator
-from jaxmhe.learning import constraints, predictive, scoring
+from jaxmhe.learning import predictive, scoring
+from jaxmhe.learning.noise_search import NoiseSearch
+from jaxmhe.learning.predictive import Subject
 from jaxmhe.learning.records import Records, gather
 from jaxmhe.learning.result import Fit, ParameterRow
-from jaxmhe.models.noise import Gaussian, Noise, StudentT
-from jaxmhe.models.state_space import StateSpace, each
+from jaxmhe.models.multivariate import MultivariateT
+from jaxmhe.models.noise import Gaussian, StudentT
+from jaxmhe.models.noise_lists import AnyNoise, Noises, is_gaussian
+from jaxmhe.models.separate_noises import StateSpaceModel
 
-_MIN_PROCESS_NU = 2.0  # below it, a process noise makes the estimator take the wildest spikes for huge jumps
-_MIN_SENSOR_NU = 1.0
-_MAX_NU = 100.0
 _START_NU = 4.0
-_SIGMA_RANGE = 1e6  # the factor by which a σ may move either way
 _SAMPLES_PER_PARAMETER = 5
-_POSITIVE = constraints.Positive()
-
-Noises = Noise | tuple[Noise, ...]  #: one for all entries, or one for each
 
 
 class NoiseErrors(NamedTuple):
@@ -67,67 +62,61 @@ class StateSpaceFit(Fit):
         rows = []
         for (path, estimate), error in zip(estimates, errors, strict=True):
             name = path[0].key + jax.tree_util.keystr(path[1:])  # such as sensor[0].sigma
-            rows.append(ParameterRow(name, float(estimate), float(error)))
+            for place in zip(*np.tril_indices(len(estimate)), strict=True) if estimate.ndim else [()]:
+                label = name + (str(list(map(int, place))) if place else "")
+                rows.append(ParameterRow(label, float(estimate[place]), float(error[place])))
         return rows
 
 
-def fit_noise(
-    subject: StateSpace | Estimator, y: Numbers, u: Numbers | None, x0: Numbers | None, gaussian: bool
-) -> Fit:
+def fit_noise(subject: Subject, y: Numbers, u: Numbers | None, x0: Numbers | None, gaussian: bool) -> Fit:
     """Fit the noises of a model, or of an estimator's model. Concrete data is fitted in float64."""
     if checks.is_traced(subject, y, u, x0):
         return _maximise_likelihood(subject, y, u, x0, gaussian)
     with host.working():
         result = _maximise_likelihood(checks.in_precision(subject, np.float64), y, u, x0, gaussian)
-        result = jax.tree.map(np.asarray, result)
-    for problem in result.problems():
+        data, skeleton = trees.split(result)
+        data = list(map(np.asarray, data))
+    for problem in skeleton.filled(data).problems():
         warnings.warn(problem, RuntimeWarning, stacklevel=3)
-    return jax.device_put(result)
+    return skeleton.filled(jax.device_put(data))
 
 
-def _maximise_likelihood(
-    subject: StateSpace | Estimator, y: Numbers, u: Numbers | None, x0: Numbers | None, gaussian: bool
-) -> Fit:
+def _maximise_likelihood(subject: Subject, y: Numbers, u: Numbers | None, x0: Numbers | None, gaussian: bool) -> Fit:
     xp = host.namespace(subject, y, u, x0)
-    gaussian = gaussian or isinstance(subject, KalmanFilter)
-    if isinstance(subject, StateSpace):
-        model = _in_family(subject, gaussian)
-        estimator = predictive.estimator_of(model)
-    else:
-        model = _in_family(cast(StateSpace, subject.model), gaussian)
-        estimator = predictive.with_model(subject, model)
-    start_values = xp.stack(jax.tree.leaves((model.process, model.sensor)))
+    gaussian = gaussian or isinstance(subject, KalmanFilter | UnscentedKalmanFilter)
+    model, keeps_nu = _in_family(predictive.model_of(subject), gaussian)
+    search = NoiseSearch(model, keeps_nu)
 
     records, _ = gather(y, u, model.inputs, (model.outputs,))
     records = records._replace(y=xp.where(records.valid[..., None], records.y, np.nan))
+    if isinstance(subject, StateSpaceModel):
+        estimator = predictive.estimator_of(model, x0, records.u[0])
+    else:
+        estimator = predictive.with_model(subject, model)
     prior_given = predictive.has_prior(subject)
     counted = predictive.counted(records.y, 0 if prior_given else model.order)
-    _require_enough_samples(counted, len(start_values), xp)
+    _require_enough_samples(counted, search.size, xp)
     each_record = zip(records.y, records.u, strict=True)
     initial_states = jnp.stack([predictive.initial_state(estimator, prior_given, y, u, x0) for y, u in each_record])
 
     def log_densities(points: Float[Array, "trial parameter"]) -> Float[Array, "trial sample"]:
-        return xp.asarray(_log_densities(estimator, points, records, initial_states, counted))
+        return xp.asarray(_log_densities(estimator, keeps_nu, points, records, initial_states, counted))
 
     # The zero makes the start traced if the data is, which the search's loop needs.
-    start = _POSITIVE.unconstrain(start_values) + 0 * xp.asarray(initial_states).sum()
-    floors = _resolution_floors(model, records)
-    lower, upper = _search_box(model, start, floors)
-    width = 0.01 if gaussian else 0.1
-    optimum = scoring.maximise(log_densities, xp.clip(start, lower, upper), lower, upper, width)
+    box = search.box(records)
+    start = box.start + 0 * xp.asarray(initial_states).sum()
+    optimum = scoring.maximise(log_densities, start, box.lower, box.upper, width=0.01 if gaussian else 0.1)
 
-    values = _POSITIVE.constrain(optimum.point)
-    on_bound = (optimum.point <= lower) | (optimum.point >= upper)
-    errors = xp.where(on_bound, np.inf, values * xp.sqrt(xp.diag(optimum.covariance)))
+    on_bound = (optimum.point <= box.lower) | (optimum.point >= box.upper)
     return StateSpaceFit(
-        model=_with_noises(model, _as_noises(model, values)),
-        standard_errors=NoiseErrors(*_as_noises(model, errors)),
+        model=_with_noises(model, search.noises(optimum.point)),
+        standard_errors=NoiseErrors(*search.errors(optimum.point, optimum.covariance, on_bound)),
         log_likelihood=optimum.value,
         samples=counted.sum(),
         converged=optimum.converged,
-        at_resolution=(values < 1.001 * floors).any(),
+        at_resolution=(optimum.point < box.at_floor + 1e-3).any(),
         _records=records,
-        parameters=len(values),
+        parameters=search.size,
     )
 
 
@@ -141,6 +130,7 @@ def _require_enough_samples(counted: Bool[Array, "record time"], parameters: int
 @trees.compiled
 def _log_densities(
     estimator: Estimator,
+    keeps_nu: tuple[bool, ...],
     points: Float[Array, "trial parameter"],
     records: Records,
     initial_states: Float[Array, "record state"],
@@ -149,7 +139,7 @@ def _log_densities(
     """Each sample's predictive log-density, at each point."""
 
     def at(point: Float[Array, " parameter"]) -> Float[Array, " sample"]:
-        noises = _as_noises(estimator.model, _POSITIVE.constrain(point))
+        noises = NoiseSearch(estimator.model, keeps_nu).noises(point)
         trial = predictive.with_model(estimator, _with_noises(estimator.model, noises))
         estimate = jax.vmap(trial.filter)(records.y, records.u, initial_states)
         return jnp.where(counted, estimate.log_density, 0).ravel()
@@ -157,52 +147,25 @@ def _log_densities(
     return jax.vmap(at)(points)
 
 
-def _in_family(model: StateSpace, gaussian: bool) -> StateSpace:
-    """The model with noises of the family to be fitted. One that has some Student-t noise keeps its Gaussian ones."""
-    has_t_noise = any(isinstance(noise, StudentT) for noise in predictive.distinct_noises(model))
+def _in_family(model: StateSpaceModel, gaussian: bool) -> tuple[StateSpaceModel, tuple[bool, ...]]:
+    """Give the model with noises of the family to be fitted, and which of those are joint Gaussians.
 
-    def convert(noise: Noise) -> Noise:
-        if gaussian:
-            return Gaussian(noise.sigma)
-        return noise if has_t_noise else StudentT(_START_NU, noise.sigma)
+    A model that has some Student-t noise keeps its Gaussian ones.
+    """
+    has_t_noise = not all(map(is_gaussian, predictive.distinct_noises(model)))
 
-    noises = jax.tree.map(convert, (model.process, model.sensor), is_leaf=lambda node: isinstance(node, Noise))
-    return _with_noises(model, noises)
+    def stays_gaussian(noise: AnyNoise) -> bool:
+        return gaussian or (has_t_noise and is_gaussian(noise))
 
+    def convert(noise: AnyNoise) -> AnyNoise:
+        nu = np.inf if stays_gaussian(noise) else noise.nu if has_t_noise else _START_NU
+        if isinstance(noise, MultivariateT):
+            return MultivariateT(nu, noise.scale)
+        return Gaussian(noise.sigma) if stays_gaussian(noise) else StudentT(nu, noise.sigma)
 
-def _search_box(
-    model: StateSpace, start: Float[Array, " parameter"], floors: Float[Array, " parameter"]
-) -> tuple[Float[Array, " parameter"], Float[Array, " parameter"]]:
-    """The lower and upper bounds of a point."""
-    xp = host.namespace(start)
-    paths = [path for path, _ in jax.tree.leaves_with_path({"process": model.process, "sensor": model.sensor})]
-    is_nu = np.array([path[-1].name == "nu" for path in paths])
-    min_nu = [_MIN_PROCESS_NU if path[0].key == "process" else _MIN_SENSOR_NU for path in paths]
-    log_range = float(np.log(_SIGMA_RANGE))
-
-    lower_sigma = xp.maximum(start - log_range, _POSITIVE.unconstrain(floors))
-    upper_sigma = xp.maximum(start, lower_sigma) + log_range
-    lower = xp.where(is_nu, np.log(min_nu).astype(start.dtype), lower_sigma)
-    upper = xp.where(is_nu, float(np.log(_MAX_NU)), upper_sigma)
-    return lower.astype(start.dtype), upper.astype(start.dtype)
+    noises = jax.tree.map(convert, (model.process, model.sensor), is_leaf=lambda node: isinstance(node, AnyNoise))
+    return _with_noises(model, noises), tuple(map(stays_gaussian, predictive.distinct_noises(model)))
 
 
-def _resolution_floors(model: StateSpace, records: Records) -> Float[Array, " parameter"]:
-    """A sensor's σ is at least that of its rounding. Other numbers get 0."""
-    xp = host.namespace(records)
-    resolutions = xp.stack([records._replace(y=records.y[..., i]).resolution() for i in range(model.outputs)])
-    if not isinstance(model.sensor, tuple):  # one noise serves all sensors
-        resolutions = resolutions.min(keepdims=True)
-    floors = [0] * len(jax.tree.leaves(model.process))
-    for noise, resolution in zip(each(model.sensor, 1), resolutions, strict=True):
-        floors += [0, resolution] if isinstance(noise, StudentT) else [resolution]
-    return xp.asarray(floors)
-
-
-def _as_noises(model: StateSpace, values: Float[Array, " parameter"]) -> tuple[Noises, Noises]:
-    """Arrange a vector as the model's process and sensor noises are."""
-    return jax.tree.structure((model.process, model.sensor)).unflatten(list(values))
-
-
-def _with_noises(model: StateSpace, noises: tuple[Noises, Noises]) -> StateSpace:
+def _with_noises(model: StateSpaceModel, noises: tuple[Noises, Noises]) -> StateSpaceModel:
     return eqx.tree_at(lambda model: (model.process, model.sensor), model, noises)

@@ -82,7 +82,8 @@ def train(
             optimiser guards against that, as `optax.apply_if_finite` and `optax.zero_nans` do.
         learn: The names of what moves, by default "weights" (the float arrays in fields of your own), "nu" and
             "sigma". The other names are "prior", "a", "b", "c", "y_offset", "spike_rate", "jump_rate" and
-            "fault_scale". A state-space model also has "d" and "g".
+            "fault_scale". A state-space model also has "d" and "g". The floats in a nonlinear model's `params` count
+            as weights, and can be chosen as "params", or one by one by their keys.
         steps: How many batches the optimiser gets.
         batch_size: Batches are drawn along the first axis of `data`, which is reshuffled each epoch. By default each
             step has all of it.

@@ -28,7 +28,7 @@ class Dialect:
         sort: Whether to sort the rows by time.
         timezone: The zone of local stamps, such as "Europe/Berlin".
         resample: Whether to put uneven rows on a grid.
-        wrap: The period of an output that is an angle, which is then averaged as one.
+        wrap: The period of an output that is an angle, which is then averaged as one. Or a period, or None, for each.
 
     Raises:
         ValueError: If a setting has a value that it cannot take.
@@ -46,7 +46,7 @@ class Dialect:
     sort: bool = False
     timezone: str | None = None
     resample: bool = False
-    wrap: float | None = None
+    wrap: float | tuple[float | None, ...] | None = None
 
     def __post_init__(self) -> None:
         # The class is frozen, so a name such as "tab" cannot be replaced by plain assignment.
@@ -68,8 +68,9 @@ class Dialect:
             )
         if self.sample_time is not None and not 0 < self.sample_time < math.inf:
             raise ValueError(f"--sample-time takes a positive number of seconds, not {self.sample_time}.")
-        if self.wrap is not None and not 0 < self.wrap < math.inf:
-            raise ValueError(f"--wrap takes a positive period, such as 360, not {self.wrap}.")
+        for period in self.periods:
+            if period is not None and not 0 < period < math.inf:
+                raise ValueError(f"--wrap takes a positive period, such as 360, not {period}.")
         if self.duplicates not in (None, "first", "last", "mean"):
             raise ValueError(f"--duplicates takes first, last or mean, not {self.duplicates!r}.")
         if self.encoding is not None:
@@ -79,6 +80,11 @@ class Dialect:
                 raise ValueError(
                     f"--encoding {self.encoding!r} is not a text encoding. Try utf-8, utf-16, cp1252 or shift_jis."
                 ) from None
+
+    @property
+    def periods(self) -> tuple[float | None, ...]:
+        """Those of the first outputs."""
+        return self.wrap if isinstance(self.wrap, tuple) else (self.wrap,)
 
     def idle(self, fields: Iterable[str], where: str, strict: bool, remedy: str = "Leave it out") -> list[str]:
         """Report the `fields` that are set although they can have no effect `where`, such as "on a workbook".

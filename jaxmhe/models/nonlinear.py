@@ -276,11 +276,12 @@ def _checked_names(states: int | Sequence[str]) -> tuple[str, ...]:
 def _checked_params(params: PyTree) -> PyTree:
     """Floats become arrays, which can be traced and learned. Whole numbers stay, since they may be counts."""
     for path, leaf in jax.tree.leaves_with_path(params):
-        if eqx.is_inexact_array_like(leaf) and not checks.is_traced(leaf) and np.isnan(leaf).any():
+        is_float = isinstance(leaf, float) or eqx.is_inexact_array(leaf)
+        if is_float and not checks.is_traced(leaf) and np.isnan(leaf).any():
             raise ValueError(f"params{jax.tree_util.keystr(path)} is NaN.")
 
     def converted(node: PyTree) -> PyTree:
-        if isinstance(node, eqx.Module):  # whose plain floats are settings
+        if isinstance(node, eqx.Module):  # whose plain floats are settings, and not to be learned
             arrays, rest = eqx.partition(node, eqx.is_array)
             return eqx.combine(checks.in_precision(arrays, float), rest)
         return checks.in_precision(node, float)

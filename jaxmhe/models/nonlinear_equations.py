@@ -40,7 +40,7 @@ class NonlinearEquations(Equations):
         return (self.noise_count(self.g, self.augmented),)
 
     def transition(self, x: Float[Array, " state"], u: Float[Array, " inputs"], w: Float[Array, " noise"]) -> Array:
-        return self._without_noise(x, u) + linalg.dot(self.g_at(x, u), w)
+        return self.without_noise(x, u) + linalg.dot(self.g_at(x, u), w)
 
     def measurement(self, x: Float[Array, " state"], u: Float[Array, " inputs"]) -> Float[Array, " sensor"]:
         own, params = self._split(x)
@@ -57,6 +57,12 @@ class NonlinearEquations(Equations):
     @property
     def has_gain_of_state(self) -> bool:
         return isinstance(self.g, UserFunction) and (self.g.code.reads_state or bool(self.augmented))
+
+    def safe_g(self, x: Float[Array, " state"], u: Float[Array, " inputs"]) -> Float[Array, "state noise"]:
+        if not isinstance(self.g, UserFunction):
+            return self.g_at(x, u)
+        g, _ = derivatives.shielded(NonlinearEquations.g_at, self, x, u)
+        return jnp.where(jnp.isfinite(g), g, 0)
 
     def safe_transition(self, x: Float[Array, " state"], u: Float[Array, " inputs"], w: Array) -> Array:
         following, is_finite = derivatives.shielded(NonlinearEquations.transition, self, x, u, w)
@@ -75,7 +81,7 @@ class NonlinearEquations(Equations):
         linear, _ = derivatives.shielded(Equations.linear_output, self, states, u)
         return jax.vmap(blind_if_undefined)(linear)
 
-    def _without_noise(self, x: Float[Array, " state"], u: Float[Array, " inputs"]) -> Float[Array, " state"]:
+    def without_noise(self, x: Float[Array, " state"], u: Float[Array, " inputs"]) -> Float[Array, " state"]:
         own, params = self._split(x)
         following = self.f(own, u, params)
         return jnp.concatenate([following, x[len(own) :]]) if self.augmented else following

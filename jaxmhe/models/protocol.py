@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxmhe.engine import linalg
+from jaxmhe.engine import linalg, trees
+from jaxmhe.models import slopes
 from jaxmhe.models.angles import Periods
 from jaxmhe.models.noise import Noise
 
@@ -61,6 +62,10 @@ class Equations(eqx.Module):
     def measurement(self, x: Float[Array, " state"], u: Float[Array, " inputs"]) -> Float[Array, "*sensor"]:
         """Give the output without its noise."""
 
+    def without_noise(self, x: Float[Array, " state"], u: Float[Array, " inputs"]) -> Float[Array, " state"]:
+        """Give the next state if w is 0."""
+        return self.transition(x, u, jnp.zeros(self.noise_shape, x.dtype))
+
     def g_at(self, x: Float[Array, " state"], u: Float[Array, " inputs"]) -> Float[Array, "state noise"]:
         """Give G, the slope of the transition in w."""
         return jax.jacfwd(self.transition, 2)(x, u, jnp.zeros(self.noise_shape, x.dtype)).reshape(len(x), -1)
@@ -70,9 +75,18 @@ class Equations(eqx.Module):
         """Whether G may depend on x."""
         return False
 
+    @property
+    def has_reverse_mode(self) -> bool:
+        """Whether they can be differentiated in reverse mode, as a `lax.while_loop` cannot."""
+        return True
+
     def jumped(self, x: Float[Array, " state"], jump: Float[Array, "*noise"]) -> Float[Array, " state"]:
         """Give the state after a sudden change in the process. Only a linear model needs it."""
         raise NotImplementedError
+
+    def safe_g(self, x: Float[Array, " state"], u: Float[Array, " inputs"]) -> Float[Array, "state noise"]:
+        """Give G, with 0 for what is not finite."""
+        return self.g_at(x, u)
 
     def safe_transition(self, x: Float[Array, " state"], u: Float[Array, " inputs"], w: Array) -> Array:
         """Give the next state, or x itself where that is not finite."""
@@ -86,38 +100,28 @@ class Equations(eqx.Module):
         self, states: Float[Array, "time state"], u: Float[Array, "time inputs"], w: Float[Array, "time *noise"]
     ) -> LinearTransition:
         """Linearise the transition about each of `states`, with its noise."""
-
-        def about(x: Array, u: Array, w: Array) -> LinearTransition:
-            a, following = jax.jacfwd(lambda x: (self.transition(x, u, w),) * 2, has_aux=True)(x)
-            g = self.g_at(x, u)
-            return LinearTransition(a, following - linalg.dot(a, x) - linalg.dot(g, w.reshape(-1)), g)
-
-        return jax.vmap(about)(states, u, w)
+        return jax.vmap(_transition_about, (None, 0, 0, 0))(self, states, u, w)
 
     def linear_output(self, states: Float[Array, "time state"], u: Float[Array, "time inputs"]) -> LinearOutput:
         """Linearise the measurement about each of `states`."""
-
-        def about(x: Array, u: Array) -> LinearOutput:
-            c, output = jax.jacfwd(lambda x: (self.measurement(x, u).reshape(-1),) * 2, has_aux=True)(x)
-            return LinearOutput(c, output - linalg.dot(c, x))
-
-        return jax.vmap(about)(states, u)
-
-    def second_order(
-        self, function: Callable[[Array], Array], x: Float[Array, " state"], weights: Float[Array, " entry"]
-    ) -> tuple[Float[Array, " entry"], Float[Array, "entry state"], Float[Array, "state state"]]:
-        """Give one of the equations at x, its slope, and the curvature of its weighted sum."""
-
-        def with_gradient(x: Array) -> tuple[tuple[Array, Array], Array]:
-            value, pull_back = jax.vjp(function, x)
-            return (value, *pull_back(weights)), value
-
-        (slope, curvature), value = jax.jacfwd(with_gradient, has_aux=True)(x)
-        return value, slope, curvature
+        return jax.vmap(_output_about, (None, 0, 0))(self, states, u)
 
     def for_each_sample(self, function: Callable[..., Result], *arguments: PyTree) -> Result:
         """Call `function(equations, *arguments)` on each sample."""
         return jax.vmap(partial(function, self))(*arguments)
+
+
+@trees.compiled  # so that each model's slopes are traced once
+def _transition_about(equations: Equations, x: Array, u: Array, w: Array) -> LinearTransition:
+    following, a = slopes.with_slope(lambda x: equations.transition(x, u, w), x)
+    g = equations.g_at(x, u)
+    return LinearTransition(a, following - linalg.dot(a, x) - linalg.dot(g, w.reshape(-1)), g)
+
+
+@trees.compiled
+def _output_about(equations: Equations, x: Array, u: Array) -> LinearOutput:
+    output, c = slopes.with_slope(lambda x: equations.measurement(x, u).reshape(-1), x)
+    return LinearOutput(c, output - linalg.dot(c, x))
 
 
 class Model(eqx.Module):

@@ -4,6 +4,7 @@ from jaxmhe.plot.cleaning import cleaned
 from jaxmhe.plot.fits import diagnostics
 from jaxmhe.plot.forecasts import forecast
 from jaxmhe.plot.records import estimate
+from jaxmhe.plot.states import states
 from jaxmhe.plot.studies import study
 
-__all__ = ["cleaned", "diagnostics", "estimate", "forecast", "study"]
+__all__ = ["cleaned", "diagnostics", "estimate", "forecast", "states", "study"]

@@ -41,7 +41,7 @@ def draw_record(
     ax: Axes, times: np.ndarray, y: Series, result: Series, name: str, marks: NamedMarks, y_range: ValueRange
 ) -> None:
     """Draw the measurements, with the result on top. Marked ones beyond `y_range` become arrowheads at the edge."""
-    edges = _set_range(ax, y_range)
+    edges = set_range(ax, y_range)
     is_dense = len(y) > _DENSE
     if is_dense:
         dot_size = 1
@@ -74,7 +74,7 @@ def draw_residuals(panel: Panel, times: np.ndarray, residuals: Series, marks: Na
     is_marked = np.any(list(marks.values()), axis=0)
     ordinary = np.abs(residuals[np.isfinite(residuals) & ~is_marked])
     reach = min(ordinary.max(), 3 * np.quantile(ordinary, 0.98)) if len(ordinary) else 0.0
-    edges = _set_range(ax, extent(np.array([-reach, reach])))
+    edges = set_range(ax, extent(np.array([-reach, reach])))
     ax.axhline(0, color="0.2", linewidth=0.5)
     dot_size = 1 if len(residuals) > _DENSE else 2
     ax.plot(times, residuals, ".", color=DATA, markersize=dot_size, rasterized=len(residuals) > _RASTERISED)
@@ -83,7 +83,7 @@ def draw_residuals(panel: Panel, times: np.ndarray, residuals: Series, marks: Na
     panel.record.set_xlabel("")
 
 
-def _set_range(ax: Axes, y_range: ValueRange) -> ValueRange:
+def set_range(ax: Axes, y_range: ValueRange) -> ValueRange:
     """Show a range with a margin, and return the heights within that margin at which arrowheads go."""
     low, high = y_range
     margin = 0.07 * (high - low)

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
+from jaxmhe.engine import linalg
 from jaxmhe.solvers import newton
 from jaxmhe.solvers.newton import Descent, Minimum, Trial
 
@@ -79,10 +80,10 @@ class Barrier(NamedTuple):
     def pseudo_measurements(self, stiffness: Sides, distance: Sides) -> PseudoMeasurements:
         """Make measurements that draw the states to a `distance` from the bounds."""
         stiffness = jnp.where(self.is_active, stiffness, 0)
-        total = stiffness.sum(0)
+        total = linalg.total(stiffness)
         shares = stiffness / jnp.where(total > 0, total, 1)[None]
         targets = self.bounds + _inward(distance) * self.unit
-        return PseudoMeasurements((shares * targets).sum(0), total / self.unit[0] ** 2)
+        return PseudoMeasurements(linalg.total(shares * targets), total / self.unit[0] ** 2)
 
     def holding(self, is_binding: Bool[Array, "2 time state"]) -> PseudoMeasurements:
         """Make measurements that keep states on the bounds that hold them back."""
@@ -135,7 +136,7 @@ class BarrierProblem(NamedTuple):
         next_multiplier = multiplier + dual_share * (whole_multiplier - multiplier)
 
         penalty_change = self._penalty(next_states, next_slack, mu) - self._penalty(primal.states, slack, mu)
-        extra_cost = jnp.where(barrier.is_active, penalty_change, 0).sum()
+        extra_cost = linalg.total(jnp.where(barrier.is_active, penalty_change, 0)).sum()
         trial = self.problem.judge(descent._replace(point=primal), whole, share, is_minimum, extra_cost)
 
         least_mu = _least_mu(slack)

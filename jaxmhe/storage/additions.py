@@ -18,8 +18,8 @@ from jaxmhe.trajectory.moving import TrajectoryWindow
 _FIELDS: dict[type, tuple[str, ...]] = {
     ObserverMemory: ("covariance",),
     HorizonMemory: ("unseen", "mismatch_in_gap", "age", "is_settled"),
-    BeliefMemory: ("excess",),
-    TrajectoryWindow: ("arrival_excess", "watch", "revision", "models"),
+    BeliefMemory: ("excess", "updated"),
+    TrajectoryWindow: ("arrival_excess", "watch", "revision", "models", "multipliers"),
 }
 
 

@@ -5,6 +5,7 @@ A model is written in the oldest format that can hold it:
 1. An ARMAX model, and the columns and the sample time of its log.
 2. Adds "log" and "wrap", several time columns, and the other fields of `Source`.
 3. Adds state-space models, which have a "kind".
+4. Adds their "wrap", and noises of the family "multivariate-t".
 """
 
 import json
@@ -16,15 +17,16 @@ from typing import Any, NamedTuple
 
 from jaxmhe.storage.atomic import PathLike
 
-NEWEST_FORMAT = 3
+NEWEST_FORMAT = 4
 STATE_SPACE_FORMAT = 3
 STATE_SPACE_KIND = "state-space"
+JOINT_FAMILY = "multivariate-t"
 _MAX_BYTES = 10**7
 
 _COMMON_KEYS = {"format", "a", "b", "c", "y_offset", "u_offset", "source"}
 _ARMAX_KEYS = _COMMON_KEYS | {"noise"}
 _OUTPUT_FORM_KEYS = {"log", "wrap"}
-_STATE_SPACE_KEYS = _COMMON_KEYS | {"kind", "d", "g", "process", "sensor", "dt"}
+_STATE_SPACE_KEYS = _COMMON_KEYS | {"kind", "d", "g", "process", "sensor", "dt", "wrap"}
 
 JsonObject = dict[str, Any]
 
@@ -46,7 +48,7 @@ class OutputForm(NamedTuple):
     """What a model describes, if it is not the measured output itself: its logarithm, or an angle unwrapped."""
 
     log: bool = False
-    wrap: float | None = None  # the angle's period
+    wrap: float | tuple[float | None, ...] | None = None  # the angle's period, or one for each output
 
 
 class Description(NamedTuple):
@@ -98,9 +100,11 @@ def read_description(path: PathLike) -> Description:
     with as_damaged_model_file(path):
         if version >= STATE_SPACE_FORMAT and content.keys() & {"kind", "process", "sensor"}:
             _check_state_space_entries(content)
+            output = OutputForm()  # such a model takes its angles as they are
         else:
             _check_armax_entries(content, version)
-        return Description(path, content, _read_source(content.get("source", {})), _read_output_form(content))
+            output = _read_output_form(content)
+        return Description(path, content, _read_source(content.get("source", {})), output)
 
 
 def context_entries(source: Source | None, output: OutputForm) -> tuple[JsonObject, int]:
@@ -144,7 +148,7 @@ def _first_or_none(names: tuple[str, ...]) -> str | None:
 def _check_armax_entries(content: JsonObject, version: float) -> None:
     allowed = _ARMAX_KEYS | _OUTPUT_FORM_KEYS if version >= 2 else _ARMAX_KEYS
     _check_keys(content, allowed, required=("noise", "a", "b", "c"))
-    _check_noise("noise", content["noise"])
+    _check_noise("noise", content["noise"], ("t", "gaussian"))
 
 
 def _check_state_space_entries(content: JsonObject) -> None:
@@ -154,13 +158,18 @@ def _check_state_space_entries(content: JsonObject) -> None:
     for key in ("process", "sensor"):
         noises = content[key] if isinstance(content[key], list) else [content[key]]
         for noise in noises:
-            _check_noise(key, noise)
+            _check_noise(key, noise, ("t", "gaussian", JOINT_FAMILY))
     for key in ("a", "b", "c", "d", "g"):
         matrix = content.get(key)
         if matrix is None and key not in ("a", "c"):
             continue
         if not isinstance(matrix, list) or not matrix or not all(isinstance(row, list) for row in matrix):
             raise ValueError(f'"{key}" must be a list of rows, such as [[1, 0], [0, 1]].')
+    periods = content.get("wrap")
+    if periods is not None and not (isinstance(periods, list) and len(periods) == len(content["c"])):
+        raise ValueError('"wrap" must list a period, or null, for each row of "c".')
+    if not all(map(_is_none_or_positive, periods or ())):
+        raise ValueError('each entry of "wrap" must be a positive period, or null.')
 
 
 def _check_keys(content: JsonObject, allowed: set[str], required: tuple[str, ...]) -> None:
@@ -172,9 +181,9 @@ def _check_keys(content: JsonObject, allowed: set[str], required: tuple[str, ...
             raise KeyError(key)
 
 
-def _check_noise(key: str, noise: object) -> None:
-    if not isinstance(noise, dict) or noise["family"] not in ("t", "gaussian"):
-        raise ValueError(f'"{key}" needs a "family" of "t" or "gaussian".')
+def _check_noise(key: str, noise: object, families: tuple[str, ...]) -> None:
+    if not isinstance(noise, dict) or noise["family"] not in families:
+        raise ValueError(f'"{key}" needs a "family" of {" or ".join(map(json.dumps, families))}.')
 
 
 def _read_source(entry: JsonObject) -> Source:

@@ -8,11 +8,14 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxmhe.models.armax import ARMAX
+from jaxmhe.models.multivariate import MultivariateT
 from jaxmhe.models.noise import Gaussian, StudentT
+from jaxmhe.models.noise_lists import AnyNoise, Noises, has_joint
 from jaxmhe.models.protocol import require_model
-from jaxmhe.models.state_space import Noises, StateSpace
+from jaxmhe.models.state_space import StateSpace
 from jaxmhe.storage.atomic import PathLike, replacing
 from jaxmhe.storage.description import (
+    JOINT_FAMILY,
     STATE_SPACE_FORMAT,
     STATE_SPACE_KIND,
     Description,
@@ -59,10 +62,15 @@ def load(path: PathLike) -> ARMAX | StateSpace:
 
 def write_model(path: PathLike, model: ARMAX | StateSpace, source: Source | None, output: OutputForm) -> None:
     """Write a model, together with how its log was read and what it describes."""
-    require_model(model)
+    if require_model(model).code_digest:
+        raise ValueError(
+            "A model that holds code has no model file. Keep the code that builds it, and store its numbers with "
+            "jaxmhe.save_trained(path, model); load_trained(path, like) puts them back."
+        )
     context, version = context_entries(source, output)
     if isinstance(model, StateSpace):
-        version = STATE_SPACE_FORMAT
+        needs_format_4 = model.wrap is not None or has_joint(model.process) or has_joint(model.sensor)
+        version = 4 if needs_format_4 else STATE_SPACE_FORMAT
         entries = _state_space_entries(model)
     else:
         entries = _armax_entries(model)
@@ -104,6 +112,8 @@ def _state_space_entries(model: StateSpace) -> JsonObject:
     }
     if model.dt is not None:
         entries["dt"] = _as_json(model.dt)
+    if model.wrap is not None:
+        entries["wrap"] = list(model.wrap)
     return entries
 
 
@@ -122,12 +132,13 @@ def _noises_entry(noises: Noises) -> JsonObject | list[JsonObject]:
     return _noise_entry(noises)
 
 
-def _noise_entry(noise: StudentT | Gaussian) -> JsonObject:
-    sigma = float(noise.sigma)
+def _noise_entry(noise: AnyNoise) -> JsonObject:
     if isinstance(noise, Gaussian):
-        return {"family": "gaussian", "sigma": sigma}
-    nu = float(noise.nu)
-    return {"family": "t", "nu": nu if nu < math.inf else "inf", "sigma": sigma}  # JSON has no infinite number
+        return {"family": "gaussian", "sigma": float(noise.sigma)}
+    nu = float(noise.nu) if noise.nu < math.inf else "inf"  # JSON has no infinite number
+    if isinstance(noise, MultivariateT):
+        return {"family": JOINT_FAMILY, "nu": nu, "scale": _as_json(noise.scale)}
+    return {"family": "t", "nu": nu, "sigma": float(noise.sigma)}
 
 
 def _model_from(entries: JsonObject) -> ARMAX | StateSpace:
@@ -135,7 +146,8 @@ def _model_from(entries: JsonObject) -> ARMAX | StateSpace:
     u_offset = entries.get("u_offset")
     if "kind" not in entries:
         b = None if entries["b"] == [] else entries["b"]
-        return ARMAX(entries["a"], b, entries["c"], _noise_from(entries["noise"]), y_offset, u_offset)
+        noise = _noise_from(entries["noise"])
+        return ARMAX(entries["a"], b, entries["c"], noise, y_offset, u_offset)  # pyright: ignore[reportArgumentType]
     return StateSpace(
         entries["a"],
         entries["b"],
@@ -147,17 +159,18 @@ def _model_from(entries: JsonObject) -> ARMAX | StateSpace:
         y_offset=y_offset,
         u_offset=0.0 if u_offset is None else u_offset,
         dt=entries.get("dt"),
+        wrap=entries.get("wrap"),
     )
 
 
-def _noises_from(entry: JsonObject | list[JsonObject]) -> StudentT | Gaussian | list[StudentT | Gaussian]:
+def _noises_from(entry: JsonObject | list[JsonObject]) -> AnyNoise | list[AnyNoise]:
     if isinstance(entry, list):
         return [_noise_from(item) for item in entry]
     return _noise_from(entry)
 
 
-def _noise_from(entry: JsonObject) -> StudentT | Gaussian:
+def _noise_from(entry: JsonObject) -> AnyNoise:
     if entry["family"] == "gaussian":
         return Gaussian(entry["sigma"])
     nu = math.inf if entry["nu"] == "inf" else entry["nu"]
-    return StudentT(nu, entry["sigma"])
+    return MultivariateT(nu, entry["scale"]) if entry["family"] == JOINT_FAMILY else StudentT(nu, entry["sigma"])

@@ -16,10 +16,14 @@ from jaxmhe.armax.fault_tolerant import FaultTolerantFilter
 from jaxmhe.armax.influence import InfluenceMHE, LeastSquaresMHE
 from jaxmhe.baselines.kalman import KalmanFilter
 from jaxmhe.baselines.particle import ParticleFilter
+from jaxmhe.baselines.unscented import UnscentedKalmanFilter
 from jaxmhe.engine.packing import as_numbers
 from jaxmhe.estimators.base import Estimator, has_built_in_step
 from jaxmhe.models.armax import ARMAX
+from jaxmhe.models.functions import UserFunction
+from jaxmhe.models.multivariate import MultivariateT
 from jaxmhe.models.noise import Gaussian, StudentT
+from jaxmhe.models.nonlinear import NonlinearStateSpace
 from jaxmhe.models.state_space import StateSpace
 from jaxmhe.trajectory.mhe import StateSpaceMHE
 
@@ -29,6 +33,8 @@ _SEARCH = ("model", "prior", "horizon", "restarts", "max_steps")
 _DESCRIPTIONS: dict[type, tuple[str, tuple[str, ...]]] = {
     StudentT: ("StudentT", ("nu", "sigma")),
     Gaussian: ("Gaussian", ("sigma",)),
+    MultivariateT: ("MultivariateT", ("nu", "scale")),
+    NonlinearStateSpace: ("NonlinearStateSpace", ("process", "sensor", "wrap", "order", "inputs")),
     ARMAX: ("ARMAX", ("a", "b", "c", "noise", "y_offset", "u_offset")),
     StateSpace: ("StateSpace", ()),
     StateSpaceMHE: ("StateSpaceMHE", (*_SEARCH, "bounds")),
@@ -36,6 +42,7 @@ _DESCRIPTIONS: dict[type, tuple[str, tuple[str, ...]]] = {
     LeastSquaresMHE: ("LeastSquaresMHE", ("model", "prior", "horizon")),
     ExactMHE: ("ExactMHE", _SEARCH),
     KalmanFilter: ("KalmanFilter", ("model", "prior")),
+    UnscentedKalmanFilter: ("UnscentedKalmanFilter", ("model", "prior", "alpha", "beta", "kappa", "gate")),
     ParticleFilter: ("ParticleFilter", ("model", "prior", "particles", "key")),
     FaultTolerantFilter: (
         "FaultTolerantFilter",
@@ -55,7 +62,10 @@ def has_opaque_part(value: object) -> bool:
 
 
 def _tokens(value: object) -> Iterator[bytes]:
-    if dataclasses.is_dataclass(value):
+    if isinstance(value, UserFunction):
+        yield _OPAQUE
+        yield from _tokens(jax.tree.leaves(value))
+    elif dataclasses.is_dataclass(value):
         yield from _tokens(_described(value))
     elif isinstance(value, Mapping):
         yield from _tokens(sorted(value.items()))
@@ -92,7 +102,16 @@ def _further_settings(value: object) -> dict[str, object]:
             "matrices": [value.a, value.b, value.c, value.d, value.g],
             "noises": [value.process, value.sensor],
             "offsets": [value.y_offset, value.u_offset],
+        } | ({} if value.wrap is None else {"wrap": value.wrap})
+    if isinstance(value, NonlinearStateSpace):
+        equations = value.equations
+        return {
+            "functions": [equations.f, equations.h, equations.g],
+            "params": jax.tree.leaves(value.params),
+            "augmented": equations.augmented,
         }
+    if isinstance(value, KalmanFilter) and value.gate is not None:
+        return {"gate": value.gate}
     if isinstance(value, FaultTolerantFilter) and value.resolution is not None:
         return {"resolution": value.resolution}
     return {}

@@ -29,8 +29,8 @@ _PROBE_Y = (0.3, -0.8, 1.7, 0.1, -3.9, 9.0, -0.4, -27.0, 2.3, 160.0, -1.1, -2500
 def save_state(path: PathLike, estimator: Estimator, state: State) -> None:
     """Write a live state, so that a restarted process with an equal estimator can carry on from it.
 
-    An estimator that holds a function is also run on a few made-up samples, so that `load_state` can tell another
-    function by what it does.
+    A function that the estimator or its model holds is also run on a few made-up values, so that `load_state` can
+    tell another function by what it does.
 
     Args:
         path: The file. It is replaced at once or not at all.
@@ -43,7 +43,7 @@ def save_state(path: PathLike, estimator: Estimator, state: State) -> None:
     version = 4 if _needs_additions(memory) else 3 if is_opaque else 2
     arrays = _to_arrays(memory, version)
     if is_opaque:
-        arrays = arrays | {_BEHAVIOUR: _behaviour(algorithm)}
+        arrays = arrays | {_BEHAVIOUR: _behaviour(algorithm, state)}
     scales = [name for name in arrays if state_formats.is_scale(name)]
     if version == 2 and all((np.asarray(arrays[name]) == 1).all() for name in scales):
         version = 1
@@ -78,16 +78,17 @@ def load_state(path: PathLike, estimator: Estimator) -> State:
             "as it was, or start afresh with init()."
         )
     version, arrays = stored
-    if _BEHAVIOUR in arrays and not _agree(arrays.pop(_BEHAVIOUR), np.asarray(_behaviour(algorithm))):
+    stored_behaviour = arrays.pop(_BEHAVIOUR, None)
+    dtype = np.result_type(*(array.dtype for array in arrays.values() if array.dtype.kind == "f"))
+    version = max(version, 2)  # the scales that format 1 leaves out are 1
+    complete = [arrays.get(name, np.ones(shape, dtype)) for name, shape in shapes[version].items()]
+    state = _restore(estimator, complete, version, np.zeros((), dtype))
+    if stored_behaviour is not None and not _agree(stored_behaviour, np.asarray(_behaviour(algorithm, state))):
         raise ValueError(
             f"The state in {path} was saved for another estimator: one of the functions that this one holds gives "
             "other results. Build the estimator as it was, or start afresh with init()."
         )
-
-    dtype = np.result_type(*(array.dtype for array in arrays.values() if array.dtype.kind == "f"))
-    version = max(version, 2)  # the scales that format 1 leaves out are 1
-    complete = [arrays.get(name, np.ones(shape, dtype)) for name, shape in shapes[version].items()]
-    return _restore(estimator, complete, version, np.zeros((), dtype))
+    return state
 
 
 _needs_additions = trees.compiled(additions.are_needed)
@@ -129,12 +130,32 @@ def _restore(estimator: Estimator, arrays: list[Array], version: int, zero: Floa
     return live.state_of(additions.joined(older, added, first), zero.dtype)
 
 
-@trees.compiled
-def _behaviour(algorithm: Algorithm) -> Float[Array, "sample number"]:
-    """Give the memories and the estimates after each sample of a made-up record.
+def _behaviour(algorithm: Algorithm, state: State) -> Float[Array, "sample number"]:
+    """Give some results of the user's code. Unlike its text or its trace, they outlast a release of Python or JAX."""
+    if algorithm.model.code_digest and not algorithm.is_users_code:
+        return _behaviour_of_model(algorithm, state)
+    return _behaviour_of_estimator(algorithm)
 
-    Unlike a function's code or its trace, these stay the same in a new release of Python or JAX.
-    """
+
+@trees.compiled
+def _behaviour_of_model(algorithm: Algorithm, state: State) -> Float[Array, "sample number"]:
+    """Evaluate f, G and h near the saved estimate, which is where they matter. The points are part of format 4."""
+    model = algorithm.model
+    equations = model.equations
+    estimate = algorithm.outlook(live.memory_of(algorithm, state)).state.astype(model.dtype)
+    pattern = np.cos(np.outer(np.arange(1, 7), 1 + np.arange(model.order + model.inputs))).astype(model.dtype)
+    points = estimate[None] + 0.05 * pattern[:, : model.order] * (jnp.abs(estimate)[None] + 0.1)
+    inputs = pattern[:, model.order :] + (np.arange(len(pattern)) % 2)[:, None].astype(model.dtype)
+
+    def at(x: Array, u: Array) -> Array:
+        return packing.pack((equations.without_noise(x, u), equations.g_at(x, u), equations.measurement(x, u)), x.dtype)
+
+    return jnp.nan_to_num(jax.vmap(at)(points, inputs), posinf=0, neginf=0)
+
+
+@trees.compiled
+def _behaviour_of_estimator(algorithm: Algorithm) -> Float[Array, "sample number"]:
+    """Give the memories and the estimates after each sample of a made-up record."""
     model = algorithm.model
     signs = 1 - 2 * (np.arange(np.prod(model.output_shape, dtype=int)) % 2).reshape(model.output_shape)
     pattern = np.multiply.outer(_PROBE_Y, signs).astype(model.dtype)

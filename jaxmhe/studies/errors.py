@@ -1,5 +1,6 @@
 """The errors of the estimators on one block of runs, and their reduction to moments and histograms."""
 
+import dataclasses
 from functools import partial
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jaxmhe.estimators.base import Estimator
 from jaxmhe.estimators.estimate import Estimate
+from jaxmhe.models.angles import Periods, whole_turns
 from jaxmhe.models.polynomials import padded
 from jaxmhe.models.simulation import Run
 from jaxmhe.studies import histograms
@@ -39,6 +41,7 @@ def measure(
     """Compare one estimator's estimates with the truth. A run that is not finite is left out of all its figures."""
     dtype = runs.y.dtype
     signal = _as_columns(runs.signal)
+    estimates = _in_same_turn(estimates, runs, plan.scenario.model.equations.wrap)
     output = _as_columns(estimates.y).astype(dtype)
     squared_errors = (output - signal) ** 2
     prediction_errors = jnp.abs(_as_columns(estimates.prediction) - signal).astype(dtype)
@@ -75,6 +78,15 @@ def tabulate(plan: Plan, errors: BlockErrors, counts: UInt32[Array, "series cell
         pairs=_paired_differences(errors, plan.layout),
         counts=_add_to_histograms(plan, errors, counts),
     )
+
+
+def _in_same_turn(estimates: Estimate, runs: Run, wrap: Periods) -> Estimate:
+    """Give each estimate of an angle the whole turns that bring it nearest to the truth."""
+    if wrap is None:
+        return estimates
+    y = estimates.y - whole_turns(estimates.y - runs.signal, wrap)
+    prediction = estimates.prediction - whole_turns(estimates.prediction - runs.signal, wrap)
+    return dataclasses.replace(estimates, y=y, prediction=prediction)
 
 
 def _as_columns(values: Float[Array, "run steps *outputs"]) -> Float[Array, "run column"]:

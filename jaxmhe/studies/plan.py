@@ -47,7 +47,8 @@ class Plan(NamedTuple):
     def digests(self) -> list[Digest]:
         """The digests of the user's own code."""
         all_parts = self.noise, *self.groups, *self.metrics
-        return [part.program.digest for part in all_parts if part is not None and part.program.digest.text]
+        digests = [part.program.digest for part in all_parts if part is not None]
+        return [digest for digest in (*digests, Digest(self.scenario.model.code_digest)) if digest.text]
 
     @property
     def error_unit(self) -> Float[Array, ""]:
@@ -65,6 +66,7 @@ def make_plan(
 ) -> Plan:
     """Check the arguments of `monte_carlo`, trace the user's code, and group the estimators by their programs."""
     _check_estimators(estimators, scenario.model, reference)
+    _check_starts(estimators, scenario)
     names = list(estimators)
     members = [Part.of(estimator) for estimator in estimators.values()]
     groups = parts.group_by_program(members, alone=None if reference is None else names.index(reference))
@@ -119,6 +121,15 @@ def _check_estimators(estimators: Mapping[str, AnyEstimator], model: Model, refe
             )
     if reference is not None and reference not in estimators:
         raise ValueError(f"reference is {reference!r}, which is none of the estimators: {', '.join(estimators)}.")
+
+
+def _check_starts(estimators: Mapping[str, AnyEstimator], scenario: Scenario) -> None:
+    scenario.model.check_start(scenario.x0, scenario.u, slopes=False)
+    x0 = None if scenario.model.is_innovation_form else scenario.x0
+    for estimator in estimators.values():
+        if isinstance(estimator, Estimator) and not estimator.model.equations.is_linear:
+            start = user_code.start_of(estimator.model, x0, scenario.u.dtype)
+            estimator.model.check_start(start, scenario.u[:, : estimator.model.inputs], slopes=True)
 
 
 def _check_sizes(name: str, assumed: Model, actual: Model) -> None:

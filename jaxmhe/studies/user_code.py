@@ -12,6 +12,7 @@ from typing import NamedTuple, cast
 import jax
 import jax.numpy as jnp
 from jax import ShapeDtypeStruct
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxmhe.arguments import checks
@@ -21,7 +22,7 @@ from jaxmhe.estimators.base import Estimator, algorithm_of, has_built_in_step
 from jaxmhe.estimators.estimate import Estimate
 from jaxmhe.estimators.sample import Sample
 from jaxmhe.models import simulation
-from jaxmhe.models.polynomials import padded
+from jaxmhe.models.protocol import Model
 from jaxmhe.models.samplers import Distribution, Sampler
 from jaxmhe.models.simulation import Run
 from jaxmhe.studies.digests import NO_CODE, Digest
@@ -59,14 +60,18 @@ def apply_estimator(
 
 
 def _filter(estimator: Estimator, y: Array, u: Array, gaps: bool | None, x0: Array | None) -> Estimate:
-    """Filter from 0, or with a state-space model from the data's `x0`. Any further states then start at 0."""
+    """Filter from 0, or with a state-space model from the data's `x0`. Any further states get their usual start."""
     model = estimator.model
-    start = jnp.zeros(model.order, y.dtype)
-    if x0 is not None and not model.is_innovation_form and len(x0) <= model.order:
-        start = padded(x0, model.order)
+    start = start_of(model, x0, y.dtype)
     measurements = y.reshape(len(y), *model.output_shape)
     estimate = algorithm_of(estimator).filter(Sample(measurements, u[:, : model.inputs]), start, gaps, None)
     return _in_shape_of(y, estimate)
+
+
+def start_of(model: Model, x0: Float[Array, " state"] | None, dtype: DTypeLike) -> Float[Array, " state"]:
+    if model.is_innovation_form:
+        return jnp.zeros(model.order, dtype)
+    return model.completed_start(jnp.zeros(0, dtype) if x0 is None or len(x0) > model.order else x0)
 
 
 def _bare_estimate(output: Array, y: Array) -> Estimate:
@@ -98,7 +103,7 @@ def _trace_step(name: str, part: Part[Estimator], y: ShapeDtypeStruct) -> Traced
     is_ours = has_built_in_step(estimator)
     # In a job, our solvers' loops are not traced until they are compiled.
     with checks.tracing(f"The estimator {name!r}"), platform.tracing_job() if is_ours else contextlib.nullcontext():
-        digest = NO_CODE if is_ours else part.digest(_first_step, sample)
+        digest = Digest(estimator.model.code_digest) if is_ours else part.digest(_first_step, sample)
         one_step = jax.eval_shape(lambda part, sample: _first_step(part.value, sample)[1], part, sample)
     all_steps = jax.tree.map(lambda field: ShapeDtypeStruct((y.shape[0], *field.shape), field.dtype), one_step)
     return TracedEstimator(digest, trees.shapes(jax.eval_shape(_in_shape_of, y, all_steps)))

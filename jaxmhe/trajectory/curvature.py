@@ -8,16 +8,21 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmhe.engine import factors, linalg
+from jaxmhe.engine import linalg, loops
 from jaxmhe.kalman.kernel import Motion, Readings
 from jaxmhe.models.nonlinear_equations import blind_if_undefined, held_if_undefined
 from jaxmhe.models.protocol import Equations, LinearOutput, LinearTransition
+from jaxmhe.models.slopes import with_curvature
 from jaxmhe.solvers.barrier import PseudoMeasurements
 from jaxmhe.trajectory import parabolas
 
 States = Float[Array, "time state"]
+
+_FEW_STATES = 4  # for which forward mode is the faster
+_LEAST_PIVOT = 1e-3  # as a share of its row of W
 
 
 class Curvature(NamedTuple):
@@ -36,9 +41,10 @@ def expansion(
     score: Float[Array, " sensor"],
 ) -> tuple[LinearOutput, LinearTransition, Curvature]:
     """Expand one sample's equations to second order. What is not finite is replaced as in their linearisation."""
-    output, c, of_output = equations.second_order(lambda x: equations.measurement(x, u), x, -score)
-    following, a, of_transition = equations.second_order(
-        lambda x: equations.transition(x, applied_u, w), x, -multiplier
+    in_reverse = len(x) > _FEW_STATES and equations.has_reverse_mode
+    output, c, of_output = with_curvature(lambda x: equations.measurement(x, u), x, -score, in_reverse)
+    following, a, of_transition = with_curvature(
+        lambda x: equations.transition(x, applied_u, w), x, -multiplier, in_reverse
     )
     g = equations.g_at(x, applied_u)
     across = None
@@ -82,21 +88,37 @@ def as_readings(
     states: States,
     units: Float[Array, " state"],
     pseudo_measurements: PseudoMeasurements | None,
-) -> Readings:
-    """Write ½ δxᵀ W δx − `slope`·δx as readings.
+) -> tuple[Readings, Readings]:
+    """Write ½ δxᵀ W δx − `slope`·δx, and the pseudo-measurements, as readings.
 
-    W may have any signs. But with a large enough diagonal S, W + S is a sum of squares, each of which is a reading. One
-    more reading of each state takes S away again, and carries its pseudo-measurement too.
+    Elimination makes a sum of n squares of it, with any signs, and each square is a reading. A pivot near 0 has to be
+    raised a little for that.
+
+    Returns:
+        Those readings, and n more that take back what the pivots gained. Only a derivative needs those.
     """
     order = states.shape[1]
-    row_sums = linalg.total(jnp.moveaxis(jnp.abs(of_states) * units[None, None], -1, 0))
-    shift = jax.lax.stop_gradient(2 * row_sums / units[None] + jnp.finfo(states.dtype).tiny ** 0.4)
-    identity = jnp.eye(order, dtype=states.dtype)[None]
-    lower, _, pivots = jax.vmap(factors.ldl)(of_states + shift[:, None] * identity)
-    squares = Readings(lower.mT, jax.vmap(linalg.dot)(lower.mT, states), pivots, jnp.zeros_like(pivots))
-
-    precision = -shift
+    sizes = linalg.total(jnp.moveaxis(jnp.abs(of_states) * units[None, None], -1, 0))
+    least = (_LEAST_PIVOT * sizes + jnp.finfo(states.dtype).eps ** 0.5 / units[None]) / units[None]
     if pseudo_measurements is not None:
-        precision = precision + pseudo_measurements.precision
+        of_states = of_states + pseudo_measurements.precision[:, None] * jnp.eye(order, dtype=states.dtype)[None]
         slope = slope + pseudo_measurements.precision * (pseudo_measurements.value - states)
-    return parabolas.joined(squares, parabolas.of_each_state(states, precision, slope))
+    rows, precision, row_slope, gained = jax.vmap(_squares)(of_states, slope, jax.lax.stop_gradient(least))
+    readings = Readings(rows, jax.vmap(linalg.dot)(rows, states), precision, row_slope)
+    return readings, parabolas.of_each_state(states, -gained)
+
+
+def _squares(
+    matrix: Float[Array, "state state"], slope: Float[Array, " state"], least: Float[Array, " state"]
+) -> tuple[Array, Array, Array, Array]:
+    """Give the row, the precision and the slope of each square, and what its pivot has gained."""
+    places = np.arange(len(slope), dtype=np.int32)
+
+    def eliminate(rest: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
+        matrix, slope = rest
+        gained = jnp.where(jnp.abs(matrix[j, j]) < least[j], 2 * least[j], 0)
+        pivot = matrix[j, j] + gained
+        row = jnp.where(places > j, matrix[j] / pivot, places == j)
+        return (matrix - jnp.outer(row, matrix[j]), slope - row * slope[j]), (row, pivot, slope[j], gained)
+
+    return loops.written_out(eliminate, (matrix, slope), places)[1]  # pyright: ignore[reportReturnType]

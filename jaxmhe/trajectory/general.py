@@ -81,6 +81,15 @@ class GeneralAlgorithm(Algorithm):
     def correct(self, memory: BeliefMemory, sample: AnySample) -> tuple[BeliefMemory, StateSpaceEstimate]:
         return self.correct_by(memory, Samples.of(sample))
 
+    def take(self, memory: BeliefMemory, sample: AnySample) -> tuple[BeliefMemory, StateSpaceEstimate]:
+        return self.take_sample(memory, Samples.of(sample))
+
+    def take_sample(self, memory: BeliefMemory, sample: Samples) -> tuple[BeliefMemory, StateSpaceEstimate]:
+        memory, estimate = self.correct_by(memory, sample)
+        if self.model.equations.is_linear:  # a nonlinear model has predicted with this input already
+            memory = self.predict(memory, sample.u)
+        return memory, estimate
+
     def correct_by(self, memory: BeliefMemory, sample: Samples) -> tuple[BeliefMemory, StateSpaceEstimate]:
         """Take a sample, and predict for an input that `predict` then replaces."""
         equations = self.model.equations

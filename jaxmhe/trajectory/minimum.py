@@ -168,5 +168,4 @@ def _nonlinear_step(shot: Shot, statement: tuple[ShootingProblem, Bounds | None,
     holding = None
     if bounds is not None and is_binding is not None:
         holding = _nonlinear_barrier(problem, bounds, shot.states).holding(is_binding)
-    following, _, is_defined = problem.checked_newton_point(shot, (~converged).astype(shot.states.dtype), holding)
-    return following, is_defined & jnp.isfinite(following.states.sum())
+    return problem.exact_newton_point(shot, (~converged).astype(shot.states.dtype), holding)

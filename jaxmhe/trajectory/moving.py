@@ -102,7 +102,8 @@ class MovingTrajectory(GeneralAlgorithm):
     def update(self, memory: BeliefMemory, newest: Samples) -> tuple[BeliefMemory, Solution, Float[Array, ""]]:
         model = self.model
         memory = memory._replace(own=self._with_inputs_before_start(memory.own, newest))
-        arriving = Arriving.of(model, memory.next, newest, self._last_g(memory.own))
+        g = model.equations.safe_g(memory.own.states[-1], memory.own.samples.applied_u[-1])
+        arriving = Arriving.of(model, memory.next, newest, g)
         window = self._widen_if_lost(self._slide(memory, newest), arriving.c, memory.ceiling)
         problem = self._problem_of(window)
         path, converged, multipliers = minimise(problem, self._search(window, arriving), self.max_steps)
@@ -142,7 +143,7 @@ class MovingTrajectory(GeneralAlgorithm):
     def predict(self, memory: BeliefMemory, u: Float[Array, " inputs"]) -> BeliefMemory:
         if memory.updated is not None:
             return self.moved_on(memory, u)
-        mean = self.model.equations.transition(memory.own.states[-1], u, no_errors(self.model).process)
+        mean = self.model.equations.without_noise(memory.own.states[-1], u)
         return memory._replace(next=memory.next._replace(mean=mean), own=_with_applied(memory.own, u))
 
     def smooth(self, record: Record, x0: Float[Array, " state"], length: Length) -> StateSpaceEstimate:
@@ -204,11 +205,6 @@ class MovingTrajectory(GeneralAlgorithm):
         )
         return log_density, density.settled(posterior, g, arriving.c, noise, sensor_noise)
 
-    def _last_g(self, window: TrajectoryWindow) -> Float[Array, "state noise"]:
-        """Give the G of the transition into the next sample."""
-        no_noise = no_errors(self.model, 1).process
-        return self.model.equations.linear_transition(window.states[-1:], window.samples.applied_u[-1:], no_noise).g[0]
-
     def _with_inputs_before_start(self, window: TrajectoryWindow, newest: Samples) -> TrajectoryWindow:
         """Samples that never happened take a real input, since a nonlinear model need not be finite at any other."""
         if self.model.equations.is_linear:
@@ -247,8 +243,7 @@ class MovingTrajectory(GeneralAlgorithm):
             return memory.next.mean
         guess = clipped(memory.next.mean, self.bounds)
         equations, x, u = jax.lax.stop_gradient((equations, guess, newest.u))
-        following = equations.transition(x, u, no_errors(self.model).process)
-        is_defined = jnp.isfinite(following.sum() + equations.measurement(x, u).sum())
+        is_defined = jnp.isfinite(equations.without_noise(x, u).sum() + equations.measurement(x, u).sum())
         return jnp.where(is_defined, guess, memory.own.states[-1])
 
     def _widen_if_lost(
@@ -274,9 +269,9 @@ class MovingTrajectory(GeneralAlgorithm):
         """Give the filter's estimates, and each sample's part of the solution at the time when it was the oldest."""
 
         def take(memory: BeliefMemory, sample: Samples) -> tuple[BeliefMemory, tuple[StateSpaceEstimate, tuple]]:
-            memory, estimate = self.correct_by(memory, sample)
+            memory, estimate = self.take_sample(memory, sample)
             oldest = trees.at((memory.own.states, memory.own.errors, memory.own.multipliers), 0)
-            return self.predict(memory, sample.applied_u), (estimate, oldest)
+            return memory, (estimate, oldest)
 
         more = self.horizon - 1
         last_u = jnp.broadcast_to(samples.u[-1:], (more, self.model.inputs))

@@ -57,11 +57,9 @@ def motions(
     return Motion(linear.a, linear.drift, g, mean, jnp.hstack([1 / curvatures, variances]), samples.is_real), basis
 
 
-def of_each_state(
-    value: Float[Array, "time state"], precision: Float[Array, "time state"], slope: Array | None = None
-) -> Readings:
+def of_each_state(value: Float[Array, "time state"], precision: Float[Array, "time state"]) -> Readings:
     rows = jnp.eye(value.shape[1], dtype=value.dtype)[None]
-    return Readings(rows, value, precision, jnp.zeros_like(value) if slope is None else slope)
+    return Readings(rows, value, precision, jnp.zeros_like(value))
 
 
 def joined(*parts: Readings) -> Readings:

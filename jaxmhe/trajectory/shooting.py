@@ -37,6 +37,7 @@ from jaxmhe.trajectory.problem import (
 _LEAST_PRICE = 0.1  # of a defect of one standard error
 _SLIGHT = 0.1  # below this price, the surcharge on defects is quadratic
 _UNDEFINED = 1e6  # of a sample at which the model is not finite
+_NEAR = 2.0  # in σ
 
 
 class Shot(NamedTuple):
@@ -69,12 +70,18 @@ class ShootingProblem(NamedTuple):
 
         At `damping` 1 the model's curvature is left out, as the noises' is, and the step is Gauss–Newton's.
         """
-        return self.checked_newton_point(shot, damping, pseudo_measurements)[:2]
+        return self._newton_point(shot, damping, pseudo_measurements, is_exact=False)[:2]
 
-    def checked_newton_point(
+    def exact_newton_point(
         self, shot: Shot, damping: Float[Array, ""], pseudo_measurements: PseudoMeasurements | None
+    ) -> tuple[Shot, Bool[Array, ""]]:
+        """Use every digit of the curvature, as a derivative must. Tell whether all is finite at `shot`."""
+        whole, _, is_defined = self._newton_point(shot, damping, pseudo_measurements, is_exact=True)
+        return whole, is_defined & jnp.isfinite(whole.states.sum())
+
+    def _newton_point(
+        self, shot: Shot, damping: Float[Array, ""], pseudo_measurements: PseudoMeasurements | None, is_exact: bool
     ) -> tuple[Shot, Bool[Array, ""], Bool[Array, ""]]:
-        """Also tell whether the model and its derivatives are finite at `shot`."""
         base = self.base
         linear, bending = self._expanded(shot)
         quadratic = base.quadratic_model(linear, shot.path.errors, damping)
@@ -84,7 +91,7 @@ class ShootingProblem(NamedTuple):
             readings = parabolas.joined(quadratic.readings, *more)
             smoothed = smoother.smooth(base.arrival, readings, quadratic.motions, base.ceiling)
         else:
-            smoothed = self._smoothed_with_curvature(shot, quadratic, bending, damping, pseudo_measurements)
+            smoothed = self._smoothed_with_curvature(shot, quadratic, bending, damping, pseudo_measurements, is_exact)
             is_defined &= bending.is_defined.all()
         path = base.path_of(linear, smoothed, quadratic.noise_basis)
         w = base.process_sigma * path.errors.process
@@ -112,6 +119,7 @@ class ShootingProblem(NamedTuple):
         bending: Curvature,
         damping: Float[Array, ""],
         pseudo_measurements: PseudoMeasurements | None,
+        is_exact: bool,
     ) -> smoother.Smoothed:
         base = self.base
         readings, motions, basis = quadratic
@@ -126,8 +134,9 @@ class ShootingProblem(NamedTuple):
                 noises = jnp.pad(shot.w / base.process_sigma, ((0, 0), (0, basis.shape[2] - basis.shape[1])))
             motions, of_states, slope, feedback = curvature.uncoupled(motions, of_states, across, shot.states, noises)
 
-        more = curvature.as_readings(of_states, slope, shot.states, self.units, pseudo_measurements)
-        smoothed = smoother.smooth(base.arrival, parabolas.joined(readings, more), motions, base.ceiling)
+        squares, remainder = curvature.as_readings(of_states, slope, shot.states, self.units, pseudo_measurements)
+        readings = parabolas.joined(readings, squares, *([remainder] if is_exact else []))
+        smoothed = smoother.smooth(base.arrival, readings, motions, base.ceiling)
         if feedback is None:
             return smoothed
         return smoothed._replace(noises=smoothed.noises - jax.vmap(linalg.dot)(feedback, smoothed.states - shot.states))
@@ -201,14 +210,17 @@ class ShootingProblem(NamedTuple):
         return jax.vmap(start)(errors, jnp.arange(len(errors.sensor)) == 0)
 
     def begin(self, start: Start) -> Descent[Shot]:
-        return newton.starting_at(start.shot, start.cost, damping=1.0)
+        """The last solution is near the next, unless the newest sample is a surprise. So its first step is Newton's."""
+        is_near = jnp.isfinite(start.cost) & (jnp.abs(start.shot.path.errors.sensor[-1]).max() < _NEAR)
+        descent = newton.starting_at(start.shot, start.cost, damping=1.0)
+        return descent._replace(damping=jnp.where(is_near, 0, descent.damping))
 
     @staticmethod
     def solution(point: Shot) -> Shot:
         return point
 
     def scratch(self) -> int:
-        return 3 * self.base.scratch()
+        return self.base.scratch() // int(__import__("os").environ.get("W",4))
 
     @staticmethod
     def _beyond_rounding(differences: States, shot: Shot) -> States:

@@ -1,7 +1,7 @@
 """Merging several rows into one sample: those that share a stamp, or those nearest to one tick of a grid.
 
-The `rule` is that of --duplicates: "first", "last", or otherwise the mean. Each passes over missing values. With a
-`period`, the first series is an angle.
+The `rule` is that of --duplicates: "first", "last", or otherwise the mean. Each passes over missing values. Of the
+first series, those that have one of the `periods` are angles.
 """
 
 import numpy as np
@@ -10,8 +10,10 @@ import pandas as pd
 from jaxmhe.logs.timing.grid import Grid, StampedRows
 from jaxmhe.logs.wording import counted
 
+Periods = tuple[float | None, ...]
 
-def merge_repeats(stamped: StampedRows, rule: str | None, period: float | None, notes: list[str]) -> StampedRows:
+
+def merge_repeats(stamped: StampedRows, rule: str | None, periods: Periods, notes: list[str]) -> StampedRows:
     """Keep one row for each of the rising stamps. Without a rule, a repeat is an error."""
     is_repeat = np.r_[False, stamped.ticks[1:] == stamped.ticks[:-1]]
     if not is_repeat.any():
@@ -26,14 +28,14 @@ def merge_repeats(stamped: StampedRows, rule: str | None, period: float | None, 
     notes.append(f"Merged {counted(int(is_repeat.sum()), 'row')} with a repeated time, keeping the {rule}.")
     distinct = stamped.select(~is_repeat)
     slots = np.cumsum(~is_repeat) - 1
-    return distinct._replace(values=merge_by_slot(stamped.values, slots, len(distinct.rows), rule, period))
+    return distinct._replace(values=merge_by_slot(stamped.values, slots, len(distinct.rows), rule, periods))
 
 
-def merge_into_bins(stamped: StampedRows, grid: Grid, rule: str | None, period: float | None) -> np.ndarray:
+def merge_into_bins(stamped: StampedRows, grid: Grid, rule: str | None, periods: Periods) -> np.ndarray:
     """Merge the rows that are nearest to each tick of a grid of equal steps."""
     assert grid.step is not None
     bins = nearest_bins(stamped.ticks, grid.ticks[:1], grid.step)
-    return merge_by_slot(stamped.values, bins, len(grid.ticks), rule, period)
+    return merge_by_slot(stamped.values, bins, len(grid.ticks), rule, periods)
 
 
 def nearest_bins(ticks: np.ndarray, start: np.ndarray, step: float) -> np.ndarray:
@@ -42,12 +44,13 @@ def nearest_bins(ticks: np.ndarray, start: np.ndarray, step: float) -> np.ndarra
 
 
 def merge_by_slot(
-    values: np.ndarray, slots: np.ndarray, length: int, rule: str | None, period: float | None = None
+    values: np.ndarray, slots: np.ndarray, length: int, rule: str | None, periods: Periods = ()
 ) -> np.ndarray:
     """Merge the rows of `values` into one for each slot from 0 up to `length`. A slot that has none gets NaN."""
     merged = pd.DataFrame(values).groupby(slots).agg(rule or "mean")
-    if period is not None and rule in (None, "mean"):
-        merged[0] = _mean_angles(pd.Series(values[:, 0]), slots, period)
+    for series, period in enumerate(periods):
+        if period is not None and rule in (None, "mean"):
+            merged[series] = _mean_angles(pd.Series(values[:, series]), slots, period)
     return merged.reindex(range(length)).to_numpy(np.float64)
 
 

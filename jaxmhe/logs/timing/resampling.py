@@ -44,7 +44,7 @@ def resample(
     check_length(bins, step_text)
     grid = Grid(shift_ticks(start, step * np.arange(bins)), step, scale)
 
-    values = merge_into_bins(stamped, grid, dialect.duplicates, dialect.wrap)
+    values = merge_into_bins(stamped, grid, dialect.duplicates, dialect.periods)
     filled_bins = int(np.count_nonzero(~np.isnan(values[:, : stamped.outputs]).all(axis=1)))
     advice = " Set the step with --sample-time." if dialect.sample_time is None else ""
     notes.append(

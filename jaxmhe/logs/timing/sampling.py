@@ -30,11 +30,11 @@ def put_on_grid(stamped: StampedRows, scale: TimeScale, dialect: Dialect, notes:
     if rule is None and dialect.resample:
         rule = "mean"
     if rule is not None:
-        stamped = merge_repeats(stamped, rule, dialect.wrap, notes)
+        stamped = merge_repeats(stamped, rule, dialect.periods, notes)
     if calendar is None:
         stamped = without_events(stamped, scale, step, notes)
     if rule is None:  # repeats are refused only now, as an event may share a sample's stamp
-        stamped = merge_repeats(stamped, rule, dialect.wrap, notes)
+        stamped = merge_repeats(stamped, rule, dialect.periods, notes)
 
     if calendar is not None:
         if calendar.unit == "weekday":

@@ -1,0 +1,91 @@
+"""`StateSpaceMHE` on the two reactors, with their bounds, against CasADi's IPOPT on the same cost."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from functools import partial
+
+import casadi
+import jax
+import numpy as np
+
+import jaxmhe
+from experiments import report
+from experiments.benchmark.contests import Contest, hold
+from experiments.nonlinear import ipopt, plants
+from experiments.nonlinear.plants import HORIZON, Plant
+from experiments.timing import seconds, warm_seconds
+
+RUNS = 500
+
+
+@jax.jit
+def _states(estimator: jaxmhe.StateSpaceMHE, y: jax.Array, x0: jax.Array) -> jax.Array:
+    return jax.vmap(lambda y: estimator.filter(y, x0=x0).x)(y)
+
+
+def peer_of(plant: Plant, nu: float) -> ipopt.IpoptMHE:
+    rates, dt, gain, sigma = {
+        2: (partial(plants.dimer_rates, params={"k": 0.16}), 0.1, 1.0, 0.1),
+        3: (partial(plants.reversible_rates, _params=None), 0.25, 32.84, 0.25),
+    }[order := len(plant.x0)]
+    return ipopt.IpoptMHE(
+        ipopt.runge_kutta(lambda x, u: casadi.vertcat(*rates(x, u)), dt, substeps=4),
+        lambda x, _u: gain * casadi.sum1(x),
+        (order, 0),
+        ipopt.independent(math.inf, 0.001, order),
+        ipopt.independent(nu, sigma),
+        bounds=(0, math.inf),
+    )
+
+
+def contests(name: str, plant: Plant, spikes: bool) -> Iterator[Contest]:
+    """IPOPT's time is that of its solves alone, on the full windows of one run."""
+    nu = plants.NU if spikes else math.inf
+    name = f"{name}, spikes" if spikes else name
+    y = plant.runs(RUNS, spikes).y
+    first_run = np.asarray(y[0])
+    estimator = plant.mhe(nu)
+    peer = peer_of(plant, nu)
+    windows = peer.track(first_run, np.zeros((plant.steps, 0)), plant.x0, plant.prior, HORIZON)[HORIZON - 1 :]
+    ours = partial(_states, estimator, y, plant.x0)
+    tolerance = 0.05 if spikes else 1e-4  # with spikes, one start misses the lowest minimum of some early windows
+    assert np.abs(ours()[0, -1] - windows[-1].states[-1]).max() < tolerance
+
+    solve = peer.solver(HORIZON)
+    all_problems = {key: np.transpose([window.problem[key] for window in windows]) for key in windows[0].problem}
+
+    def theirs() -> np.ndarray:
+        return np.array(solve(**all_problems)["x"])
+
+    yield Contest(f"{name}, under vmap", "CasADi IPOPT", 30, theirs, ours, len(windows), RUNS * plant.steps)
+
+    def their_steps() -> list[np.ndarray]:
+        return [np.array(solve(**window.problem)["x"]) for window in windows]
+
+    def our_steps() -> np.ndarray:
+        state = estimator.init(plant.x0)
+        for sample in first_run:
+            state, estimate = estimator.step(state, sample)
+        return estimate.x
+
+    yield Contest(f"{name}, a live step", "CasADi IPOPT", 3, their_steps, our_steps, len(windows), plant.steps)
+
+
+def calls() -> None:
+    rows = []
+    for name, plant in plants.REACTORS.items():
+        y = plant.runs(1, spikes=True).y[0]
+        for call in ("filter", "smooth"):
+            jax.clear_caches()
+            job = partial(getattr(plant.mhe(plants.NU), call), y, x0=plant.x0)
+            first = seconds(job)
+            warm = warm_seconds(job)
+            rows.append([name, call, f"{first - warm:.1f}", f"{1e6 * warm / len(y):,.0f}"])
+    report.table("nonlinear-calls", "One run with spikes", ["reactor", "call", "compiling, s", "a sample, µs"], rows)
+
+
+def main() -> None:
+    calls()
+    cases = itertools.product(plants.REACTORS.items(), (False, True))
+    hold("nonlinear-benchmark", itertools.chain(*(contests(*reactor, spikes) for reactor, spikes in cases)))
