@@ -15,10 +15,11 @@ from experiments import (
     loss_surface,
 )
 from experiments.cleaning import __main__ as cleaning
+from experiments.nonlinear import __main__ as nonlinear
 from experiments.tracking import __main__ as tracking
 
 FROM_THE_PAPER = (example1, example2, example3, divergence, exact_map)
 BEYOND_THE_PAPER = (global_minimum, gaps, coverage, learning, loss_surface, learned_scales, faults, cleaning, tracking)
 
-for experiment in FROM_THE_PAPER + BEYOND_THE_PAPER:
+for experiment in FROM_THE_PAPER + BEYOND_THE_PAPER + (nonlinear,):
     experiment.main()

@@ -18,6 +18,7 @@ from jaxtyping import PyTree
 
 import jaxmhe
 from experiments import a100, models, report
+from experiments.nonlinear.plants import REVERSIBLE
 from experiments.tracking import plants
 from jaxmhe.models import simulation
 from jaxmhe.models.noise import rescaled
@@ -152,9 +153,20 @@ def state_space_jobs() -> Iterator[Job]:
         yield Job(f"state space, {name}", plan, {"scratch_gb": scratch_gb})
 
 
+def nonlinear_jobs() -> Iterator[Job]:
+    """The reactor with three states and t noise, with N = 10 and its bounds."""
+    estimator = REVERSIBLE.mhe(4.0)
+    rivals = [kind(estimator.model, estimator.prior) for kind in (jaxmhe.KalmanFilter, jaxmhe.UnscentedKalmanFilter)]
+    block = partial(_study_block, [estimator, *rivals], STEPS, 0.05)
+    yield Job("nonlinear, study block with two Kalman filters", block, {"scratch_gb": 8})
+    many_runs = jax.ShapeDtypeStruct((MANY_RUNS, STEPS, 1), jnp.float64)
+    plan = partial(a100.plan, _filtered_states, estimator, many_runs)
+    yield Job("nonlinear, 100,000 runs × 200", plan, {"scratch_gb": 4})
+
+
 def chosen_jobs(words: list[str]) -> list[Job]:
     """A word that matches no job is an error, so that a renamed job cannot drop out of a check unseen."""
-    jobs = [*armax_jobs(), *state_space_jobs()]
+    jobs = [*armax_jobs(), *state_space_jobs(), *nonlinear_jobs()]
     for word in words:
         if not any(word in job.name for job in jobs):
             sys.exit(f"No job has {word!r} in its name.")

@@ -40,28 +40,29 @@ def peer_of(plant: Plant, nu: float) -> ipopt.IpoptMHE:
 
 
 def contests(name: str, plant: Plant, spikes: bool) -> Iterator[Contest]:
-    """IPOPT's time is that of its solves alone, on the full windows of one run."""
+    """IPOPT's time is that of its solves alone, on one run."""
     nu = plants.NU if spikes else math.inf
     name = f"{name}, spikes" if spikes else name
     y = plant.runs(RUNS, spikes).y
     first_run = np.asarray(y[0])
     estimator = plant.mhe(nu)
     peer = peer_of(plant, nu)
-    windows = peer.track(first_run, np.zeros((plant.steps, 0)), plant.x0, plant.prior, HORIZON)[HORIZON - 1 :]
+    windows = peer.track(first_run, np.zeros((plant.steps, 0)), plant.x0, plant.prior, HORIZON)
     ours = partial(_states, estimator, y, plant.x0)
     tolerance = 0.05 if spikes else 1e-4  # with spikes, one start misses the lowest minimum of some early windows
     assert np.abs(ours()[0, -1] - windows[-1].states[-1]).max() < tolerance
 
-    solve = peer.solver(HORIZON)
-    all_problems = {key: np.transpose([window.problem[key] for window in windows]) for key in windows[0].problem}
+    def their_steps(windows: list[ipopt.Window] = windows) -> list[np.ndarray]:
+        return [np.array(peer.solver(len(window.states))(**window.problem)["x"]) for window in windows]
 
-    def theirs() -> np.ndarray:
-        return np.array(solve(**all_problems)["x"])
+    full = windows[HORIZON - 1 :]
+    all_full = {key: np.transpose([window.problem[key] for window in full]) for key in full[0].problem}
+
+    def theirs() -> list[np.ndarray]:
+        """The loop over the full windows stays inside CasADi."""
+        return [*their_steps(windows[: HORIZON - 1]), np.array(peer.solver(HORIZON)(**all_full)["x"])]
 
     yield Contest(f"{name}, under vmap", "CasADi IPOPT", 30, theirs, ours, len(windows), RUNS * plant.steps)
-
-    def their_steps() -> list[np.ndarray]:
-        return [np.array(solve(**window.problem)["x"]) for window in windows]
 
     def our_steps() -> np.ndarray:
         state = estimator.init(plant.x0)

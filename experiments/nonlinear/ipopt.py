@@ -85,7 +85,9 @@ class IpoptMHE:
         self.h = casadi.Function("h", [x, u], [h(x, u), casadi.jacobian(h(x, u), x)])
         self.solver = functools.cache(self._solver)
 
-    def track(self, y: np.ndarray, u: np.ndarray, mean: np.ndarray, covariance: np.ndarray, horizon: int) -> list[Window]:
+    def track(
+        self, y: np.ndarray, u: np.ndarray, mean: np.ndarray, covariance: np.ndarray, horizon: int
+    ) -> list[Window]:
         """Solve the window of each sample. The first ones are shorter."""
         path = np.r_[mean, np.zeros(self.noises)][None]
         multipliers = np.zeros_like(path)
@@ -93,14 +95,17 @@ class IpoptMHE:
         for newest in range(len(y)):
             span = slice(newest + 1 - len(path), newest + 1)
             data = np.r_[mean, np.linalg.inv(covariance).ravel(), y[span].ravel(), u[span].ravel()]
-            limits = [np.r_[np.broadcast_to(bound, self.order), np.full(self.noises, free)] for bound, free in zip(self.bounds, (-np.inf, np.inf), strict=True)]
+            limits = [
+                np.r_[np.broadcast_to(bound, self.order), np.full(self.noises, free)]
+                for bound, free in zip(self.bounds, (-np.inf, np.inf), strict=True)
+            ]
             problem = {"x0": path.ravel(), "lam_x0": multipliers.ravel(), "p": data}
             problem |= {"lbx": np.tile(limits[0], len(path)), "ubx": np.tile(limits[1], len(path))}
             solution = self.solver(len(path))(**problem, lbg=0, ubg=0)
             path, multipliers = (np.array(solution[key]).reshape(path.shape) for key in ("x", "lam_x"))
             windows.append(Window(problem, path[:, : self.order], float(solution["f"])))
 
-            following = np.ravel(self.f(path[-1, : self.order], u[newest], 0)[0])
+            following = self.f(path[-1, : self.order], u[newest], 0)[0].full()[:, 0]
             path = np.r_[path, [np.r_[following, np.zeros(self.noises)]]]
             multipliers = np.r_[multipliers, multipliers[-1:]]
             if len(path) > horizon:
@@ -146,7 +151,12 @@ class IpoptMHE:
                 cost += 0 if self.noises else _cost(self.process, miss)
 
         data = casadi.vertcat(mean, casadi.vec(information), casadi.vec(y), casadi.vec(u))
-        warm = {"warm_start_init_point": "yes", "mu_init": 1e-6, "warm_start_bound_push": 1e-6, "warm_start_mult_bound_push": 1e-6}
+        warm = {
+            "warm_start_init_point": "yes",
+            "mu_init": 1e-6,
+            "warm_start_bound_push": 1e-6,
+            "warm_start_mult_bound_push": 1e-6,
+        }
         settings = {"print_level": 0, "sb": "yes", "tol": self.tolerance, "bound_relax_factor": 0.0, **warm}
         problem = {"x": casadi.vec(path), "p": data, "f": cost, "g": casadi.vertcat(*constraints)}
         return casadi.nlpsol("window", "ipopt", problem, {"print_time": False, "calc_lam_p": False, "ipopt": settings})

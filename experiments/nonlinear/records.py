@@ -101,7 +101,9 @@ def labyrinth(path: Path) -> Record:
     speeds = log[["v_left", "v_right"]].shift(-1, fill_value=0.0)
     u = np.c_[np.diff(log["t"], append=log["t"].iloc[-1]), speeds, log[["anchor_x", "anchor_y"]]]
     prior = np.array([0.1, 0.1, math.pi, 0.3]) ** 2
-    return Record(log[["range"]].to_numpy(), u, np.array([1.65, 2.22, 0, 0]), prior, log[["true_x", "true_y"]].to_numpy())
+    return Record(
+        log[["range"]].to_numpy(), u, np.array([1.65, 2.22, 0, 0]), prior, log[["true_x", "true_y"]].to_numpy()
+    )
 
 
 # A simulated pendulum, whose sensor gives the sine of its angle.

@@ -98,7 +98,7 @@ class GeneralKalman(GeneralAlgorithm):
             memory, estimate = self.take_sample(memory, sample)
             return memory, (estimate, readings, sensor_excess, self.motion(updated, sample.u))
 
-        _, (filtered, readings, sensor_excess, motions) = recursion.scan_first(take, first, samples, length)
+        last, (filtered, readings, sensor_excess, motions) = recursion.scan_first(take, first, samples, length)
         states = smoother.smooth(first.next, readings, motions, first.ceiling).states
 
         process = self.model.process_noise.summed_variance
@@ -106,6 +106,8 @@ class GeneralKalman(GeneralAlgorithm):
         sensor = 1 / jnp.where(readings.precision > 0, readings.precision, 1) + sensor_excess
         variances = Variances(sensor, process[None])
         covariances = smoothed_covariances(first.next, readings, motions, Floors(variances, variances), first.ceiling)
+        if last.witnesses is not None:
+            covariances = jax.vmap(last.witnesses.widened)(covariances)
 
         weights = Errors(jnp.nan_to_num(filtered.sensor_weight), filtered.process_weight)
         converged = (filtered.converged | ~samples.is_real).all() & samples.is_real

@@ -59,8 +59,12 @@ def costly(results: Tree) -> Tree:
 
 def recomputed(step: Function) -> Function:
     """Make a gradient store only what is `costly` of a loop's step."""
-    policy = jax.checkpoint_policies.save_only_these_names(_COSTLY)
-    return jax.checkpoint(step, prevent_cse=False, policy=policy)  # pyright: ignore[reportReturnType]
+    return jax.checkpoint(step, prevent_cse=False, policy=_is_costly)  # pyright: ignore[reportReturnType]
+
+
+def _is_costly(primitive: PyTree, /, *_types: PyTree, **parameters: PyTree) -> bool:
+    """JAX's own policy fails on an operation of Diffrax's, which has a parameter with the name of its argument."""
+    return primitive.name == "name" and parameters["name"] == _COSTLY
 
 
 def repeat(

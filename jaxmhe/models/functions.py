@@ -10,7 +10,7 @@ import dataclasses
 import hashlib
 import re
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -34,21 +34,25 @@ class _Trace:
     shapes: list[jax.ShapeDtypeStruct]
 
 
+class Traits(NamedTuple):
+    shape: tuple[int, ...]  #: of the result
+    reads_state: bool
+    reads_inputs: bool
+    has_reverse_mode: bool
+
+
 @dataclasses.dataclass(frozen=True)
 class Code:
     """All of a function but its arrays."""
 
     origin: str  #: the name that it was defined with
     digest: str  #: of its trace
-    shape: tuple[int, ...] = dataclasses.field(compare=False)  #: of its result
-    reads_state: bool = dataclasses.field(compare=False)
-    reads_inputs: bool = dataclasses.field(compare=False)
+    traits: Traits
     rest: PyTree = dataclasses.field(compare=False, repr=False)  #: the function, with None for its arrays
     trace: _Trace | None = dataclasses.field(compare=False, repr=False)
 
     def __reduce__(self) -> tuple[object, ...]:
-        """A trace cannot be pickled."""
-        return Code, (self.origin, self.digest, self.shape, self.reads_state, self.reads_inputs, self.rest, None)
+        return Code, (self.origin, self.digest, self.traits, self.rest, None)  # a trace cannot be pickled
 
 
 class UserFunction(eqx.Module):
@@ -76,9 +80,15 @@ class UserFunction(eqx.Module):
         constants = [None if isinstance(constant, Tracer) else _copy(constant) for constant in traced.consts]
         trace = _Trace(traced.jaxpr, constants, skeleton, shapes)
         origin = getattr(function, "__qualname__", type(function).__qualname__)
-        first = len(jax.tree.leaves(weights))
-        reads = [_is_read(traced.jaxpr, argument) for argument in traced.jaxpr.invars[first : first + 2]]
-        return cls(weights, captured, Code(origin, _digest(trace), traced.out_avals[0].shape, *reads, rest, trace))
+        place_of_x = len(jax.tree.leaves(weights))
+        reads = [_is_read(traced.jaxpr, argument) for argument in traced.jaxpr.invars[place_of_x : place_of_x + 2]]
+        traits = Traits(traced.out_avals[0].shape, *reads, _checked_modes(traced, place_of_x, name))
+        return cls(weights, captured, Code(origin, _digest(trace), traits, rest, trace))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of its result."""
+        return self.code.traits.shape
 
     @property
     def original(self) -> Function:
@@ -115,6 +125,31 @@ def _call(rest: PyTree, weights: PyTree, x: Array, u: Array, params: PyTree) -> 
     if jnp.iscomplexobj(result):
         raise TypeError("it gives complex numbers")
     return result.astype(x.dtype)
+
+
+def _checked_modes(traced: Jaxpr, place_of_x: int, name: str) -> bool:
+    """Refuse a function that has no forward-mode derivative in x, and tell whether it has one in reverse mode."""
+    if not re.search(r"while|custom_vjp|callback", str(traced.jaxpr)):
+        return True
+
+    def differentiate(mode: Callable) -> None:
+        def result(*data: Array) -> Array:
+            return eval_jaxpr(traced.jaxpr, traced.consts, *data)[0]
+
+        jax.eval_shape(mode(result, place_of_x), *trees.shapes(traced.in_avals))
+
+    try:
+        differentiate(jax.jacfwd)
+    except (TypeError, ValueError, NotImplementedError, RuntimeError) as error:
+        raise ValueError(
+            f"{name} has no forward-mode derivative ({str(error).strip().splitlines()[0]}). For a Diffrax solve, pass "
+            "adjoint=diffrax.DirectAdjoint(). Give any other function a jax.custom_jvp."
+        ) from error
+    try:
+        differentiate(jax.jacrev)
+    except (TypeError, ValueError, NotImplementedError, RuntimeError):
+        return False
+    return True
 
 
 def _is_read(jaxpr: Jaxpr, argument: object) -> bool:

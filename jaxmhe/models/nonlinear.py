@@ -77,7 +77,7 @@ class NonlinearStateSpace(StateSpaceModel):
 
         self._f = _of_next_state(f, "f", *arguments)
         self._h = UserFunction.of(h, "h", *arguments)
-        shape = self._h.code.shape
+        shape = self._h.shape
         if len(shape) != 1 or not shape[0]:
             raise ValueError(
                 f"h gives shape {shape}, but it must give a vector with an entry for each sensor. For one sensor, "
@@ -87,8 +87,8 @@ class NonlinearStateSpace(StateSpaceModel):
         rule = f"it needs a row for each of the {order} state(s), and a column for each process noise"
         if callable(g):
             self._g = UserFunction.of(g, "g", *arguments)
-            if len(self._g.code.shape) != 2 or self._g.code.shape[0] != order:
-                raise ValueError(f"g gives shape {self._g.code.shape}, but {rule}.")
+            if len(self._g.shape) != 2 or self._g.shape[0] != order:
+                raise ValueError(f"g gives shape {self._g.shape}, but {rule}.")
         else:
             self._g = checked_matrix(np.eye(order) if g is None else g, "g", order, None, rule)
         noises = limits.count(self._noise_count, "The number of columns of g")
@@ -129,8 +129,8 @@ class NonlinearStateSpace(StateSpaceModel):
         arguments = len(_checked_names(states)), limits.count(inputs, "inputs", 0), params
         substeps = limits.count(substeps, "substeps", 1, _MAX_SUBSTEPS)
         interval = UserFunction.of(dt, "dt", *arguments) if callable(dt) else checks.positive(dt, "dt")
-        if isinstance(interval, UserFunction) and math.prod(interval.code.shape) != 1:
-            raise ValueError(f"dt gives shape {interval.code.shape}, but it must give one number.")
+        if isinstance(interval, UserFunction) and math.prod(interval.shape) != 1:
+            raise ValueError(f"dt gives shape {interval.shape}, but it must give one number.")
         step = RungeKutta(_of_next_state(rhs, "rhs", *arguments), interval, substeps)
         return cls(step, h, states, inputs, params, **others)
 
@@ -201,7 +201,7 @@ class NonlinearStateSpace(StateSpaceModel):
     @property
     def outputs(self) -> int:
         """The number of sensors."""
-        return self._h.code.shape[0]
+        return self._h.shape[0]
 
     @property
     def y_offset(self) -> Float[Array, " outputs"]:
@@ -225,27 +225,26 @@ class NonlinearStateSpace(StateSpaceModel):
 
     @property
     def code_digest(self) -> str:
-        functions = self._f, self._h, self._g
-        return "".join(function.code.digest for function in functions if isinstance(function, UserFunction))
+        return "".join(function.code.digest for function in self.equations.functions)
 
     @property
     def _noise_count(self) -> int:
         return NonlinearEquations.noise_count(self._g, self._augmented)
 
     def completed_start(self, x0: Float[Array, " given"]) -> Float[Array, " state"]:
-        start = [jnp.zeros(self._f.code.shape, x0.dtype)]
+        start = [jnp.zeros(self._f.shape, x0.dtype)]
         start += [jnp.ravel(self.params[name]).astype(x0.dtype) for name, _, _ in self._augmented]
         return jnp.concatenate([x0, jnp.concatenate(start)[len(x0) :]])
 
     @property
     def start_lengths(self) -> tuple[int, ...]:
-        return self.order, self._f.code.shape[0]
+        return self.order, self._f.shape[0]
 
     def check_start(self, x0: Float[Array, " state"], u: Float[Array, "time inputs"] | None, slopes: bool) -> None:
         domain.require_finite_start(self.equations, x0, u, self.inputs, slopes)
 
     def has_feedthrough(self) -> bool:
-        return self._h.code.reads_inputs
+        return self._h.code.traits.reads_inputs
 
     def __repr__(self) -> str:
         if checks.is_traced(self) or getattr(each(self.sensor, 1)[0].nu, "ndim", None) != 0:
@@ -256,9 +255,9 @@ class NonlinearStateSpace(StateSpaceModel):
 
 def _of_next_state(function: Function, name: str, order: int, inputs: int, params: PyTree) -> UserFunction:
     traced = UserFunction.of(function, name, order, inputs, params)
-    if traced.code.shape != (order,):
+    if traced.shape != (order,):
         raise ValueError(
-            f"{name} gives shape {traced.code.shape}, but it must give a vector with an entry for each of the {order} "
+            f"{name} gives shape {traced.shape}, but it must give a vector with an entry for each of the {order} "
             "state(s)."
         )
     return traced

@@ -32,8 +32,7 @@ class NonlinearEquations(Equations):
 
     @staticmethod
     def noise_count(g: Float[Array, "state noise"] | UserFunction, augmented: Augmented) -> int:
-        own = g.code.shape if isinstance(g, UserFunction) else g.shape
-        return own[-1] + sum(math.prod(shape) for _, shape, drifts in augmented if drifts)
+        return g.shape[-1] + sum(math.prod(shape) for _, shape, drifts in augmented if drifts)
 
     @property
     def noise_shape(self) -> tuple[int, ...]:
@@ -56,7 +55,19 @@ class NonlinearEquations(Equations):
 
     @property
     def has_gain_of_state(self) -> bool:
-        return isinstance(self.g, UserFunction) and (self.g.code.reads_state or bool(self.augmented))
+        return isinstance(self.g, UserFunction) and (self.g.code.traits.reads_state or bool(self.augmented))
+
+    @property
+    def parameter_states(self) -> int:
+        return sum(math.prod(shape) for _, shape, _ in self.augmented)
+
+    @property
+    def functions(self) -> list[UserFunction]:
+        return [function for function in (self.f, self.h, self.g) if isinstance(function, UserFunction)]
+
+    @property
+    def has_reverse_mode(self) -> bool:
+        return all(function.code.traits.has_reverse_mode for function in self.functions)
 
     def safe_g(self, x: Float[Array, " state"], u: Float[Array, " inputs"]) -> Float[Array, "state noise"]:
         if not isinstance(self.g, UserFunction):

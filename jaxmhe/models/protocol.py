@@ -76,6 +76,11 @@ class Equations(eqx.Module):
         return False
 
     @property
+    def parameter_states(self) -> int:
+        """How many of the last states are parameters of the others' equations."""
+        return 0
+
+    @property
     def has_reverse_mode(self) -> bool:
         """Whether they can be differentiated in reverse mode, as a `lax.while_loop` cannot."""
         return True

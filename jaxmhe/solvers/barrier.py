@@ -19,6 +19,7 @@ Sides = Float[Array, "2 time state"]  #: for the lower and the upper bounds
 States = Float[Array, "time state"]
 
 _FIRST_MU = 0.1
+_MU_FACTOR = 0.05  # by which a whole step lowers μ
 _TO_BOUNDARY = 0.995  # the share of the way that a step may go
 
 
@@ -144,7 +145,9 @@ class BarrierProblem(NamedTuple):
         has_closed = (share > 0.9) & (complementarity <= 3 * least_mu).all()
 
         # Lower μ by as much as the step was whole, and keep each multiplier near the central path.
-        highest_mu = mu.max() * jnp.maximum(1 - jnp.minimum(share, dual_share) ** 2, 0.05)
+        # From inside the bounds, μ can fall faster and faster.
+        least_factor = _MU_FACTOR if is_idle is None else jnp.minimum(_MU_FACTOR, jnp.sqrt(mu.max()))
+        highest_mu = mu.max() * jnp.maximum(1 - jnp.minimum(share, dual_share) ** 2, least_factor)
         next_mu = jnp.where(wakes, _FIRST_MU, jnp.minimum(mu, jnp.maximum(highest_mu, least_mu)))
         next_multiplier = jnp.maximum(next_multiplier, next_mu / next_slack / 10)
         is_idle = None if is_idle is None else is_idle & ~wakes
@@ -177,6 +180,9 @@ class InsideProblem(BarrierProblem):
         is_idle = (distance > 0).all()
         mu = jnp.where(is_idle, mu, _FIRST_MU)
         return descent._replace(point=InteriorPoint(descent.point, slack, mu / slack, mu, mu / slack > slack, is_idle))
+
+    def scratch(self) -> int:
+        return self.problem.scratch()
 
 
 def _least_mu(like: Array) -> float:

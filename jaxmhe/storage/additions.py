@@ -18,7 +18,7 @@ from jaxmhe.trajectory.moving import TrajectoryWindow
 _FIELDS: dict[type, tuple[str, ...]] = {
     ObserverMemory: ("covariance",),
     HorizonMemory: ("unseen", "mismatch_in_gap", "age", "is_settled"),
-    BeliefMemory: ("excess", "updated"),
+    BeliefMemory: ("excess", "updated", "witnesses"),
     TrajectoryWindow: ("arrival_excess", "watch", "revision", "models", "multipliers"),
 }
 

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxmhe.kalman import kernel
 from jaxmhe.kalman.kernel import Belief, Motion, Readings
+from jaxmhe.trajectory.problem import TrajectoryProblem
 
 
 class Variances(NamedTuple):
@@ -27,6 +28,17 @@ class Floors(NamedTuple):
 
     if_few: Variances  #: where a reading is far more accurate than its prediction
     if_many: Variances  #: where it is far less so
+
+
+def floors_of(problem: TrajectoryProblem) -> Floors:
+    """A lone reading has to be believed, and one among many still tells no more than its information."""
+    sensor = problem.sensor_noise.standard.with_rank(2)
+    process = problem.process_noise.with_rank(2)
+    variance = 1 / jnp.where(problem.samples.observed, problem.sensors.inverse_scale, 1) ** 2
+    return Floors(
+        if_few=Variances(variance * sensor.interval_variance, process.interval_variance),
+        if_many=Variances(variance / sensor.information, process.summed_variance),
+    )
 
 
 def with_excess(

@@ -20,6 +20,7 @@ from jaxmhe.models import angles
 from jaxmhe.models.protocol import Model
 from jaxmhe.models.units import variance_ceiling
 from jaxmhe.trajectory.error_bars import Floors, with_excess
+from jaxmhe.trajectory.hidden_parameters import Witnesses
 from jaxmhe.trajectory.problem import Errors
 from jaxmhe.trajectory.samples import Samples
 
@@ -40,6 +41,7 @@ class BeliefMemory(NamedTuple):
     ceiling: Float[Array, " state"]  #: on the variances; kept, since it would add to each step
     own: PyTree  #: the subclass's memory, such as its window
     updated: Updated | None = None  #: kept for a nonlinear model, whose whole prediction depends on the input
+    witnesses: Witnesses | None = None  #: for a model with several parameters among its states
 
 
 class Solution(NamedTuple):
@@ -76,7 +78,9 @@ class GeneralAlgorithm(Algorithm):
         variance = self.model.process_noise.sigma**2
         updated = Updated(first, no_excess, variance, jnp.zeros_like(variance), own_update)
         ceiling = variance_ceiling(self.model, *first)
-        return BeliefMemory(first, no_excess, ceiling, own, None if self.model.equations.is_linear else updated)
+        equations = self.model.equations
+        witnesses = Witnesses.first(equations, first, self.model.inputs)
+        return BeliefMemory(first, no_excess, ceiling, own, None if equations.is_linear else updated, witnesses)
 
     def correct(self, memory: BeliefMemory, sample: AnySample) -> tuple[BeliefMemory, StateSpaceEstimate]:
         return self.correct_by(memory, Samples.of(sample))
@@ -99,6 +103,11 @@ class GeneralAlgorithm(Algorithm):
         memory = self.moved_on(memory, provisional_u)
         if equations.is_linear:
             memory = memory._replace(updated=None)
+        if memory.witnesses is not None:
+            x, covariance = solution.belief
+            witnesses = memory.witnesses.after(equations, x, sample.u)
+            memory = memory._replace(witnesses=witnesses)
+            solution = solution._replace(belief=Belief(x, witnesses.widened(covariance)))
 
         residual = unless_missing(sample, angles.shortest(sample.y - prediction, equations.wrap))
         fields = self._fields(solution, sample)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxmhe.engine import linalg, recursion, trees
 from jaxmhe.engine.lengths import Length
@@ -17,10 +17,10 @@ from jaxmhe.kalman.kernel import Belief, Motion, Readings
 from jaxmhe.models.bounds import Bounds, clipped
 from jaxmhe.models.noise import Gaussian
 from jaxmhe.models.protocol import Model
-from jaxmhe.trajectory import density, starts
-from jaxmhe.trajectory.arriving import Arriving, units_of
+from jaxmhe.trajectory import density, starts, whole_record
+from jaxmhe.trajectory.arriving import Arriving
 from jaxmhe.trajectory.density import Prediction
-from jaxmhe.trajectory.error_bars import Floors, Variances, with_excess
+from jaxmhe.trajectory.error_bars import floors_of, with_excess
 from jaxmhe.trajectory.general import (
     BeliefMemory,
     GeneralAlgorithm,
@@ -29,7 +29,6 @@ from jaxmhe.trajectory.general import (
     no_errors,
     predicted,
     real_samples,
-    smoothed_covariances,
 )
 from jaxmhe.trajectory.minimum import Search, minimise
 from jaxmhe.trajectory.own_models import OwnModels
@@ -147,25 +146,8 @@ class MovingTrajectory(GeneralAlgorithm):
         return memory._replace(next=memory.next._replace(mean=mean), own=_with_applied(memory.own, u))
 
     def smooth(self, record: Record, x0: Float[Array, " state"], length: Length) -> StateSpaceEstimate:
-        """Solve the record as one window, starting from the solution that each sample had as it left the filter."""
-        samples = real_samples(record, length)
         first = self.start_of_record(x0)
-        filtered, (guess, start, multipliers) = self._filter_until_all_have_left(first, samples, length)
-
-        problem = problem_of(self.model, first.next, samples, guess)._replace(ceiling=first.ceiling)
-        units = None if problem.is_linear else _typical_units(filtered.covariance, guess, samples.is_real)
-        search = Search(self.bounds, trees.at(start, None), jnp.ones(1, bool), multipliers, units)
-        path, converged, _ = minimise(problem, search, self.max_steps)
-        linear = problem.linearised(path.states, path.errors)
-        reweighted = problem.reweighted(linear, path.errors)
-        covariances = smoothed_covariances(first.next, *reweighted, _floors(problem), first.ceiling)
-
-        leading_in = jnp.pad(path.errors.process[:-1], ((1, 0), (0, 0)))
-        weights = weights_of(problem, Errors(path.errors.sensor, leading_in))
-        converged = jnp.broadcast_to(converged & linear.is_defined, len(record.y))
-        return self.smoothed(
-            filtered, Solution(Belief(path.states, covariances), weights, converged), samples, first.ceiling
-        )
+        return whole_record.smooth(self, first, real_samples(record, length), length, self.bounds, self.max_steps)
 
     def _search(self, window: TrajectoryWindow, arriving: Arriving) -> Search:
         """With Gaussian noise every start is the same."""
@@ -185,7 +167,9 @@ class MovingTrajectory(GeneralAlgorithm):
             return kernel.run_filter(arrival, readings, motions).beliefs.covariance[-1], motions.noise_variance[-1]
 
         reweighted = problem.reweighted(linear, path.errors)
-        own, excess = with_excess(last_variances, window.arrival, window.arrival_excess, *reweighted, _floors(problem))
+        own, excess = with_excess(
+            last_variances, window.arrival, window.arrival_excess, *reweighted, floors_of(problem)
+        )
         return Updated(Belief(path.states[-1], own[0]), excess[0], own[1], excess[1])
 
     def _judge(self, before: BeliefMemory, newest: Samples, arriving: Arriving) -> tuple[Float[Array, ""], Belief]:
@@ -224,7 +208,7 @@ class MovingTrajectory(GeneralAlgorithm):
             return kernel.predict(updated, trees.at(motions, 0), memory.ceiling)
 
         reweighted = oldest.reweighted(oldest.linearised(state, errors), errors)
-        arrival, excess = with_excess(step, window.arrival, window.arrival_excess, *reweighted, _floors(oldest))
+        arrival, excess = with_excess(step, window.arrival, window.arrival_excess, *reweighted, floors_of(oldest))
         no_multiplier = None if window.multipliers is None else jnp.zeros_like(memory.next.mean)
         return window._replace(
             arrival=arrival,
@@ -263,47 +247,6 @@ class MovingTrajectory(GeneralAlgorithm):
         problem = problem_of(self.model, window.arrival, window.samples, window.states)
         return problem if window.models is None else window.models.applied_to(problem)
 
-    def _filter_until_all_have_left(
-        self, first: BeliefMemory, samples: Samples, length: Length
-    ) -> tuple[StateSpaceEstimate, tuple[Float[Array, "time state"], Errors, Float[Array, "time state"] | None]]:
-        """Give the filter's estimates, and each sample's part of the solution at the time when it was the oldest."""
-
-        def take(memory: BeliefMemory, sample: Samples) -> tuple[BeliefMemory, tuple[StateSpaceEstimate, tuple]]:
-            memory, estimate = self.take_sample(memory, sample)
-            oldest = trees.at((memory.own.states, memory.own.errors, memory.own.multipliers), 0)
-            return memory, (estimate, oldest)
-
-        more = self.horizon - 1
-        last_u = jnp.broadcast_to(samples.u[-1:], (more, self.model.inputs))
-        after_end = Samples.none(self.model, more)._replace(u=last_u, applied_u=last_u)
-        longer = jax.tree.map(lambda *both: jnp.concatenate(both), samples, after_end)
-        _, (estimates, oldest) = recursion.scan_first(take, first, longer, None if length is None else length + more)
-        states, errors, multipliers = trees.at(oldest, slice(more, None))
-        if length is not None:  # the padding stays at the last state, where the model is finite
-            states = jnp.where(samples.is_real[:, None], states, states[length - 1][None])
-        return trees.at(estimates, slice(len(samples.y))), (states, errors, multipliers)
-
 
 def _with_applied(window: TrajectoryWindow, u: Float[Array, " inputs"]) -> TrajectoryWindow:
     return window._replace(samples=window.samples._replace(applied_u=window.samples.applied_u.at[-1].set(u)))
-
-
-def _floors(problem: TrajectoryProblem) -> Floors:
-    """A lone reading has to be believed, and one among many still tells no more than its information."""
-    sensor = problem.sensor_noise.standard.with_rank(2)
-    process = problem.process_noise.with_rank(2)
-    variance = 1 / jnp.where(problem.samples.observed, problem.sensors.inverse_scale, 1) ** 2
-    return Floors(
-        if_few=Variances(variance * sensor.interval_variance, process.interval_variance),
-        if_many=Variances(variance / sensor.information, process.summed_variance),
-    )
-
-
-def _typical_units(
-    covariances: Float[Array, "time state state"], states: Float[Array, "time state"], is_real: Bool[Array, " time"]
-) -> Float[Array, " state"]:
-    """Give each state's standard error over a record, as a harmonic mean, which a vague start does not raise."""
-    variances = jnp.diagonal(covariances, axis1=1, axis2=2)
-    counts = is_real[:, None] & (variances > 0)
-    precisions = jnp.where(counts, 1 / jnp.where(counts, variances, 1), 0).sum(0)
-    return units_of(counts.sum(0, dtype=states.dtype) / jnp.where(precisions > 0, precisions, 1), states[0])

@@ -220,7 +220,7 @@ class ShootingProblem(NamedTuple):
         return point
 
     def scratch(self) -> int:
-        return self.base.scratch() // int(__import__("os").environ.get("W",4))
+        return 2 * self.base.scratch()
 
     @staticmethod
     def _beyond_rounding(differences: States, shot: Shot) -> States:

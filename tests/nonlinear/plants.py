@@ -101,7 +101,9 @@ def by_ipopt(seed, nu=np.inf, joint=False, bounds=(-np.inf, np.inf)):
 def slopes(function, point, step=1e-6):
     """Central differences, with the derivative's axis last."""
     shifts = step * np.eye(len(point))
-    return np.stack([np.subtract(function(point + shift), function(point - shift)) / (2 * step) for shift in shifts], -1)
+    return np.stack(
+        [np.subtract(function(point + shift), function(point - shift)) / (2 * step) for shift in shifts], -1
+    )
 
 
 def draining(x, u, p):
