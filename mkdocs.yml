@@ -1,5 +1,5 @@
 site_name: jaxmhe
-site_description: Moving-horizon estimation for ARMAX and state-space processes with Student-t noise, in JAX
+site_description: Moving-horizon estimation for ARMAX, linear and nonlinear processes with Student-t noise, in JAX
 use_directory_urls: false  # so that the pages also open from a folder
 exclude_docs: /hooks/
 watch: [README.md, jaxmhe]
@@ -9,6 +9,7 @@ nav:
   - Estimating:
       - guide.md
       - state-space.md
+      - nonlinear.md
       - choosing.md
       - learning.md
       - studies.md
@@ -16,6 +17,8 @@ nav:
   - Worked examples:
       - own-estimator.md
       - two-heaters.md
+      - reactor.md
+      - uwb.md
   - Reference:
       - api.md
       - command-line.md

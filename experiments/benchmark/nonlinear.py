@@ -9,19 +9,14 @@ import casadi
 import jax
 import numpy as np
 
-import jaxmhe
 from experiments import report
 from experiments.benchmark.contests import Contest, hold
 from experiments.nonlinear import ipopt, plants
 from experiments.nonlinear.plants import HORIZON, Plant
+from experiments.nonlinear.simulated import states
 from experiments.timing import seconds, warm_seconds
 
 RUNS = 500
-
-
-@jax.jit
-def _states(estimator: jaxmhe.StateSpaceMHE, y: jax.Array, x0: jax.Array) -> jax.Array:
-    return jax.vmap(lambda y: estimator.filter(y, x0=x0).x)(y)
 
 
 def peer_of(plant: Plant, nu: float) -> ipopt.IpoptMHE:
@@ -48,7 +43,7 @@ def contests(name: str, plant: Plant, spikes: bool) -> Iterator[Contest]:
     estimator = plant.mhe(nu)
     peer = peer_of(plant, nu)
     windows = peer.track(first_run, np.zeros((plant.steps, 0)), plant.x0, plant.prior, HORIZON)
-    ours = partial(_states, estimator, y, plant.x0)
+    ours = partial(states, estimator, y, plant.x0)
     tolerance = 0.05 if spikes else 1e-4  # with spikes, one start misses the lowest minimum of some early windows
     assert np.abs(ours()[0, -1] - windows[-1].states[-1]).max() < tolerance
 

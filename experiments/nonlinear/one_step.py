@@ -4,13 +4,13 @@ from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 import jaxmhe
 from experiments import report
 from experiments.nonlinear import plants
 from experiments.nonlinear.plants import Plant
+from experiments.nonlinear.simulated import states
 from experiments.timing import warm_seconds
 
 RUNS = 200
@@ -21,11 +21,6 @@ class Case(NamedTuple):
     name: str
     plant: Plant
     runs: jaxmhe.Run
-
-
-@jax.jit
-def _states(estimator: jaxmhe.StateSpaceMHE, y: jax.Array, x0: jax.Array) -> jax.Array:
-    return jax.vmap(lambda y: estimator.filter(y, x0=x0).x)(y)
 
 
 def cases() -> Iterator[Case]:
@@ -40,7 +35,7 @@ def cases() -> Iterator[Case]:
 
 def measure(case: Case, horizon: int, **settings: int | bool) -> tuple[np.ndarray, float]:
     """Give each run's root mean square error of the first state over its second half, and the seconds for all."""
-    job = partial(_states, case.plant.mhe(plants.NU, horizon, **settings), case.runs.y, case.plant.x0)
+    job = partial(states, case.plant.mhe(plants.NU, horizon, **settings), case.runs.y, case.plant.x0)
     errors = np.asarray(job() - case.runs.x)[:, case.plant.steps // 2 :, 0]
     return np.nan_to_num(np.sqrt((errors**2).mean(1)), nan=np.inf), warm_seconds(job, 1)
 

@@ -1,7 +1,6 @@
 """The estimators side by side on the reactors and on the coordinated turn."""
 
 import math
-from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -17,11 +16,11 @@ from experiments.nonlinear.plants import Plant
 RUNS = 500
 FAR_OFF = 0.2  # in any concentration, at the last sample
 
-States = Callable[[Array], Array]  #: gives one run's estimates from its y
 
-
-def states_of(estimator: jaxmhe.Estimator, x0: np.ndarray) -> States:
-    return lambda y: estimator.filter(y, x0=x0).x
+@jax.jit
+def states(estimator: jaxmhe.Estimator, y: Array, x0: Array) -> Array:
+    """Filter many runs."""
+    return jax.vmap(lambda y: estimator.filter(y, x0=x0).x)(y)
 
 
 def clipped_kalman(plant: Plant, y: Array) -> Array:
@@ -46,9 +45,10 @@ def clipped_kalman(plant: Plant, y: Array) -> Array:
     return jax.lax.scan(step, (jnp.asarray(plant.x0), jnp.asarray(plant.prior)), y)[1]
 
 
-def final_errors(states: States, runs: jaxmhe.Run) -> np.ndarray:
-    """Give each run's largest error at its last sample. It is infinite if the estimate is not finite."""
-    errors = np.abs(jax.jit(jax.vmap(states))(runs.y)[:, -1] - runs.x[:, -1]).max(1)
+def final_errors(estimator: jaxmhe.Estimator | None, plant: Plant, runs: jaxmhe.Run) -> np.ndarray:
+    """Give each run's largest error at its last sample. None stands for the clipped filter."""
+    x = jax.vmap(partial(clipped_kalman, plant))(runs.y) if estimator is None else states(estimator, runs.y, plant.x0)
+    errors = np.abs(x[:, -1] - runs.x[:, -1]).max(1)
     return np.nan_to_num(errors, nan=np.inf, posinf=np.inf)
 
 
@@ -59,22 +59,22 @@ def reactors() -> None:
         for spikes in False, True:
             runs = plant.runs(RUNS, spikes)
             estimators = {
-                "extended": states_of(jaxmhe.KalmanFilter(gaussian, plant.prior), plant.x0),
-                "extended, clipped": partial(clipped_kalman, plant),
-                "unscented": states_of(jaxmhe.UnscentedKalmanFilter(gaussian, plant.prior), plant.x0),
-                "StateSpaceMHE": states_of(plant.mhe(plants.NU if spikes else math.inf), plant.x0),
+                "extended": jaxmhe.KalmanFilter(gaussian, plant.prior),
+                "extended, clipped": None,
+                "unscented": jaxmhe.UnscentedKalmanFilter(gaussian, plant.prior),
+                "StateSpaceMHE": plant.mhe(plants.NU if spikes else math.inf),
             }
-            for method, states in estimators.items():
-                errors = final_errors(states, runs)
+            for method, estimator in estimators.items():
+                errors = final_errors(estimator, plant, runs)
                 figures = f"{np.mean(errors > FAR_OFF):.1%}", f"{np.median(errors):.2g}", f"{errors.max():.2g}"
                 rows.append([name, "5%" if spikes else "none", method, *figures])
     header = ["reactor", "spikes", "method", f"over {FAR_OFF} off", "median", "worst run"]
     report.table("reactors", f"The largest error of a concentration at the last sample, in {RUNS} runs", header, rows)
 
 
-def position_errors(states: Array, runs: jaxmhe.Run) -> np.ndarray:
+def position_errors(x: Array, runs: jaxmhe.Run) -> np.ndarray:
     """Give each run's root mean square error in m."""
-    squares = ((np.asarray(states) - runs.x)[..., [0, 2]] ** 2).sum(-1)
+    squares = ((np.asarray(x) - runs.x)[..., [0, 2]] ** 2).sum(-1)
     return np.nan_to_num(np.sqrt(squares.mean(1)), nan=np.inf, posinf=np.inf)
 
 
@@ -93,7 +93,7 @@ def turn() -> None:
             "StateSpaceMHE": jaxmhe.StateSpaceMHE(model, plants.HORIZON, plant.prior),
         }
         for method, estimator in estimators.items():
-            errors = position_errors(jax.vmap(states_of(estimator, plant.x0))(runs.y), runs)
+            errors = position_errors(states(estimator, runs.y, plant.x0), runs)
             figures = (f"{figure:,.1f}" for figure in (np.median(errors), errors.mean(), errors.max()))
             rows.append(["10%" if glint else "none", method, *figures])
     header = ["glint", "method", "median", "mean", "worst run"]

@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -105,3 +106,38 @@ def test_forecast_and_study(log):
 )
 def test_mistakes_are_named(arguments, words):
     assert words in run(*arguments, code=1).stderr
+
+
+def bearing_log():
+    """A heading that turns through north several times, and its rate. The model file says nothing of angles."""
+    model = jaxmhe.StateSpace([[1, 1], [0, 1]], None, np.eye(2), None, jaxmhe.Gaussian(0.2), jaxmhe.StudentT(4, 2))
+    run = jaxmhe.simulate(model, key=jax.random.key(0), steps=50, x0=[340, 25], outliers={30: [150, 0]})
+    jaxmhe.save("turning.json", model)
+    pd.DataFrame({"rate": run.y[:, 1], "heading": run.y[:, 0] % 360}).to_csv("turning.csv", index=False)
+    return model, run, ("turning.csv", "--model", "turning.json", "--y", "heading", "--y", "rate")
+
+
+def test_wrap_names_the_sensor_that_is_an_angle_and_a_model_file_remembers_it():
+    model, run, flags = bearing_log()
+    flags += "--method", "kalman", "--prior", 25, "--x0", "340,25"
+    expected = jaxmhe.KalmanFilter(model, 25.0).filter(run.y, x0=[340, 25])
+    found = table("filter", *flags, "--wrap", "heading=360", "--plot", "p.png")
+    assert_allclose(found["estimate_heading"], expected.y[:, 0] % 360, atol=1e-8)
+    assert_allclose(found["estimate_rate"], expected.y[:, 1], atol=1e-8)
+    assert_allclose(found["residual_heading"], expected.residual[:, 0], atol=1e-8)
+    assert_allclose(found["measured_heading"], run.y[:, 0] % 360)
+
+    angular = jaxmhe.StateSpace(model.a, None, model.c, None, model.process, model.sensor, wrap=[360, None])
+    jaxmhe.save("turning.json", angular)
+    pd.testing.assert_frame_equal(table("filter", *flags, "--follow"), found, atol=1e-8)
+
+
+@slow
+def test_an_angle_is_cleaned_and_forecast_within_its_range():
+    _, run, flags = bearing_log()
+    cleaned = table("clean", *flags, "--wrap", "heading=360", "--plot", "p.png")
+    assert np.flatnonzero(cleaned["spike_heading"]).tolist() == np.flatnonzero(np.abs(run.e[:, 0]) > 11).tolist()
+    assert abs(cleaned["cleaned_heading"][30] - run.signal[30, 0] % 360) < 4
+    ahead = table("forecast", *flags, "--wrap", "heading=360", "--steps", 20, "--plot", "p.png")
+    assert ahead["forecast_heading"].between(0, 360).all()
+    assert ahead["lower_heading"][0] < (run.x[-1].sum() % 360) < ahead["upper_heading"][0]
