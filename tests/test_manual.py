@@ -226,6 +226,23 @@ def test_two_heaters_examples(run_examples, data, tmp_path):
 
 
 @pytest.mark.slow
+def test_reactor_examples(run_examples, optimised):
+    text, _, ((rate, standard_error), (mean, worst, coverage)) = run_examples("reactor")
+    assert abs(rate - 0.16) < 2 * standard_error < 0.03
+    assert f"{mean:.3f} on average, and {worst:.2f} in the worst batch" in " ".join(text.split())
+    assert 0.92 < coverage < 0.98
+
+
+@pytest.mark.slow
+def test_uwb_examples(run_examples, optimised, data, tmp_path):
+    shutil.copy(data / "uwb-walk-1.csv", tmp_path)
+    text, _, printed = run_examples("uwb")
+    assert len(printed) == 3
+    for name, error in printed:
+        assert f"| {name} | {error:.2f} |" in text
+
+
+@pytest.mark.slow
 def test_command_examples_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     page, (y, u) = ROOT / "docs" / "command-line.md", reference.record(reference.example2(), 120)

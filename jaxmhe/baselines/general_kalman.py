@@ -28,7 +28,7 @@ from jaxmhe.trajectory.general import (
 )
 from jaxmhe.trajectory.problem import Errors
 from jaxmhe.trajectory.samples import Samples
-from jaxmhe.trajectory.sensors import Sensors
+from jaxmhe.trajectory.sensors import Sensors, covers
 
 Spread = Float[Array, "1 sensor sensor"] | None  #: the covariance of what a linearisation leaves out
 
@@ -62,14 +62,18 @@ class GeneralKalman(GeneralAlgorithm):
         updated, excess = jax.jvp(
             of_variances, (belief.covariance, readings.precision), (memory.excess, precision_change)
         )
+        is_taken = self._has_output(updated, newest.u)
+        updated, excess = trees.select(is_taken, (updated, excess), (belief, excess._replace(covariance=memory.excess)))
         noise = self.model.process_noise
         kept = Updated(updated, excess.covariance, noise.sigma**2, noise.summed_variance - noise.sigma**2)
 
         reported = updated._replace(covariance=updated.covariance + excess.covariance)
         weights = _weights(self.model, used.observed | ~newest.observed)
-        solution = Solution(reported, weights, newest.is_real & self._is_defined(output, updated, newest.applied_u))
+        solution = Solution(
+            reported, weights, newest.is_real & is_taken & self._is_defined(output, updated, newest.applied_u)
+        )
         density = _log_density(belief, self._readings(belief, newest, output, spread)[0])
-        return memory._replace(updated=kept), solution, density
+        return memory._replace(updated=kept), solution, jnp.where(covers(output, newest), density, jnp.nan)
 
     def moved_on(self, memory: BeliefMemory, u: Float[Array, " inputs"]) -> BeliefMemory:
         assert memory.updated is not None
@@ -137,6 +141,13 @@ class GeneralKalman(GeneralAlgorithm):
         readings = Readings(rows, values, sensors.inverse_scale[0] ** 2, jnp.zeros_like(values))
         inverse_scale = jnp.where(sample.observed, Sensors.of(noise, samples).inverse_scale[0], 1)
         return readings, (noise.standard.summed_variance - 1) / inverse_scale**2
+
+    def _has_output(self, updated: Belief, u: Float[Array, " inputs"]) -> Bool[Array, ""]:
+        """An update to where h is not finite is not taken, since no later reading could bring the filter back."""
+        if self.model.equations.is_linear:
+            return jnp.asarray(True)
+        equations, x, u = jax.lax.stop_gradient((self.model.equations, updated.mean, u))
+        return jnp.isfinite(equations.measurement(x, u)).all()
 
     def _is_defined(self, output: LinearOutput, updated: Belief, u: Float[Array, " inputs"]) -> Bool[Array, ""] | bool:
         """Tell whether the filter is still where the model is finite."""

@@ -48,7 +48,7 @@ class GeneralBootstrap(Algorithm):
     def correct(self, memory: Swarm, sample: AnySample) -> tuple[Swarm, StateSpaceEstimate]:
         newest = Samples.of(sample)
         equations = self.model.equations
-        outputs, _ = derivatives.shielded(_outputs, equations, memory.states, newest.u)
+        outputs = jax.vmap(equations.safe_measurement, (1, None))(memory.states, newest.u)
         is_defined = jnp.isfinite(outputs).all(1)
         outputs = jnp.where(is_defined[:, None], outputs, 0)
         before, any_defined = _without(memory.log_weights, is_defined)
@@ -73,7 +73,7 @@ class GeneralBootstrap(Algorithm):
             covariance=(deviations * weights[None]) @ deviations.T,
             sensor_weight=unless_missing(newest, weights @ sensor_weights),
             process_weight=memory.process_weights @ weights,
-            log_density=jnp.where(newest.observed.any(), log_density, 0),
+            log_density=jnp.where(newest.observed.any(), jnp.where(any_defined, log_density, jnp.nan), 0),
             std=standard_error(variance),
         )
         return memory._replace(log_weights=log_weights), estimate
@@ -86,7 +86,7 @@ class GeneralBootstrap(Algorithm):
         states, log_weights = resampling.resampled_if_degenerate(memory.states, log_weights, resampling_key)
 
         w = noise.sample(noise_key, (self.count, *self.model.equations.noise_shape))
-        following, _ = derivatives.shielded(_following, self.model.equations, states, u, w)
+        following = jax.vmap(_following, (None, 1, None, 0), 1)(self.model.equations, states, u, w)
         moves = jnp.isfinite(following).all(0)
         log_weights, has_moved = _without(log_weights, moves)
         process_weights = loss_of(noise).weights(w / noise.sigma[None]).T
@@ -124,12 +124,8 @@ class GeneralBootstrap(Algorithm):
         return reference + mean, weights @ (changes - mean[None]) ** 2
 
 
-def _outputs(equations: Equations, states: Cloud, u: Array) -> Float[Array, "particle sensor"]:
-    return jax.vmap(equations.measurement, (1, None))(states, u)
-
-
-def _following(equations: Equations, states: Cloud, u: Array, w: Float[Array, "particle noise"]) -> Cloud:
-    return jax.vmap(equations.transition, (1, None, 0), 1)(states, u, w)
+def _following(equations: Equations, x: Array, u: Array, w: Array) -> Float[Array, " state"]:
+    return derivatives.shielded(type(equations).transition, equations, x, u, w)[0]
 
 
 def _without(log_weights: LogWeights, is_kept: Bool[Array, " particle"]) -> tuple[LogWeights, Bool[Array, ""]]:

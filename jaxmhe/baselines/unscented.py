@@ -62,10 +62,10 @@ class UnscentedKalmanFilter(BuiltInEstimator[StateSpaceEstimate]):
         self.prior = checks.covariance(prior, "prior", model.order)
         self.alpha = checks.positive(alpha, "alpha")
         self.beta = checks.floats(checks.finite(checks.scalar(beta, "beta"), "beta"))
-        kappa = checks.finite(checks.scalar(max(3 - model.order, 0) if kappa is None else kappa, "kappa"), "kappa")
-        if not checks.is_traced(kappa) and kappa <= -model.order:
+        spread = checks.finite(checks.scalar(max(3 - model.order, 0) if kappa is None else kappa, "kappa"), "kappa")
+        if not checks.is_traced(spread) and spread <= -model.order:
             raise ValueError(f"kappa must be above −n, which is {-model.order}; not {kappa}.")
-        self.kappa = checks.floats(kappa)
+        self.kappa = checks.floats(spread)
         self.gate = None if gate is None else checks.positive(gate, "gate", infinite=True)
         warn_if_hidden(model)
 
@@ -140,7 +140,7 @@ class Unscented(GeneralKalman):
         lengths = jnp.sqrt(squared_reach * jnp.where(variances > 0, variances, 1))
         steps = lower.T * jnp.where(variances > 0, lengths, 0)[:, None]
         points = belief.mean[None] + jnp.concatenate([jnp.zeros_like(steps[:1]), steps, -steps])
-        values, _ = derivatives.shielded(jax.vmap(function, (None, 0, None)), self.model.equations, points, u)
+        values, _ = jax.vmap(lambda x: derivatives.shielded(function, self.model.equations, x, u))(points)
 
         is_defined = jnp.isfinite(values[0])
         counts = jnp.isfinite(values[1:]) & is_defined[None]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jaxmhe.engine import linalg, loops, platform
 
@@ -155,10 +155,10 @@ def ldl(matrix: Float[Array, "n n"]) -> Elimination:
     identity = jnp.eye(size, dtype=matrix.dtype)
     least = 4 * size * jnp.finfo(matrix.dtype).eps * jnp.diagonal(matrix)
 
-    def eliminate(carry: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    def eliminate(carry: tuple[Array, Array], j: ArrayLike) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         rest, inverse = carry
         counts = rest[j, j] > least[j]
-        below = jnp.where(counts & (np.arange(size) > j), rest[j] / jnp.where(counts, rest[j, j], 1), 0)
+        below = jnp.where(counts & (jnp.arange(size) > j), rest[j] / jnp.where(counts, rest[j, j], 1), 0)
         carry = rest - jnp.outer(below, rest[j]), inverse - jnp.outer(below, inverse[j])
         return carry, (below, jnp.where(counts, rest[j, j], 0))
 

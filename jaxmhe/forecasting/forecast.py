@@ -86,7 +86,9 @@ def forecast(
     if not algorithm.model.equations.is_linear:
         fixed = algorithm.model, outlook, level
         numbers = np.arange(len(future), dtype=np.uint32)
-        return Forecast(*at_any_length(partial(paths.simulated, *fixed), fixed, (future, numbers)), level)
+        y, lower, upper, lost = at_any_length(partial(paths.simulated, *fixed), fixed, (future, numbers))
+        paths.warn_if_lost(y, lost)
+        return Forecast(y, lower, upper, level)
     expected = at_any_length(partial(_expected, algorithm.model, outlook.state), (algorithm.model, state), (future,))
     half_width = _half_widths(algorithm.model, outlook.error, outlook.faults, level, len(future))
     lower = host.elementwise(lambda _, y, half_width: y - half_width, expected, half_width)

@@ -224,11 +224,12 @@ def _sample_series(
 ) -> tuple[np.ndarray, TimeColumn, Grid]:
     """Put all series on one grid, which is that of the output with the most rows. Its stamps come back too."""
     leader = max(series[:outputs], key=lambda part: len(part.rows) if has_numbers(part.columns[0]) else 0)
+    dialects = {id(part): replace(dialect, wrap=dialect.periods[index:]) for index, part in enumerate(series)}
     times = read_time_column(leader, dialect, notes)
     warnings = misreadings.mixed_series_warnings(leader, times.stamped)
     try:
         stamped = in_time_order(times, dialect.sort, notes)
-        leader_values, grid = put_on_grid(stamped, times.reader.scale, dialect, notes)
+        leader_values, grid = put_on_grid(stamped, times.reader.scale, dialects[id(leader)], notes)
     except ValueError as error:
         if warnings:  # mixed series are the likelier cause
             raise ValueError(f"{warnings[0].removeprefix('Warning: ')} Otherwise: {error}") from None
@@ -240,9 +241,9 @@ def _sample_series(
         if part is leader:
             columns.append(leader_values)
         elif index < outputs:
-            columns.append(tags.sample_sensor(part, times, grid, dialect, notes))
+            columns.append(tags.sample_sensor(part, times, grid, dialects[id(part)], notes))
         else:
-            columns.append(tags.sample_input(part, times, grid, dialect, notes))
+            columns.append(tags.sample_input(part, times, grid, dialects[id(part)], notes))
     return np.column_stack(columns), times, grid
 
 

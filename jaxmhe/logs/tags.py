@@ -64,7 +64,7 @@ def sample_input(table: Table, output_times: TimeColumn, grid: Grid, dialect: Di
 
     has_equal_bins = grid.calendar is None or grid.calendar.unit == "day"
     if dialect.resample and grid.step and has_equal_bins:
-        merged = merge_into_bins(stamped, grid, dialect.duplicates, period=None)[:, 0]
+        merged = merge_into_bins(stamped, grid, dialect.duplicates, periods=())[:, 0]
         return np.where(np.isnan(merged), held, merged)
     if (np.diff(latest) > 1).any():
         notes.append(f"Tag {name} has values between the samples, which were not used. --resample takes their mean.")
@@ -84,7 +84,7 @@ def sample_sensor(table: Table, output_times: TimeColumn, grid: Grid, dialect: D
     shared = int((np.bincount(slots[slots >= 0]) > 1).sum())
     if shared:
         notes.append(f"Tag {name} has several values at {counted(shared, 'sample')}; took their mean.")
-    return merge_by_slot(stamped.values, slots, len(grid.ticks), "mean")
+    return merge_by_slot(stamped.values, slots, len(grid.ticks), "mean", dialect.periods)
 
 
 def _read_tag(table: Table, output_times: TimeColumn, dialect: Dialect, notes: list[str]) -> StampedRows:
@@ -93,7 +93,7 @@ def _read_tag(table: Table, output_times: TimeColumn, dialect: Dialect, notes: l
     times = read_time_column(table, dialect, tag_notes, like=output_times)
     stamped = in_time_order(times, dialect.sort, tag_notes)
     stamped = stamped.select(~stamped.is_blank)
-    stamped = merge_repeats(stamped, dialect.duplicates or "last", period=None, notes=tag_notes)
+    stamped = merge_repeats(stamped, dialect.duplicates or "last", dialect.periods, tag_notes)
     notes += [f"Tag {quoted(table.names[0])}: {note}" for note in tag_notes]
     return stamped
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from numbers import Real
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ def checked_periods(wrap: GivenPeriods, sensors: int) -> Periods:
     if wrap is None:
         return None
     given = wrap.tolist() if isinstance(wrap, np.ndarray | jax.Array) else wrap
-    periods = list(given) if isinstance(given, list | tuple) else [given] * sensors
+    periods: list[Any] = list(given) if isinstance(given, list | tuple) else [given] * sensors
     if len(periods) != sensors:
         raise ValueError(f"wrap lists {len(periods)} period(s). Give a period, or None, for each of {sensors} sensors.")
     for period in periods:

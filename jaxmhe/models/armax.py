@@ -28,7 +28,7 @@ class ObserverForm(Equations):
     y_offset: Float[Array, ""]
     u_offset: Float[Array, " inputs"]
 
-    wrap: ClassVar[None] = None
+    wrap: ClassVar[None] = None  # pyright: ignore[reportIncompatibleVariableOverride]
 
     @property
     def noise_shape(self) -> tuple[int, ...]:

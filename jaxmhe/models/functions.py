@@ -1,16 +1,14 @@
 """A user's function of (x, u, params), in a form that compiled code can take and differentiate.
 
-It is traced once, as its model is built. That fixes the values that it closes over, so a later change of a global
-variable cannot meet a stale program. Those that are traced become arrays of the model, and so get their gradients.
-Functions that trace to the same program are equal, so a `lambda` in a loop compiles only once.
+It is traced as its model is built. That fixes the values that it closes over, so a later change of a global variable
+cannot meet a stale program. Those that are traced become arrays of the model, and so get their gradients. Functions
+that trace to the same program are equal, so a `lambda` in a loop compiles only once.
 """
 
 import contextlib
 import dataclasses
-import hashlib
-import re
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -21,38 +19,57 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxmhe.arguments import checks
 from jaxmhe.engine import packing, platform, trees
+from jaxmhe.models import traces
 
 Function = Callable[[Array, Array, PyTree], Any]
-Jaxpr = Any  #: JAX has no stable name for the type
 
 
-@dataclasses.dataclass(frozen=True)
-class _Trace:
-    jaxpr: Jaxpr
-    constants: list[Array | None]  #: None in the place of one that is traced
-    skeleton: trees.Skeleton  #: of the arguments, the function's own arrays among them
+class Signature(NamedTuple):
+    """The arguments of a call, with the function's own arrays as the first."""
+
+    skeleton: trees.Skeleton
     shapes: list[jax.ShapeDtypeStruct]
+    has_float64: bool  #: whether JAX had it switched on
+
+    def traced(self, rest: PyTree) -> traces.Traced:
+        with jax.enable_x64(self.has_float64):
+            return jax.make_jaxpr(lambda *data: _call(rest, *self.skeleton.filled(data)))(*self.shapes)
 
 
 class Traits(NamedTuple):
     shape: tuple[int, ...]  #: of the result
     reads_state: bool
     reads_inputs: bool
+    read_params: frozenset[Hashable]  #: the keys, if `params` is a dictionary
     has_reverse_mode: bool
+
+
+class _Program(NamedTuple):
+    jaxpr: traces.Traced
+    constants: list[Array | None]  #: None in the place of one that is traced
 
 
 @dataclasses.dataclass(frozen=True)
 class Code:
     """All of a function but its arrays."""
 
-    origin: str  #: the name that it was defined with
+    name: str  #: by which the model knows it
     digest: str  #: of its trace
     traits: Traits
+    callbacks: tuple[Hashable, ...] = dataclasses.field(repr=False)
     rest: PyTree = dataclasses.field(compare=False, repr=False)  #: the function, with None for its arrays
-    trace: _Trace | None = dataclasses.field(compare=False, repr=False)
+    signature: Signature = dataclasses.field(compare=False, repr=False)
+    program: _Program | None = dataclasses.field(compare=False, repr=False)  #: it cannot be pickled
+
+    def is_unchanged(self) -> bool:
+        """Tell whether the Python function still does what it did."""
+        return traces.digest(self.signature.traced(self.rest)) == self.digest
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Code, (self.origin, self.digest, self.traits, self.rest, None)  # a trace cannot be pickled
+        return Code, (self.name, self.digest, self.traits, self.callbacks, self.rest, self.signature, None)
+
+    def __deepcopy__(self, _memo: dict) -> Self:
+        return self
 
 
 class UserFunction(eqx.Module):
@@ -70,20 +87,18 @@ class UserFunction(eqx.Module):
         x = jax.ShapeDtypeStruct((states,), dtype)
         u = jax.ShapeDtypeStruct((inputs,), dtype)
         data, skeleton = trees.split((weights, x, u, params))
-        shapes = trees.shapes(data)
+        signature = Signature(skeleton, trees.shapes(data), dtype == np.float64)
 
         with checks.tracing(f"{name}, called as {name}(x, u, params),"):
-            traced = jax.make_jaxpr(lambda *data: _call(rest, *skeleton.filled(data)))(*shapes)
+            traced = signature.traced(rest)
         _require_indices_in_range(function, name, states, inputs, params)
+        traits = _traits(traced, name, len(jax.tree.leaves(weights)), params)
 
         captured = tuple(constant for constant in traced.consts if isinstance(constant, Tracer))
         constants = [None if isinstance(constant, Tracer) else _copy(constant) for constant in traced.consts]
-        trace = _Trace(traced.jaxpr, constants, skeleton, shapes)
-        origin = getattr(function, "__qualname__", type(function).__qualname__)
-        place_of_x = len(jax.tree.leaves(weights))
-        reads = [_is_read(traced.jaxpr, argument) for argument in traced.jaxpr.invars[place_of_x : place_of_x + 2]]
-        traits = Traits(traced.out_avals[0].shape, *reads, _checked_modes(traced, place_of_x, name))
-        return cls(weights, captured, Code(origin, _digest(trace), traits, rest, trace))
+        program = _Program(traced.jaxpr, constants)
+        code = Code(name, traces.digest(traced), traits, traces.callbacks(traced), rest, signature, program)
+        return cls(weights, captured, code)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -96,24 +111,26 @@ class UserFunction(eqx.Module):
         return eqx.combine(self.weights, self.code.rest)
 
     def __call__(self, x: Float[Array, " state"], u: Float[Array, " inputs"], params: PyTree) -> Float[Array, "..."]:
+        """Run the trace. For other arguments, such as another precision, the Python function is better if it can be."""
+        code = self.code
         data, skeleton = trees.split((self.weights, x, u, params))
-        trace = self.code.trace
-        if trace is None or not self._fits(trace, data, skeleton):
-            return _call(self.code.rest, self.weights, x, u, params)
-        captured = iter(self.captured)
-        constants = [next(captured) if constant is None else constant for constant in trace.constants]
-        constants = map(_as_type, constants, [variable.aval for variable in trace.jaxpr.constvars])
-        (result,) = eval_jaxpr(trace.jaxpr, list(constants), *map(_as_type, data, trace.shapes))
-        return result.astype(x.dtype)
+        shapes = trees.shapes(data)
+        program = code.program if skeleton == code.signature.skeleton else None
+        if [given.shape for given in shapes] != [traced.shape for traced in code.signature.shapes]:
+            program = None
 
-    def _fits(self, trace: _Trace, data: list[Array], skeleton: trees.Skeleton) -> bool:
-        """Tell whether the trace serves for these arguments. In another precision it does only if it has to."""
-        if skeleton != trace.skeleton:
-            return False
-        pairs = list(zip(trees.shapes(data), trace.shapes, strict=True))
-        if self.captured:
-            return all(given.shape == traced.shape for given, traced in pairs)
-        return all(given == traced for given, traced in pairs)
+        if (program is None or shapes != code.signature.shapes) and not self.captured and code.is_unchanged():
+            return _call(code.rest, self.weights, x, u, params)
+        if program is None:
+            raise ValueError(
+                f"{code.name} has to be traced again, but the variables that it uses are not as they were when its "
+                "model was built. Build the model again."
+            )
+        captured = iter(self.captured)
+        constants = [next(captured) if constant is None else constant for constant in program.constants]
+        constants = map(_as_type, constants, [variable.aval for variable in program.jaxpr.constvars])
+        (result,) = eval_jaxpr(program.jaxpr, list(constants), *map(_as_type, data, code.signature.shapes))
+        return result.astype(x.dtype)
 
 
 @platform.precise
@@ -127,34 +144,19 @@ def _call(rest: PyTree, weights: PyTree, x: Array, u: Array, params: PyTree) -> 
     return result.astype(x.dtype)
 
 
-def _checked_modes(traced: Jaxpr, place_of_x: int, name: str) -> bool:
-    """Refuse a function that has no forward-mode derivative in x, and tell whether it has one in reverse mode."""
-    if not re.search(r"while|custom_vjp|callback", str(traced.jaxpr)):
-        return True
-
-    def differentiate(mode: Callable) -> None:
-        def result(*data: Array) -> Array:
-            return eval_jaxpr(traced.jaxpr, traced.consts, *data)[0]
-
-        jax.eval_shape(mode(result, place_of_x), *trees.shapes(traced.in_avals))
-
-    try:
-        differentiate(jax.jacfwd)
-    except (TypeError, ValueError, NotImplementedError, RuntimeError) as error:
+def _traits(traced: traces.Traced, name: str, place_of_x: int, params: PyTree) -> Traits:
+    cause = traces.missing_derivative(traced, jax.jacfwd, place_of_x)
+    if cause is not None:
         raise ValueError(
-            f"{name} has no forward-mode derivative ({str(error).strip().splitlines()[0]}). For a Diffrax solve, pass "
+            f"{name} has no forward-mode derivative ({cause}). For a Diffrax solve, pass "
             "adjoint=diffrax.DirectAdjoint(). Give any other function a jax.custom_jvp."
-        ) from error
-    try:
-        differentiate(jax.jacrev)
-    except (TypeError, ValueError, NotImplementedError, RuntimeError):
-        return False
-    return True
-
-
-def _is_read(jaxpr: Jaxpr, argument: object) -> bool:
-    operands = [operand for equation in jaxpr.eqns for operand in equation.invars]
-    return any(operand is argument for operand in (*operands, *jaxpr.outvars))
+        )
+    reads_state, reads_inputs, *reads_params = traces.are_read(traced)[place_of_x:]
+    paths = [path for path, leaf in jax.tree.leaves_with_path(params) if trees.split(leaf)[0]]
+    read = [path for path, is_read in zip(paths, reads_params, strict=True) if is_read]
+    keys = frozenset(path[0].key for path in read) if isinstance(params, dict) else frozenset()
+    has_reverse_mode = traces.missing_derivative(traced, jax.jacrev, place_of_x) is None
+    return Traits(traced.out_avals[0].shape, reads_state, reads_inputs, keys, has_reverse_mode)
 
 
 def _as_type(value: Array, like: jax.ShapeDtypeStruct) -> Array:
@@ -166,36 +168,28 @@ def _copy(constant: Array) -> Array:
     return constant if isinstance(constant, jax.Array) else np.array(constant)  # pyright: ignore[reportReturnType]
 
 
-def _require_indices_in_range(function: Function, name: str, states: int, inputs: int, params: PyTree) -> None:
+class _StrictArray(np.ndarray):
     """JAX takes an index past the end for the last entry, without a word. NumPy refuses it."""
 
-    def on_numpy_arrays() -> None:
+    @property
+    def at(self) -> Any:
+        return jnp.asarray(np.asarray(self)).at
+
+
+def _require_indices_in_range(function: Function, name: str, states: int, inputs: int, params: PyTree) -> None:
+    def strict(node: PyTree) -> PyTree:
+        return np.ones(node.shape).view(_StrictArray) if eqx.is_inexact_array(node) else node
+
+    def call() -> None:
+        arguments = np.ones(states), np.ones(inputs), params
         # Any other error only means that the function wants JAX's arrays.
         with np.errstate(all="ignore"), contextlib.suppress(AttributeError, TypeError, ValueError, RuntimeError):
-            function(np.ones(states), np.ones(inputs), params)  # pyright: ignore[reportArgumentType]
+            function(*jax.tree.map(strict, arguments, is_leaf=lambda node: isinstance(node, eqx.Module)))
 
     try:
-        jax.eval_shape(on_numpy_arrays)
+        jax.eval_shape(call)
     except IndexError as error:
         raise ValueError(
             f"{name} reads past the end of an array ({error}). x has {states} entries and u has {inputs}, as states "
             "and inputs say. They are counted from 0."
         ) from None
-
-
-def _digest(trace: _Trace) -> str:
-    """Hash the operations, without the addresses in their text, and all the numbers that they hold."""
-    digest = hashlib.sha256(re.sub(r" at 0x\w+", "", str(trace.jaxpr)).encode())
-    for value in (*trace.constants, *_inner_constants(trace.jaxpr)):
-        digest.update(b"traced" if value is None else np.asarray(packing.as_numbers(value)).tobytes())
-    return digest.hexdigest()
-
-
-def _inner_constants(jaxpr: Jaxpr) -> Iterator[Array]:
-    for equation in jaxpr.eqns:
-        yield from (operand.val for operand in equation.invars if hasattr(operand, "val"))
-        for parameter in equation.params.values():
-            for inner in parameter if isinstance(parameter, tuple) else (parameter,):
-                if hasattr(inner, "eqns"):
-                    yield from getattr(inner, "consts", ())
-                    yield from _inner_constants(inner)

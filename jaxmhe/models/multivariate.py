@@ -124,7 +124,7 @@ class JointNoise(Noise):
         sigma = _root_or_one(variances)
         squares = jnp.where(counts, (decorrelation @ jnp.where(observed, e, 0) / sigma) ** 2, 0)
 
-        membership = self.membership.astype(e.dtype)
+        membership = jnp.asarray(self.membership, e.dtype)
         sizes = membership @ counts.astype(e.dtype)
         inverse_nu = self.inverse_nu[self.membership.argmax(1)]
         costs = (1 + sizes * inverse_nu) / 2 * elementary.log1p_over(membership @ squares, inverse_nu)

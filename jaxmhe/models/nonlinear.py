@@ -220,7 +220,14 @@ class NonlinearStateSpace(StateSpaceModel):
         numbers, skeleton = trees.split(self.params)
         numbers = list(map(jnp.asarray, numbers))
         return NonlinearEquations(
-            self._f, self._h, self._g, self._mixing, numbers, skeleton, self._augmented, self.wrap
+            f=self._f,
+            h=self._h,
+            g=self._g,
+            mixing=self._mixing,
+            numbers=numbers,
+            skeleton=skeleton,
+            augmented=self._augmented,
+            wrap=self.wrap,
         )
 
     @property

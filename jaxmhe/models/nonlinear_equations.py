@@ -1,7 +1,6 @@
 """The equations of a nonlinear model, and what stands in for them where they are not finite."""
 
 import math
-from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -28,7 +27,9 @@ class NonlinearEquations(Equations):
     augmented: Augmented = eqx.field(static=True)
     wrap: Periods = eqx.field(static=True)
 
-    is_linear: ClassVar[bool] = False
+    @property
+    def is_linear(self) -> bool:
+        return False
 
     @staticmethod
     def noise_count(g: Float[Array, "state noise"] | UserFunction, augmented: Augmented) -> int:
@@ -55,7 +56,12 @@ class NonlinearEquations(Equations):
 
     @property
     def has_gain_of_state(self) -> bool:
-        return isinstance(self.g, UserFunction) and (self.g.code.traits.reads_state or bool(self.augmented))
+        return isinstance(self.g, UserFunction) and (self.g.code.traits.reads_state or bool(self.noise_parameters))
+
+    @property
+    def noise_parameters(self) -> list[str]:
+        read = self.g.code.traits.read_params if isinstance(self.g, UserFunction) else ()
+        return [name for name, _, _ in self.augmented if name in read]
 
     @property
     def parameter_states(self) -> int:
@@ -74,10 +80,6 @@ class NonlinearEquations(Equations):
             return self.g_at(x, u)
         g, _ = derivatives.shielded(NonlinearEquations.g_at, self, x, u)
         return jnp.where(jnp.isfinite(g), g, 0)
-
-    def safe_transition(self, x: Float[Array, " state"], u: Float[Array, " inputs"], w: Array) -> Array:
-        following, is_finite = derivatives.shielded(NonlinearEquations.transition, self, x, u, w)
-        return jnp.where(is_finite, following, x)
 
     def safe_measurement(self, x: Float[Array, " state"], u: Float[Array, " inputs"]) -> Float[Array, " sensor"]:
         return derivatives.shielded(NonlinearEquations.measurement, self, x, u)[0]

@@ -6,7 +6,7 @@ x[k+1] = transition(x[k], u[k], w[k]),    y[k] = measurement(x[k], u[k]) + v[k]
 import abc
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, ClassVar, NamedTuple, TypeVar
+from typing import ClassVar, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -43,9 +43,11 @@ class Equations(eqx.Module):
     """A model's equations, with all that does not change from sample to sample worked out. The entries of w are not
     correlated."""
 
-    is_linear: ClassVar[bool] = True
-    if TYPE_CHECKING:  # a subclass has a field or a constant
-        wrap: Periods = eqx.field(init=False)
+    wrap: eqx.AbstractVar[Periods]
+
+    @property
+    def is_linear(self) -> bool:
+        return True
 
     @property
     @abc.abstractmethod
@@ -76,6 +78,11 @@ class Equations(eqx.Module):
         return False
 
     @property
+    def noise_parameters(self) -> list[str]:
+        """The names of those parameters among the states on which G depends."""
+        return []
+
+    @property
     def parameter_states(self) -> int:
         """How many of the last states are parameters of the others' equations."""
         return 0
@@ -92,10 +99,6 @@ class Equations(eqx.Module):
     def safe_g(self, x: Float[Array, " state"], u: Float[Array, " inputs"]) -> Float[Array, "state noise"]:
         """Give G, with 0 for what is not finite."""
         return self.g_at(x, u)
-
-    def safe_transition(self, x: Float[Array, " state"], u: Float[Array, " inputs"], w: Array) -> Array:
-        """Give the next state, or x itself where that is not finite."""
-        return self.transition(x, u, w)
 
     def safe_measurement(self, x: Float[Array, " state"], u: Float[Array, " inputs"]) -> Float[Array, "*sensor"]:
         """Give the output. If it is not finite, that stays out of all derivatives."""

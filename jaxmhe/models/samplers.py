@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmhe.arguments import checks
 from jaxmhe.arguments.checks import Numbers
+from jaxmhe.models.multivariate import MultivariateT
 from jaxmhe.models.noise import Gaussian, Noise
 
 
@@ -88,12 +89,18 @@ class Resampled(eqx.Module):
 
 
 Distribution = Noise | ContaminatedGaussian | Resampled
-Sampler = Distribution | Callable[[PRNGKeyArray, tuple[int, ...]], Array]
+Sampler = Distribution | MultivariateT | Callable[[PRNGKeyArray, tuple[int, ...]], Array]
 
 
 def draws(noise: Sampler, key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "*shape"]:
     if isinstance(noise, Distribution):
         return noise.sample(key, shape)
+    if isinstance(noise, MultivariateT):
+        if shape[1:] != (noise.size,):
+            raise ValueError(
+                f"noise has {noise.size} entries, but it needs one for each sensor of a state-space model."
+            )
+        return noise.sample(key, shape[:1])
     if not callable(noise):
         raise ValueError(f"noise must be a distribution, or a function of (key, shape), not {noise!r}.")
     with checks.tracing("The function given as noise"):

@@ -240,7 +240,9 @@ class StateSpace(StateSpaceModel):
     @property
     def equations(self) -> LinearEquations:
         g = noise_lists.mixed(self.g, self._mixing)
-        return LinearEquations(self.a, self.b, self.c, self.d, g, self.y_offset, self.u_offset, self.wrap)
+        return LinearEquations(
+            a=self.a, b=self.b, c=self.c, d=self.d, g=g, y_offset=self.y_offset, u_offset=self.u_offset, wrap=self.wrap
+        )
 
     @property
     def _noise_count(self) -> int:

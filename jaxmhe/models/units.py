@@ -19,8 +19,13 @@ def wide_prior(model: Model, x0: Numbers = None, u: Numbers = None) -> Float[Arr
 def variance_ceiling(model: Model, first: Float[Array, " state"], prior: Float[Array, "state state"]) -> Array:
     """Give variances so large that a reading would leave almost no digit of them. `first` is the prior's mean."""
     eps = jnp.finfo(model.dtype).eps
-    natural = natural_variances(model, first, model.u_offset)
-    return eps**-0.9 * natural + eps**-0.4 * jax.lax.stop_gradient(jnp.diag(prior))
+    variances = jax.lax.stop_gradient(jnp.diag(prior))
+    if model.equations.is_linear:
+        natural = natural_variances(model, first, model.u_offset)
+    else:  # a slope may be all but 0 by chance, as that of a range is across its line, so a second point is asked too
+        beside = first + jnp.sqrt(variances) * np.cos(np.arange(1, len(first) + 1), dtype=first.dtype) / 2
+        natural = jax.vmap(natural_variances, (None, 0, None))(model, jnp.stack([first, beside]), model.u_offset).min(0)
+    return eps**-0.9 * natural + eps**-0.4 * variances
 
 
 def natural_variances_of(ceiling: Float[Array, " state"]) -> Float[Array, " state"]:

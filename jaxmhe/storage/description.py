@@ -137,7 +137,7 @@ def as_damaged_model_file(path: PathLike) -> Iterator[None]:
         raise ValueError(f"The model file {path} is damaged: {cause} Correct it, or fit it again.") from None
 
 
-def _without_defaults(**entries: str | float | None) -> JsonObject:
+def _without_defaults(**entries: object) -> JsonObject:
     return {key: value for key, value in entries.items() if value}
 
 

@@ -7,6 +7,7 @@ new setting enters a description only where it differs from its default.
 import dataclasses
 import hashlib
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import jax
 import numpy as np
@@ -96,7 +97,7 @@ def _described(value: object) -> list[object]:
     return description + [other for other in others if other is not None]
 
 
-def _further_settings(value: object) -> dict[str, object]:
+def _further_settings(value: object) -> dict[str, Any]:
     if isinstance(value, StateSpace):
         return {
             "matrices": [value.a, value.b, value.c, value.d, value.g],

@@ -150,7 +150,7 @@ def _behaviour_of_model(algorithm: Algorithm, state: State) -> Float[Array, "sam
     def at(x: Array, u: Array) -> Array:
         return packing.pack((equations.without_noise(x, u), equations.g_at(x, u), equations.measurement(x, u)), x.dtype)
 
-    return jnp.nan_to_num(jax.vmap(at)(points, inputs), posinf=0, neginf=0)
+    return jnp.nan_to_num(jax.vmap(at)(points, jnp.asarray(inputs)), posinf=0, neginf=0)
 
 
 @trees.compiled

@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxmhe.engine import trees
 from jaxmhe.kalman import kernel
 from jaxmhe.kalman.kernel import Belief, Readings
 from jaxmhe.models.protocol import Model
 from jaxmhe.trajectory.samples import Samples
-from jaxmhe.trajectory.sensors import LinearReadings, Sensors
+from jaxmhe.trajectory.sensors import LinearReadings, Sensors, covers
 
 
 class Arriving(NamedTuple):
@@ -20,14 +20,27 @@ class Arriving(NamedTuple):
     c: Float[Array, "sensor state"]  #: at the prediction
     readings: LinearReadings
     inverse_scale: Float[Array, " sensor"]
+    is_defined: Bool[Array, ""] | bool  #: whether h is finite for all readings
 
     @classmethod
-    def of(cls, model: Model, prediction: Belief, sample: Samples, g: Float[Array, "state noise"]) -> "Arriving":
-        samples, states = trees.at((sample, prediction.mean), None)
-        output = model.equations.linear_output(states, samples.u)
+    def of(
+        cls,
+        model: Model,
+        prediction: Belief,
+        sample: Samples,
+        g: Float[Array, "state noise"],
+        last: Float[Array, " state"],
+    ) -> "Arriving":
+        """Linearise h at the prediction, or at the `last` estimate if it is not finite there."""
+        equations = model.equations
+        about = prediction.mean
+        if not equations.is_linear:
+            about = jnp.where(jnp.isfinite(equations.safe_measurement(about, sample.u)).all(), about, last)
+        samples, states = trees.at((sample, about), None)
+        output = equations.linear_output(states, samples.u)
         sensors = Sensors.of(model.sensor_noise, samples)
-        readings = sensors.readings(samples, output, states, model.equations.wrap)
-        return cls(prediction, g, output.c[0], trees.at(readings, 0), sensors.inverse_scale[0])
+        readings = trees.at(sensors.readings(samples, output, states, equations.wrap), 0)
+        return cls(prediction, g, output.c[0], readings, sensors.inverse_scale[0], covers(output, sample))
 
     @property
     def surprise(self) -> Float[Array, " sensor"]:

@@ -4,7 +4,7 @@ Each sample adds ½ δxᵀ W δx + δwᵀ B δx to the cost, for the steps δx a
 −λᵀ(f + G w) − ψᵀh, where λ is the multiplier of the transition and ψ is the slope of the sensors' cost.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -114,7 +114,7 @@ def _squares(
     """Give the row, the precision and the slope of each square, and what its pivot has gained."""
     places = np.arange(len(slope), dtype=np.int32)
 
-    def eliminate(rest: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
+    def eliminate(rest: tuple[Array, Array], j: Any) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
         matrix, slope = rest
         gained = jnp.where(jnp.abs(matrix[j, j]) < least[j], 2 * least[j], 0)
         pivot = matrix[j, j] + gained

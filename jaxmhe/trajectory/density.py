@@ -73,7 +73,7 @@ def log_density(
         return (Prediction(belief, (1 - share) * pending), tails), jnp.where(observed, density.log_density, 0)
 
     tails = _Tails(jnp.ones_like(inverse_scale), sensor_noise.inverse_nu)
-    sensors = np.arange(len(inverse_scale), dtype=np.int32), *readings, inverse_scale
+    sensors = jnp.arange(len(inverse_scale), dtype=jnp.int32), *readings, inverse_scale
     (posterior, _), densities = loops.scan(take, (prediction, tails), sensors)
     return densities.sum(), posterior
 

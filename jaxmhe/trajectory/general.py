@@ -79,7 +79,7 @@ class GeneralAlgorithm(Algorithm):
         updated = Updated(first, no_excess, variance, jnp.zeros_like(variance), own_update)
         ceiling = variance_ceiling(self.model, *first)
         equations = self.model.equations
-        witnesses = Witnesses.first(equations, first, self.model.inputs)
+        witnesses = Witnesses.first(self.model, first)
         return BeliefMemory(first, no_excess, ceiling, own, None if equations.is_linear else updated, witnesses)
 
     def correct(self, memory: BeliefMemory, sample: AnySample) -> tuple[BeliefMemory, StateSpaceEstimate]:
@@ -105,7 +105,7 @@ class GeneralAlgorithm(Algorithm):
             memory = memory._replace(updated=None)
         if memory.witnesses is not None:
             x, covariance = solution.belief
-            witnesses = memory.witnesses.after(equations, x, sample.u)
+            witnesses = memory.witnesses.after(equations, x, sample)
             memory = memory._replace(witnesses=witnesses)
             solution = solution._replace(belief=Belief(x, witnesses.widened(covariance)))
 

@@ -1,5 +1,6 @@
 """The moving-horizon estimator of a state-space model."""
 
+import warnings
 from typing import ClassVar
 
 import equinox as eqx
@@ -63,6 +64,13 @@ class StateSpaceMHE(BuiltInEstimator[StateSpaceEstimate]):
         self.restarts = bool(restarts)
         self.max_steps = limits.count(max_steps, "max_steps", 1, 10**6)
         warn_if_hidden(model)
+        for name in model.equations.noise_parameters:
+            warnings.warn(
+                f"g depends on {name!r}, which is a state. The most likely trajectory favours a larger G, so its "
+                "estimate will be biased. Learn the size of a noise with fit_noise or train.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
 
     @method
     def smooth(

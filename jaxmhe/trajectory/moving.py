@@ -102,7 +102,7 @@ class MovingTrajectory(GeneralAlgorithm):
         model = self.model
         memory = memory._replace(own=self._with_inputs_before_start(memory.own, newest))
         g = model.equations.safe_g(memory.own.states[-1], memory.own.samples.applied_u[-1])
-        arriving = Arriving.of(model, memory.next, newest, g)
+        arriving = Arriving.of(model, memory.next, newest, g, memory.own.states[-1])
         window = self._widen_if_lost(self._slide(memory, newest), arriving.c, memory.ceiling)
         problem = self._problem_of(window)
         path, converged, multipliers = minimise(problem, self._search(window, arriving), self.max_steps)
@@ -183,10 +183,11 @@ class MovingTrajectory(GeneralAlgorithm):
         covariance = before.next.covariance + widening - linalg.dot(g, g.T * counted[:, None])
         prediction = Prediction(Belief(before.next.mean + shift, covariance), jnp.where(is_pending, noise.sigma**2, 0))
 
-        about = Arriving.of(self.model, prediction.belief, newest, g)
+        about = Arriving.of(self.model, prediction.belief, newest, g, before.own.states[-1])
         log_density, posterior = density.log_density(
             prediction, g, noise, about.readings, about.inverse_scale, sensor_noise
         )
+        log_density = jnp.where(about.is_defined, log_density, jnp.nan)
         return log_density, density.settled(posterior, g, arriving.c, noise, sensor_noise)
 
     def _with_inputs_before_start(self, window: TrajectoryWindow, newest: Samples) -> TrajectoryWindow:

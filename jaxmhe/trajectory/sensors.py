@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxmhe.engine import factors, linalg
 from jaxmhe.models import angles
@@ -69,6 +69,11 @@ class Sensors(NamedTuple):
         """Turn a cost's slopes in the `standardised` errors into those in the differences themselves."""
         slopes = slopes * self.inverse_scale
         return slopes if self.decorrelation is None else _times(self.decorrelation.mT, slopes)
+
+
+def covers(output: LinearOutput, sample: Samples) -> Bool[Array, ""] | bool:
+    """Tell whether the output is finite for all of one sample's readings. If it is not, they have no density."""
+    return output.is_defined is None or (output.is_defined[0] | ~sample.observed).all()
 
 
 def _times(matrices: Float[Array, "#time row column"], vectors: Float[Array, "time column"]) -> Array:

@@ -37,7 +37,10 @@ from jaxmhe.trajectory.problem import (
 _LEAST_PRICE = 0.1  # of a defect of one standard error
 _SLIGHT = 0.1  # below this price, the surcharge on defects is quadratic
 _UNDEFINED = 1e6  # of a sample at which the model is not finite
-_NEAR = 2.0  # in σ
+
+# In σ.
+_NEAR = 2.0
+_MOST_ROUNDING = 0.03  # a longer step is never negligible, however coarse one sensor's digits are
 
 
 class Shot(NamedTuple):
@@ -179,7 +182,7 @@ class ShootingProblem(NamedTuple):
         moves = self._beyond_rounding(whole.states - before.states, shot) / self.units[None]
         defects = self._beyond_rounding(shot.defects, shot) / self.units[None]
         squared_size = squared_change(before.path.errors, whole.path.errors) + (moves**2).max() + defects.max()
-        rounding = rounding_of(outputs * self.base.sensors.inverse_scale)
+        rounding = jnp.minimum(rounding_of(outputs * self.base.sensors.inverse_scale), _MOST_ROUNDING)
         is_sound = is_minimum & jnp.isfinite(squared_size) & (shot.undefined <= before.undefined)
         return verdict(descent, shot, cost, extra_cost, is_sound, squared_size, rounding)
 

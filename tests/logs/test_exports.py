@@ -122,7 +122,7 @@ def test_each_output_is_converted(export):
         ("a\n1\nBad\n3\n", {"y": ["a"]}, "none holds numbers. Row 3, column 'a': 'Bad'"),
         ("a,u\n1,2\n2,Bad\n", {"u": ["u"]}, "Row 3, column 'u'"),
         ("a,b\n1,2\n2,0\n", {"log": True}, "Column 'b': --log needs a positive"),
-        ("a,b\n1,2\n2,0\n", {"wrap": 360}, "--wrap is for one output"),
+        ("a,b\n1,2\n2,0\n", {"wrap": ["360"]}, "--wrap is for one output"),
     ],
 )
 def test_mistakes_name_their_cause(export, content, options, message):

@@ -64,3 +64,15 @@ def test_sensors_may_share_a_scale(read):
 def test_scales_that_do_not_fit(read, y, scale, message):
     with pytest.raises(ValueError, match=message):
         read(SCALED, y, scale=scale)
+
+
+@pytest.mark.parametrize(
+    ("text", "tags"),
+    [
+        ("t,a,b\n0,350,350\n0,20,20\n1,1,1\n", {}),
+        ("t,tag,v\n0,a,350\n0,a,20\n1,a,1\n0,b,350\n0,b,20\n1,b,1\n", {"tag": "tag", "value": "v"}),
+    ],
+)
+def test_only_the_sensors_with_a_period_are_averaged_as_angles(read, text, tags):
+    log = read(text, ["a", "b"], time="t", duplicates="mean", wrap=(None, 360), **tags)
+    assert log.y.tolist() == [[185, 5], [1, 1]]

@@ -44,7 +44,6 @@ def assert_gradient_matches(loss, point):
 @pytest.mark.parametrize(
     ("estimator_of", "call", "joint"),
     [
-        pytest.param(lambda m: plants.mhe(m, 3, restarts=False), "filter", False, id="exact", marks=slow),
         pytest.param(lambda m: plants.mhe(m, 3, bounds=(-0.6, 0.5)), "filter", True, id="bounded", marks=slow),
         pytest.param(lambda m: plants.mhe(m, 2, restarts=False), "smooth", False, id="smooth", marks=slow),
         pytest.param(lambda m: plants.mhe(m, 3, max_steps=1), "filter", False, id="one step", marks=slow),

@@ -154,6 +154,20 @@ def test_an_unstable_chaotic_plant_is_tracked_and_smoothed_in_float32():
 
 
 @slow
+def test_a_target_that_is_carried_off_is_found_again():
+    """At the start, the first sensor has almost no slope in the first state."""
+
+    def ranges(x, u, p):
+        return [jnp.hypot(x[0], x[1] - 10), jnp.hypot(1e-12 * x[0] + x[0] ** 2 / 10, x[1] + 10)]
+
+    model = NonlinearStateSpace(lambda x, u, p: x, ranges, 2, process=Gaussian(0.01), sensor=StudentT(4, 0.05))
+    places = np.where(np.arange(60)[:, None] < 20, [2.0, 0.0], [6.0, -3.0])
+    y = np.array([ranges(place, None, None) for place in places]) + 0.05 * np.random.default_rng(0).normal(size=(60, 2))
+    found = StateSpaceMHE(model, 5, 4.0, ([0, None], None)).filter(y, x0=[1e-9, 0])
+    assert_allclose(found.x[35:], places[35:], atol=0.3)
+
+
+@slow
 def test_an_unknown_rate_is_found_within_its_error_bar():
     truth = DIMER.model(np.inf)
     model = jax.tree.map(lambda leaf: 0.3 if leaf is truth.params["k"] else leaf, truth).augment(k=None)
@@ -170,10 +184,10 @@ def test_an_unknown_rate_is_found_within_its_error_bar():
     [jaxmhe.KalmanFilter, pytest.param(lambda model, prior: StateSpaceMHE(model, 5, prior), marks=slow)],
 )
 def test_a_parameter_that_the_data_cannot_reveal_keeps_a_wide_error_bar(estimator_of):
-    """The data show k·exp(−e/T) alone, until the temperature changes. They never show `unused`."""
+    """The data show k·exp(−e/T) alone, until the temperature changes. They never show `unused`, nor k's sensor."""
     model = NonlinearStateSpace(
         lambda x, u, p: 0.8 * x + p["k"] * jnp.exp(-p["e"] / u[1]) * u[:1],
-        lambda x, u, p: x,
+        lambda x, u, p: [x[0], p["k"]],
         states=1,
         inputs=2,
         params={"k": 2.0, "e": 1.0, "unused": 1.0},
@@ -181,7 +195,7 @@ def test_a_parameter_that_the_data_cannot_reveal_keeps_a_wide_error_bar(estimato
         sensor=Gaussian(0.05),
     )
     u = np.c_[np.sin(np.arange(400) / 3), np.where(np.arange(400) < 300, 1.0, 2.0)]
-    y = jaxmhe.simulate(model, u, key=jax.random.key(0)).y
+    y = np.where([True, False], jaxmhe.simulate(model, u, key=jax.random.key(0)).y, np.nan)
     estimator = estimator_of(model.augment(k=None, e=None, unused=None), [1, 0.5**2, 0.25**2, 4])
     found = estimator.filter(y, u, [0, 2.5, 0.8, 1])
     std = np.sqrt(np.diagonal(found.covariance, axis1=1, axis2=2))

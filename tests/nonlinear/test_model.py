@@ -1,5 +1,6 @@
 """Building a nonlinear model, and simulating it."""
 
+import copy
 import pickle
 
 import equinox as eqx
@@ -102,6 +103,37 @@ def test_a_closure_keeps_the_values_that_it_had_and_equal_ones_share_a_program()
         assert_allclose(jaxmhe.simulate(plant, key=KEY, steps=2, x0=[1, 1]).x[1], expected)
 
 
+def test_a_variable_that_has_changed_since_reaches_no_copy_and_no_other_precision():
+    first, _ = [model(lambda x, u, p: gain * x, states=1) for gain in (0.5, 2.0)]  # noqa: B023
+    y = np.array([1, np.nan, np.nan])
+    for plant, readings in (copy.deepcopy(first), y), (first, np.float32(y)):
+        assert_allclose(KalmanFilter(plant, 1.0).filter(readings, x0=[1]).x[:, 0], [1, 0.5, 0.25])
+    with pytest.raises(ValueError, match="f has to be traced again"):
+        jaxmhe.simulate(
+            eqx.tree_at(lambda plant: plant.params, first, 1.0, is_leaf=lambda node: node is None), key=KEY, steps=2
+        )
+
+
+def test_callbacks_and_rules_for_derivatives_tell_models_apart():
+    def build(gain, slope):
+        @jax.custom_jvp
+        def scaled(x):
+            return jax.pure_callback(lambda x: gain * x, x, x, vmap_method="broadcast_all") if gain else x
+
+        scaled.defjvp(lambda primals, tangents: (scaled(*primals), slope * tangents[0]))
+        return model(lambda x, u, p: scaled(x), states=1)
+
+    structures = [jax.tree.structure(build(*numbers)) for numbers in [(0.5, 1), (2.0, 1), (0, 1), (0, 2), (0, 2)]]
+    assert [structures.index(structure) for structure in structures] == [0, 1, 2, 3, 3]
+
+
+def test_the_size_of_a_noise_is_no_parameter_to_estimate_online():
+    plant = model(params={"q": 1.0, "other": 1.0}, g=lambda x, u, p: p["q"] * jnp.eye(2))
+    StateSpaceMHE(plant.augment(other=None), 3, 1.0)
+    with pytest.warns(RuntimeWarning, match="g depends on 'q'.*fit_noise"):
+        StateSpaceMHE(plant.augment(q=None), 3, 1.0)
+
+
 def test_constants_inside_a_jitted_function_tell_models_apart():
     def build(gain):
         return model(jax.jit(lambda x, u, p: jax.lax.scan(lambda x, _: (gain * x, None), x, length=1)[0]), **QUIET)
@@ -148,6 +180,8 @@ def root(x, u, params):
         (lambda: model(f=lambda x, u, p: x if x[0] > 0 else -x), "f, called.*jnp.where"),
         (lambda: model(f=lambda x, u, p: [x[1], x[2]]), "f reads past the end.*x has 2 entries"),
         (lambda: model(f=lambda x, u, p: x + u[1], inputs=1), "f reads past the end.*u has 1"),
+        (lambda: model(f=lambda x, u, p: x.at[0].add(u[1]), inputs=1), "f reads past the end"),
+        (lambda: model(f=lambda x, u, p: x * p[2], params=jnp.ones(2)), "f reads past the end"),
         (lambda: model(f=lambda x, u, p: x + u[0]), "^f"),
         (lambda: model(f=lambda x, u, p: x * p["k"], params={}), "f, called.*KeyError"),
         (lambda: model(h=lambda x, u, p: np.sin(x)), "h, called.*jax.numpy"),

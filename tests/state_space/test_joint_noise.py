@@ -53,6 +53,8 @@ def test_a_simulated_process_has_its_scale_matrix():
     run = jaxmhe.simulate(model, key=jax.random.key(0), steps=20_000)
     assert_allclose(np.cov(run.x.T), PROCESS, atol=0.01)
     assert_allclose(np.cov(run.e.T), [[0.2, 0.1, 0], [0.1, 0.3, 0], [0, 0, 4]], rtol=0.04, atol=0.02)
+    other = jaxmhe.simulate(model, key=jax.random.key(0), steps=20_000, noise=MultivariateT(np.inf, SCALE))
+    assert_allclose(np.cov(other.e.T), SCALE, atol=0.02)
 
 
 @pytest.mark.parametrize(

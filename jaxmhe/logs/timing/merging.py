@@ -48,7 +48,7 @@ def merge_by_slot(
 ) -> np.ndarray:
     """Merge the rows of `values` into one for each slot from 0 up to `length`. A slot that has none gets NaN."""
     merged = pd.DataFrame(values).groupby(slots).agg(rule or "mean")
-    for series, period in enumerate(periods):
+    for series, period in enumerate(periods[: values.shape[-1]]):
         if period is not None and rule in (None, "mean"):
             merged[series] = _mean_angles(pd.Series(values[:, series]), slots, period)
     return merged.reindex(range(length)).to_numpy(np.float64)
