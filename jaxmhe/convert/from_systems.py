@@ -105,13 +105,13 @@ def _from_transfer_functions(
 
 def _in_delays(numerator: ArrayLike, denominator: ArrayLike) -> _Transfer:
     """Rewrite a transfer function in z as one in q⁻¹."""
-    numerator = np.trim_zeros(np.asarray(numerator, float), "f")
-    denominator = np.trim_zeros(np.asarray(denominator, float), "f")
-    delay = len(denominator) - len(numerator)
+    above: np.ndarray = np.trim_zeros(np.asarray(numerator, float), "f")
+    below: np.ndarray = np.trim_zeros(np.asarray(denominator, float), "f")
+    delay = len(below) - len(above)
     if delay < 0:
         raise ValueError("The numerator is longer than the denominator, so the output would precede the input.")
-    leading = denominator[0]
-    return _Transfer(np.pad(numerator, (delay, 0)) / leading, tuple(np.trim_zeros(denominator / leading, "b")))
+    leading = below[0]
+    return _Transfer(np.pad(above, (delay, 0)) / leading, tuple(np.trim_zeros(below / leading, "b")))
 
 
 def _require_one_output(outputs: int) -> None:
