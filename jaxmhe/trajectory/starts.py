@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxmhe.engine import trees
+from jaxmhe.engine import selection, trees
 from jaxmhe.trajectory.problem import Errors
 from jaxmhe.trajectory.samples import Samples
 
@@ -46,7 +46,8 @@ def of_window(
     if shown is None:
         return trees.stack(starts)
 
-    size = jnp.abs(surprise).max()
+    # Not `max`, whose gradient is 0/0 if the compiler rounds its argument in two ways.
+    size = jnp.abs(selection.selected(surprise, jnp.abs(surprise).argmax()))
     jump_size = jnp.minimum(_WIDE * size, jnp.finfo(size.dtype).eps ** -0.25)
     age = jnp.arange(len(samples.y))[::-1, None]
     missed = _missed_jump(last, as_spike, samples.observed, age, jump_size)
