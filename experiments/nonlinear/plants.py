@@ -1,4 +1,4 @@
-"""Two batch reactors (Haseltine and Rawlings, 2005) and a coordinated turn (Arasaratnam and Haykin, 2009)."""
+"""Two batch reactors (Haseltine and Rawlings) and a coordinated turn (Arasaratnam and Haykin)."""
 
 import math
 from collections.abc import Callable
