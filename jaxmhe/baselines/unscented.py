@@ -29,7 +29,7 @@ from jaxmhe.trajectory.general import Updated
 class UnscentedKalmanFilter(BuiltInEstimator[StateSpaceEstimate]):
     """The unscented Kalman filter, with 2n + 1 sigma points. It takes each noise to be Gaussian with the model's σ.
 
-    It needs no derivative of the model. For a linear one it is the Kalman filter.
+    For a linear model it is the Kalman filter.
 
     Args:
         model: A `StateSpace` or a `NonlinearStateSpace`.

@@ -18,8 +18,7 @@ from jaxmhe.models.protocol import Equations, LinearOutput, LinearTransition
 from jaxmhe.models.slopes import with_curvature
 from jaxmhe.solvers.barrier import PseudoMeasurements
 from jaxmhe.trajectory import parabolas
-
-States = Float[Array, "time state"]
+from jaxmhe.trajectory.problem import States
 
 _FEW_STATES = 4  # for which forward mode is the faster
 _LEAST_PIVOT = 1e-3  # as a share of its row of W

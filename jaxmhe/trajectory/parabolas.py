@@ -36,8 +36,9 @@ def motions(
     """
     errors, weights, curvatures, bends = parabolas
     curvatures = _away_from_zero(curvatures, weights)
+    kept_share = 1 - weights / curvatures
     if bends is None:
-        mean = sigma * errors * (1 - weights / curvatures)
+        mean = sigma * errors * kept_share
         return Motion(linear.a, linear.drift, linear.g, mean, sigma**2 / curvatures, samples.is_real), None
 
     # By Sherman and Morrison, (a I − b d dᵀ)⁻¹ = I/a + b d dᵀ/(a · (a − b |d|²)).
@@ -46,14 +47,13 @@ def motions(
     across = _dot_each(squares, curvatures) / jnp.where(lengths > 0, lengths, 1)
     across = jnp.where(lengths > 0, across, 1)
     variances = bends.size / (across * _away_from_zero(across - bends.size * lengths, across))
-    own_means = errors * (1 - weights / curvatures)
     means = -variances * _dot_each(bends.direction, weights * errors)
 
     time, size = errors.shape
     identity = jnp.broadcast_to(jnp.eye(size, dtype=errors.dtype), (time, size, size))
     basis = sigma[:, :, None] * jnp.concatenate([identity, bends.direction.mT], 2)
     g = _dot_each(jnp.broadcast_to(linear.g, (time, *linear.g.shape[1:])), basis)
-    mean = jnp.hstack([own_means, means])
+    mean = jnp.hstack([errors * kept_share, means])
     return Motion(linear.a, linear.drift, g, mean, jnp.hstack([1 / curvatures, variances]), samples.is_real), basis
 
 
