@@ -33,3 +33,18 @@ def test_sampler_passes_kolmogorov_smirnov(nu, x64):
 def test_bad_noise_is_refused(nu, sigma):
     with pytest.raises(ValueError, match=r"nu|sigma"):
         jaxmhe.StudentT(nu, sigma)
+
+
+def test_a_noise_prints_its_values():
+    for text in (
+        "StudentT(nu=3, sigma=0.5)",
+        "Gaussian(sigma=1e-06)",
+        "MultivariateT(nu=4, scale=[[2, 0.5], [0.5, 1]])",
+        "ContaminatedGaussian(sigma=1, rate=0.1, outlier_sigma=10)",
+        "Resampled(residuals=[-1, 0, 1])",
+    ):
+        noise = eval(f"jaxmhe.{text}")
+        assert repr(noise) == str(noise) == text
+    assert repr(jaxmhe.Resampled(np.arange(500))) == "Resampled(residuals=<500 values>)"
+    assert "shape=()" in repr(jax.eval_shape(lambda: jaxmhe.StudentT(3, 1)))
+    jax.jit(lambda sigma: len(repr(jaxmhe.Gaussian(sigma))))(1.0)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from jaxmhe.arguments import checks
 from jaxmhe.arguments.checks import Numbers
 from jaxmhe.engine import elementary, factors, trees
-from jaxmhe.models.noise import Noise
+from jaxmhe.models.noise import Noise, as_call
 
 
 class MultivariateT(eqx.Module):
@@ -68,6 +68,9 @@ class MultivariateT(eqx.Module):
             The draws, with the entries on the last axis.
         """
         return JointNoise.of((self,)).sample(key, (*shape, self.size))
+
+    def __repr__(self) -> str:
+        return as_call(self)
 
 
 class JointNoise(Noise):

@@ -3,12 +3,14 @@
 The formulas are written in 1/ν, so that values and derivatives are smooth up to the Gaussian limit.
 """
 
+import dataclasses
 import math
 from typing import ClassVar, Self, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
@@ -22,6 +24,7 @@ Errors = Float[Array, "*shape"]
 
 _TERMS_FOR_ONE = 5  # gives t's quantile within 3% from ν = 2 up
 _TERMS_FOR_MANY = 9  # set by simulation
+_MOST_PRINTED = 8
 
 
 class Noise(eqx.Module):
@@ -169,6 +172,9 @@ class StudentT(Noise):
     def inverse_nu(self) -> Float[Array, ""]:
         return 1 / self.nu
 
+    def __repr__(self) -> str:
+        return as_call(self)
+
 
 class Gaussian(Noise):
     """Gaussian noise.
@@ -202,6 +208,9 @@ class Gaussian(Noise):
         """
         return residual
 
+    def __repr__(self) -> str:
+        return as_call(self)
+
 
 class StandardNoise(Noise):
     """Noise with σ = 1, for errors that are in units of their σ. With an array of 1/ν it is several, side by side."""
@@ -228,6 +237,23 @@ def as_gaussian(noise: Noise) -> Gaussian:
     gaussian = object.__new__(Gaussian)  # σ has been checked, and keeps its precision
     object.__setattr__(gaussian, "sigma", noise.sigma)
     return gaussian
+
+
+def as_call(noise: eqx.Module) -> str:
+    """Write a noise as the call that makes it, to six digits. If its values are not known, give their shapes."""
+    values = {field.name: getattr(noise, field.name) for field in dataclasses.fields(noise)}
+    if checks.is_traced(noise) or not all(eqx.is_inexact_array_like(value) for value in values.values()):
+        return eqx.tree_pformat(noise)
+    arguments = [f"{name}={_as_text(np.asarray(value))}" for name, value in values.items()]
+    return f"{type(noise).__name__}({', '.join(arguments)})"
+
+
+def _as_text(values: np.ndarray) -> str:
+    if not values.ndim:
+        return f"{float(values):g}"
+    if len(values) > _MOST_PRINTED:
+        return f"<{' by '.join(map(str, values.shape))} values>"
+    return f"[{', '.join(map(_as_text, values))}]"
 
 
 def rescaled(tree: Tree, scale: Float[Array, ""] | float) -> Tree:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxmhe.arguments import checks
 from jaxmhe.arguments.checks import Numbers
 from jaxmhe.models.multivariate import MultivariateT
-from jaxmhe.models.noise import Gaussian, Noise
+from jaxmhe.models.noise import Gaussian, Noise, as_call
 
 
 class ContaminatedGaussian(eqx.Module):
@@ -51,6 +51,9 @@ class ContaminatedGaussian(eqx.Module):
         sigma = jnp.where(jax.random.bernoulli(outlier_key, self.rate, shape), self.outlier_sigma, self.sigma)
         return sigma * jax.random.normal(size_key, shape, sigma.dtype)
 
+    def __repr__(self) -> str:
+        return as_call(self)
+
 
 class Resampled(eqx.Module):
     """Noise that is drawn from measured errors.
@@ -86,6 +89,9 @@ class Resampled(eqx.Module):
             The draws.
         """
         return jax.random.choice(key, self.residuals, shape)
+
+    def __repr__(self) -> str:
+        return as_call(self)
 
 
 Distribution = Noise | ContaminatedGaussian | Resampled
