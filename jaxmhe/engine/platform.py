@@ -12,7 +12,7 @@ from typing import NamedTuple, ParamSpec, TypeVar
 import jax
 from jaxtyping import PyTree
 
-from jaxmhe.engine import internals
+from jaxmhe.engine import internals, memory
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -43,17 +43,33 @@ class _Trace(NamedTuple):
 _ENGINES = {engine.value: engine for engine in Engine}
 _OUTSIDE = _Trace()
 _trace: ContextVar[_Trace] = ContextVar("trace", default=_OUTSIDE)
+_forced: ContextVar[str | None] = ContextVar("forced", default=None)
 
 
 def requested() -> Engine | None:
     """Find the engine that JAXMHE_ENGINE or this JAX forces. None leaves the choice to the device."""
-    name = os.environ.get("JAXMHE_ENGINE")
+    name = _forced.get() or os.environ.get("JAXMHE_ENGINE")
     if name and name not in _ENGINES:
         raise ValueError(f'JAXMHE_ENGINE must be "plain", "cpu" or "accelerator", or be unset; it is {name!r}.')
     if name != "plain" and internals.missing():
         internals.warn_of_fall_back()
         return Engine.PLAIN
     return _ENGINES[name] if name else None
+
+
+@contextlib.contextmanager
+def as_on_a_cpu() -> Iterator[None]:
+    """Trace code for a CPU, whatever the device and JAXMHE_ENGINE. JAX keeps apart the traces for a default device."""
+    try:
+        device = jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS leaves it out
+        device = jax.local_devices()[0]
+    token = _forced.set(Engine.CPU.value)
+    try:
+        with jax.default_device(device):
+            yield
+    finally:
+        _forced.reset(token)
 
 
 def is_plain() -> bool:
@@ -132,11 +148,16 @@ def devices() -> list[jax.Device]:  # pyright: ignore[reportInvalidTypeForm]
     return jax.devices(getattr(default, "platform", default))
 
 
+def room() -> float:
+    """Give the bytes that this process may use on its device."""
+    return memory.host_bytes() if on_cpu() and devices()[0].platform == "cpu" else _accelerator_bytes()
+
+
 def require_room(needed: float, what: str, remedy: str) -> None:
-    """Refuse work that needs more bytes than the device has."""
-    room = _host_bytes() if on_cpu() and devices()[0].platform == "cpu" else _accelerator_bytes()
-    if needed > room:
-        raise ValueError(f"{what} needs {needed / 1e9:.3g} GB, and the device has {room / 1e9:.3g} GB. {remedy}")
+    """Refuse work that needs more bytes than that."""
+    available = room()
+    if needed > available:
+        raise ValueError(f"{what} needs {needed / 1e9:.3g} GB, and the device has {available / 1e9:.3g} GB. {remedy}")
 
 
 def check_work_limit(operations: float, what: str, remedy: str) -> None:
@@ -155,13 +176,3 @@ def planned_bytes(program: jax.stages.Compiled) -> int:
 def _accelerator_bytes() -> float:
     statistics = jax.local_devices()[0].memory_stats() or {}
     return statistics.get("bytes_limit", math.inf)
-
-
-def _host_bytes() -> float:
-    with contextlib.suppress(ImportError, ValueError):  # Windows has neither figure
-        import resource
-
-        physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-        limit = resource.getrlimit(resource.RLIMIT_AS)[0]
-        return min(physical, limit) if limit > 0 else physical
-    return math.inf

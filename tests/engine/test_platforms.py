@@ -153,6 +153,6 @@ def test_no_matrix_product_is_left_to_tf32(name, monkeypatch):
     ],
 )
 def test_work_that_cannot_fit_names_the_setting_to_lower(work, setting, monkeypatch):
-    monkeypatch.setattr(platform, "_host_bytes", lambda: 10**8)
-    with pytest.raises(ValueError, match=rf"needs .* GB, and the device has 0.1 GB. {setting}"):
+    monkeypatch.setenv("SLURM_MEM_PER_NODE", "100")
+    with pytest.raises(ValueError, match=rf"needs .* GB, and the device has 0.105 GB. {setting}"):
         work()
