@@ -7,6 +7,8 @@ MAX_HORIZON = 2000
 MAX_FORECAST = 100_000
 MAX_RUNS = 2**31  # of a study
 MAX_STEPS = 10**6  # of a study
+MAX_CELLS = 10_000  # of a grid
+MAX_PROGRAMS = 100  # that a grid compiles
 MAX_COEFFICIENTS = 30  # of each polynomial in a fit
 MAX_DELAY = 400
 

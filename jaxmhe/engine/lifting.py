@@ -70,7 +70,8 @@ class Lifted(Generic[Result]):
 
     def __call__(self, *arguments: PyTree) -> Result:
         code = self.code
-        operands = jax.tree.leaves(arguments)
+        leaves = zip(jax.tree.leaves(arguments), code.program.in_avals, strict=True)
+        operands = [leaf if leaf.dtype == like.dtype else leaf.astype(like.dtype) for leaf, like in leaves]
         if code.lifted_ids:
             results = _evaluate(code.program, dict(zip(code.lifted_ids, self.numbers, strict=True)), *operands)  # pyright: ignore[reportArgumentType]
         else:

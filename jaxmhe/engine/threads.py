@@ -22,16 +22,17 @@ def in_threads(
     items: Iterable[Item],
     devices: Iterable[jax.Device],  # pyright: ignore[reportInvalidTypeForm]
     ahead: int = 2,
+    most: int = _MAX_THREADS,
 ) -> Iterator[Result]:
     """`map`. If `devices` is one CPU, whose compiled loops use about one core, each core takes an item.
 
-    While one item is slow, each core may run `ahead` by so many.
+    While one item is slow, each core may run `ahead` by so many. No more than `most` items are at work at once.
     """
     is_one_cpu = [device.platform for device in devices] == ["cpu"]
     if not is_one_cpu or platform.is_plain() or jax.config.jax_disable_jit:  # pyright: ignore[reportAttributeAccessIssue]
         yield from map(function, items)
         return
-    workers = min(_cores(), _MAX_THREADS)
+    workers = min(_cores(), _MAX_THREADS, most)
     callers = settings.current()
 
     def work(item: Item) -> Result:

@@ -65,6 +65,25 @@ class Response(NamedTuple):
     signal: Float[Array, "time *outputs"]
 
 
+class Draws(NamedTuple):
+    """All that chance adds to a run, or to one sample of it. None stands for a kind that never happens."""
+
+    e: Float[Array, "*time outputs"]
+    w: Float[Array, "*time noises"]
+    spikes: Float[Array, "*time outputs"] | None
+    jumps: Float[Array, "*time noises"] | None
+    is_missing: Bool[Array, "*time outputs"] | None
+
+    def measured(self, signal: Float[Array, "*time outputs"]) -> Float[Array, "*time outputs"]:
+        y = signal + self.e if self.spikes is None else signal + self.e + self.spikes
+        return y if self.is_missing is None else jnp.where(self.is_missing, jnp.nan, y)
+
+    def run(self, response: Response) -> Run:
+        spikes = jnp.zeros_like(self.e) if self.spikes is None else self.spikes
+        jumps = jnp.zeros_like(self.w) if self.jumps is None else self.jumps
+        return Run(self.measured(response.signal), response.x, self.e, response.signal, spikes, jumps)
+
+
 def simulate(
     model: Model,
     u: Numbers | None = None,
@@ -190,37 +209,50 @@ def draw(
     e: Float[Array, "time *outputs"] | None = None,
 ) -> Run:
     """Simulate a run from checked arguments. `e` replaces the draws of the sensors' noise."""
-    sensor_shape = (len(u), *model.output_shape)
-    process_shape = (len(u), *model.equations.noise_shape)
+    if e is None:
+        e = sensor_draws(model, key, len(u))
+    drawn = all_draws(model, events, key, e.astype(u.dtype), process_draws(model, key, len(u)))
+    return drawn.run(respond(model, u, drawn.w, x0, drawn.jumps))
+
+
+def sensor_draws(model: Model, key: PRNGKeyArray, steps: int) -> Float[Array, "time *outputs"]:
+    return noise_of(model.sensor_noise, key, (steps, *model.output_shape))
+
+
+def process_draws(model: Model, key: PRNGKeyArray, steps: int) -> Float[Array, "time noises"] | None:
+    """Draw w. It is None if w is e."""
+    if model.is_innovation_form:
+        return None
+    return model.process_noise.sample(jax.random.fold_in(key, _PROCESS_NOISE), (steps, *model.equations.noise_shape))
+
+
+def all_draws(
+    model: Model,
+    events: Disturbances,
+    key: PRNGKeyArray,
+    e: Float[Array, "time *outputs"],
+    w: Float[Array, "time noises"] | None,
+) -> Draws:
+    """Complete the draws of the noises with outliers, faults and gaps."""
 
     def faults(stream: int, rate: Array | None, sigma: Array, shape: tuple[int, ...]) -> Array | None:
         if rate is None:
             return None
         scale = _USUAL_FAULT * sigma[None] if events.fault_scale is None else events.fault_scale
-        size = scale.astype(u.dtype) * jax.random.normal(jax.random.fold_in(key, stream + 1), shape, u.dtype)
+        size = scale.astype(e.dtype) * jax.random.normal(jax.random.fold_in(key, stream + 1), shape, e.dtype)
         return jnp.where(jax.random.bernoulli(jax.random.fold_in(key, stream), rate, shape), size, 0)
 
-    if e is None:
-        e = noise_of(model.sensor_noise, key, sensor_shape)
-    e = e.astype(u.dtype)
     if events.outliers is not None:
         e = jax.vmap(jnp.where)(events.outliers.is_placed, events.outliers.values, e)
-    spikes = faults(_SPIKES, events.spike_rate, model.sensor_noise.sigma, sensor_shape)
-    jumps = faults(_JUMPS, events.jump_rate, model.process_noise.sigma, process_shape)
-
-    if model.is_innovation_form:
-        w = e
-    else:
-        w = model.process_noise.sample(jax.random.fold_in(key, _PROCESS_NOISE), process_shape)
-        jumps = None if jumps is None else jumps.at[0].set(0)  # a jump comes with w, and none leads into x0
-    x, signal = respond(model, u, w, x0, jumps)
-
-    y = signal + e if spikes is None else signal + e + spikes
+    w = e if w is None else w
+    spikes = faults(_SPIKES, events.spike_rate, model.sensor_noise.sigma, e.shape)
+    jumps = faults(_JUMPS, events.jump_rate, model.process_noise.sigma, w.shape)
+    if jumps is not None and not model.is_innovation_form:
+        jumps = jumps.at[0].set(0)  # a jump comes with w, and none leads into x0
+    is_missing = None
     if events.gap_rate is not None:
-        y = jnp.where(jax.random.bernoulli(jax.random.fold_in(key, _GAPS), events.gap_rate, sensor_shape), jnp.nan, y)
-    spikes = jnp.zeros_like(e) if spikes is None else spikes
-    jumps = jnp.zeros_like(w) if jumps is None else jumps
-    return Run(y, x, e, signal, spikes, jumps)
+        is_missing = jax.random.bernoulli(jax.random.fold_in(key, _GAPS), events.gap_rate, e.shape)
+    return Draws(e, w, spikes, jumps, is_missing)
 
 
 def respond(
@@ -234,9 +266,12 @@ def respond(
     equations = model.equations
     if equations.is_linear:
         return linear_scan(_step, equations, x0, (u, w, jumps))
-    if jumps is not None:  # G may change, so each goes with the noise that leads into its sample
-        w = w + jnp.pad(jumps[1:], ((0, 1), (0, 0)))
-    return loops.scan(partial(_step, equations), x0, (u, w, None))[1]
+    return loops.scan(partial(_step, equations), x0, (u, with_jumps(w, jumps), None))[1]
+
+
+def with_jumps(w: Float[Array, "time noises"], jumps: Float[Array, "time noises"] | None) -> Array:
+    """Add a state-space model's jumps to its process noise. G may change, so each goes with the w that leads to it."""
+    return w if jumps is None else w + jnp.pad(jumps[1:], ((0, 1), (0, 0)))
 
 
 def _step(equations: Equations, x: Array, sample: tuple[Array, Array, Array | None]) -> tuple[Array, Response]:

@@ -32,7 +32,7 @@ def read(path: PathLike, kind: str, formats: Mapping[int, Shapes], owner: str) -
 
 def read_with_format(path: PathLike, kind: str, formats: Mapping[int, Shapes], owner: str) -> Archive | None:
     """`read`, with the format too. Nothing is unpickled."""
-    damaged = f"{path} is damaged, or is not a jaxmhe {kind}. It is left as it is; name another file, or remove it."
+    damaged = damage_message(path, kind)
     try:
         with Path(path).open("rb") as stream, np.load(stream, allow_pickle=False) as file:
             is_of_kind = str(file["kind"]) == kind
@@ -55,3 +55,7 @@ def read_with_format(path: PathLike, kind: str, formats: Mapping[int, Shapes], o
         if formats[version][name] not in (array.shape, None) or array.dtype.kind not in "fiub":
             raise ValueError(damaged)
     return Archive(version, arrays) if is_owned else None
+
+
+def damage_message(path: PathLike, kind: str) -> str:
+    return f"{path} is damaged, or is not a jaxmhe {kind}. It is left as it is; name another file, or remove it."

@@ -1,101 +1,111 @@
-"""A study's checkpoint: whose it is, and how its totals are stored.
+"""The file in which a study keeps its totals. The cells of a grid share one, and lie in it one after another.
 
 Format 1 has `done` and `moments`. Format 2 adds `scores`, `pairs`, the histograms' filled `cells` and their `counts`,
-and `programs`, a digest of the user's own code. Format 3, for a study that has such code, adds `release`, a digest of
-jaxmhe's. Format 4, for an ARMAX study with gaps, has the same arrays, and says that its observer allowed for them.
+and `programs`, a digest of the user's own code. Format 3 adds `release`, a digest of jaxmhe's. Format 4 has the same
+arrays, and says that an ARMAX observer allowed for gaps. Format 5 adds `coverage`, `state_errors` and `nees`. Its tables
+are flat and joined for all studies that have begun, and `filled` says how many of `cells` belong to each.
 """
 
 import hashlib
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxmhe.estimators.base import Estimator
-from jaxmhe.models.samplers import Distribution
-from jaxmhe.storage import archives, owners
+from jaxmhe.storage import archives
 from jaxmhe.storage.atomic import FileBusyError, PathLike, require_folder
-from jaxmhe.studies.digests import Digest, of_release
+from jaxmhe.studies.digests import of_release
+from jaxmhe.studies.histograms import Sparse
+from jaxmhe.studies.identity import Identity
 from jaxmhe.studies.layout import Tables
-from jaxmhe.studies.parts import Part
-from jaxmhe.studies.plan import Plan
-from jaxmhe.studies.user_code import AnyEstimator
 
 _KIND = "study checkpoint"
+_DIGEST = (hashlib.sha256().digest_size,)
+_FORMAT_1 = {"done": (), "moments": None}
+_FORMAT_2 = _FORMAT_1 | {"scores": None, "pairs": None, "cells": None, "counts": None, "programs": _DIGEST}
+_FORMAT_3 = _FORMAT_2 | {"release": _DIGEST}
+_FORMAT_5 = _FORMAT_3 | {"coverage": None, "state_errors": None, "nees": None, "filled": None}
+_FORMATS = {1: _FORMAT_1, 2: _FORMAT_2, 3: _FORMAT_3, 4: _FORMAT_3, 5: _FORMAT_5}
+
+
+class Totals(NamedTuple):
+    """Those of one study."""
+
+    tables: Tables[np.ndarray]
+    histograms: Sparse
 
 
 class CheckpointFile:
-    """The file of one study. `owner` is its `fingerprint`, and `digests` are those of the user's code."""
-
-    def __init__(self, path: PathLike, owner: str, digests: list[Digest], has_armax_gaps: bool) -> None:
+    def __init__(self, path: PathLike, identity: Identity) -> None:
         self._path = path
-        self._owner = owner
-        self._digests = digests
-        self._has_armax_gaps = has_armax_gaps
-        texts = " ".join(digest.text for digest in digests)
+        self._identity = identity
+        texts = " ".join(digest.text for digest in identity.digests)
         self._code_digest = np.frombuffer(hashlib.sha256(texts.encode()).digest(), np.uint8)
         self._release = np.frombuffer(of_release(), np.uint8)
 
-    def write(self, tables: Tables[np.ndarray], runs_done: int) -> None:
-        filled_cells = np.flatnonzero(tables.counts)
-        arrays = {
-            "moments": tables.moments,
-            "scores": tables.scores,
-            "pairs": tables.pairs,
-            "counts": tables.counts.flat[filled_cells],
-            "cells": filled_cells.astype(np.int32),
+    def write(self, begun: Sequence[Totals], runs_done: int) -> None:
+        tables = {name: [getattr(study.tables, name).ravel() for study in begun] for name in Tables._fields}
+        arrays = {name: np.concatenate(parts) for name, parts in tables.items()} | {
+            "cells": np.concatenate([study.histograms.places for study in begun]),
+            "counts": np.concatenate([study.histograms.counts for study in begun]),
+            "filled": [len(study.histograms.places) for study in begun],
             "done": runs_done,
             "programs": self._code_digest,
+            "release": self._release,
         }
-        version = 4 if self._has_armax_gaps else 3 if self._digests else 2
-        if version > 2:
-            arrays["release"] = self._release
         try:
-            archives.write(self._path, _KIND, version, self._owner, arrays)
+            archives.write(self._path, _KIND, max(_FORMATS), self._identity.owner, arrays)
         except FileBusyError as error:
             warnings.warn(f"{error} The study carries on, with an older checkpoint.", RuntimeWarning, stacklevel=2)
 
-    def read_into(self, tables: Tables[np.ndarray]) -> int:
-        """Fill empty tables from the file, if there is one, and return how many runs they now hold."""
+    def read(self) -> dict[str, np.ndarray]:
+        """Give the file's arrays, for `restored`. Without a file there are none."""
         path = Path(self._path)
         if not path.exists():
             require_folder(path)
-            return 0
-        format_1 = {"done": (), "moments": tables.moments.shape}
-        format_2 = format_1 | {
-            "scores": tables.scores.shape,
-            "pairs": tables.pairs.shape,
-            "cells": None,
-            "counts": None,
-            "programs": self._code_digest.shape,
-        }
-        format_3 = format_2 | {"release": self._release.shape}
-        formats = {1: format_1, 2: format_2, 3: format_3, 4: format_3}
-        archive = archives.read_with_format(path, _KIND, formats, self._owner)
+            return {}
+        archive = archives.read_with_format(path, _KIND, _FORMATS, self._identity.owner)
         if archive is None:
             raise ValueError(f"The checkpoint {path} belongs to another study. It is left as it is; name another file.")
         version, stored = archive
         self._check_code(stored)
-        if self._has_armax_gaps and version < 4:
+        if self._identity.has_armax_gaps and version < 4:
             warnings.warn(
                 f"The runs in the checkpoint {path} are from a release whose ARMAX estimators, but for the Kalman "
                 "filter, could be far off after a gap. The study keeps them. To do them again, name another file.",
                 RuntimeWarning,
                 stacklevel=2,
             )
-        for name in stored.keys() & {"moments", "scores", "pairs"}:
-            getattr(tables, name)[...] = stored[name]
-        if "cells" in stored:
-            tables.counts.flat[stored["cells"]] = stored["counts"]
-        return int(stored["done"])
+        return stored
+
+    def restored(self, stored: Mapping[str, np.ndarray], empty: Sequence[Totals]) -> list[Totals]:
+        """Fill the totals of the studies that had begun. What an older format lacks stays empty."""
+        no_cells = np.zeros(0, np.int32)
+        filled = stored.get("filled", np.array([stored.get("cells", no_cells).size]))
+        begun = empty[: len(filled)]
+        for name in stored.keys() & Tables._fields:
+            tables = [getattr(study.tables, name) for study in begun]
+            for table, values in zip(tables, self._split(stored[name], [table.size for table in tables]), strict=True):
+                table[...] = values.reshape(table.shape)
+        places, counts = (self._split(stored.get(name, no_cells), filled) for name in ("cells", "counts"))
+        return [
+            Totals(study.tables, Sparse(study.histograms.shape, own_places, own_counts))
+            for study, own_places, own_counts in zip(begun, places, counts, strict=True)
+        ]
+
+    def _split(self, joined: np.ndarray, sizes: Sequence[int] | np.ndarray) -> list[np.ndarray]:
+        if joined.size != sum(sizes):
+            raise ValueError(archives.damage_message(self._path, _KIND))
+        return np.split(joined.ravel(), np.cumsum(sizes)[:-1])
 
     def _check_code(self, stored: Mapping[str, np.ndarray]) -> None:
         """Refuse the checkpoint if the user's code has changed."""
         if np.array_equal(stored.get("programs", self._code_digest), self._code_digest):
             return
         is_this_release = "release" in stored and np.array_equal(stored["release"], self._release)
-        if is_this_release or not any(digest.calls_jaxmhe for digest in self._digests):
+        if is_this_release or not any(digest.calls_jaxmhe for digest in self._identity.digests):
             raise ValueError(
                 f"The checkpoint {self._path} belongs to another study: one of your functions has changed, or the "
                 "release of JAX that traces them. It is left as it is; name another file."
@@ -106,36 +116,3 @@ class CheckpointFile:
             RuntimeWarning,
             stacklevel=2,
         )
-
-
-def fingerprint(
-    plan: Plan,
-    estimators: Mapping[str, AnyEstimator],
-    metric_names: list[str],
-    runs: int,
-    reference: str | None,
-    has_chosen_pairs: bool,
-) -> str:
-    """Hash a study's numbers and settings. The order and the quoted words are part of the checkpoint's format."""
-    model, u, x0, x0_covariance, disturbances, seed = plan.scenario
-    described_estimators = [
-        estimator if isinstance(estimator, Estimator) else _numbers_in(Part.of(estimator))
-        for estimator in estimators.values()
-    ]
-    numbers = [model, described_estimators, u, x0, x0_covariance, list(disturbances), seed]
-
-    optional: dict[str, object] = {}
-    if plan.noise is not None:
-        noise = plan.noise.value
-        kind = type(noise).__name__ if isinstance(noise, Distribution) else "function"
-        optional["noise"] = kind, _numbers_in(plan.noise)
-    if metric_names:
-        optional["metrics"] = metric_names, [_numbers_in(metric) for metric in plan.metrics], plan.layout.metric_shapes
-    if has_chosen_pairs:
-        optional["pairs"] = plan.layout.pairs
-    return owners.fingerprint([numbers, list(estimators), runs, reference, str(u.dtype), *sorted(optional.items())])
-
-
-def _numbers_in(function: Part) -> list[object]:
-    """A function counts in the fingerprint by its numbers alone. Its code has a digest of its own."""
-    return [np.asarray(value) if isinstance(value, float | np.generic) else value for value in function.data]

@@ -3,15 +3,17 @@
 import functools
 import hashlib
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, subjaxprs
+from jaxtyping import PyTree
 
-from jaxmhe.engine import packing
+from jaxmhe.engine import packing, platform, trees
+from jaxmhe.studies.parts import Part
 
 _PACKAGE = Path(__file__).parents[1]
 # What calls a user's code. The operations that these add to its trace are part of the checkpoint's format.
@@ -29,19 +31,25 @@ class Digest(NamedTuple):
     text: str = ""  #: empty if there is no code of the user's
     calls_jaxmhe: bool = False  #: if so, another release of jaxmhe may give the same code another digest
 
-    def joined(self, other: "Digest") -> "Digest":
-        return Digest(self.text + other.text, self.calls_jaxmhe or other.calls_jaxmhe)
 
+def of_call(call: Callable[..., PyTree], value: object, *argument_shapes: PyTree) -> Digest:
+    """Hash the program of `call(value, *arguments)` on a batch. It is traced for a CPU, so that every machine agrees.
 
-NO_CODE = Digest()
-
-
-def of_program(traced: jax.stages.Traced) -> Digest:
-    """Hash a program and its constants. It is lowered for a CPU, so that every machine agrees."""
-    digest = hashlib.sha256(traced.lower(lowering_platforms=("cpu",)).as_text().encode())
+    Checkpoints store this hash, so the lowered text is part of their format. It holds the name of the jitted function,
+    which must stay a lambda, and the names of the result's fields.
+    """
+    batch = trees.with_first_axis(argument_shapes, 2)
+    batched_call = jax.jit(lambda part, batch: jax.vmap(lambda arguments: call(part.value, *arguments))(batch))
+    with platform.as_on_a_cpu():
+        traced = batched_call.trace(trees.shapes(Part.of(value)), batch)
+        digest = hashlib.sha256(traced.lower(lowering_platforms=("cpu",)).as_text().encode())
     for constant in traced.jaxpr.consts:
         digest.update(np.asarray(packing.as_numbers(constant)).tobytes())
     return Digest(digest.hexdigest(), any(map(_is_ours, _equations(traced.jaxpr.jaxpr))))
+
+
+def joined(digests: list[Digest]) -> Digest:
+    return Digest("".join(digest.text for digest in digests), any(digest.calls_jaxmhe for digest in digests))
 
 
 @functools.cache

@@ -1,39 +1,44 @@
 """The random numbers of a study. A run's draws depend on the seed and the run's index alone."""
 
+from typing import TypeVar
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray, UInt32
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from jaxmhe.baselines.particle import ParticleFilter
-from jaxmhe.engine import factors, packing
-from jaxmhe.models import simulation
-from jaxmhe.models.simulation import Run
-from jaxmhe.studies.plan import Plan
-from jaxmhe.studies.user_code import AnyEstimator
+from jaxmhe.engine import factors, packing, trees
+
+Tree = TypeVar("Tree")
 
 # The streams of a run's key. `simulation.draw` has those below 10.
 _START_STREAM = 10
 _ESTIMATOR_STREAM = 11
 
 
-def draw_run(plan: Plan, index: UInt32[Array, ""]) -> tuple[Run, PRNGKeyArray]:
-    """Simulate one run, and make a key for its estimators."""
-    model, u, x0, x0_covariance, disturbances, seed = plan.scenario
-    key = jax.random.fold_in(jax.random.wrap_key_data(jnp.asarray(seed), impl="threefry2x32"), index)
-    if x0_covariance is not None:
-        normal = jax.random.normal(jax.random.fold_in(key, _START_STREAM), x0.shape, u.dtype)
-        x0 = x0 + factors.square_root(x0_covariance, len(x0)) @ normal
-    e = None
-    if plan.noise is not None:
-        e = simulation.noise_of(plan.noise.value, key, (len(u), *model.output_shape))
-    run = simulation.draw(model, u, x0, disturbances, key, e)
-    return run, jax.random.fold_in(key, _ESTIMATOR_STREAM)
+def key_of_run(seed: UInt32[Array, " 2"], index: UInt32[Array, ""]) -> PRNGKeyArray:
+    return jax.random.fold_in(jax.random.wrap_key_data(jnp.asarray(seed), impl="threefry2x32"), index)
 
 
-def reseed(estimator: AnyEstimator, key: PRNGKeyArray) -> AnyEstimator:
+def key_shape() -> PRNGKeyArray:
+    """Give the shape and type of a run's key."""
+    return trees.shapes(jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32")))
+
+
+def first_state(
+    key: PRNGKeyArray, mean: Float[Array, " state"], covariance: Float[Array, "..."] | None, dtype: DTypeLike
+) -> Float[Array, " state"]:
+    if covariance is None:
+        return mean
+    normal = jax.random.normal(jax.random.fold_in(key, _START_STREAM), mean.shape, dtype)
+    return mean + factors.square_root(covariance, len(mean)) @ normal
+
+
+def reseed(estimator: Tree, key: PRNGKeyArray) -> Tree:
     """Mix a run's key into every key that an estimator holds, so that it draws other numbers in each run."""
-    bits = jax.random.bits(key, (2,), jnp.uint32)
+    bits = jax.random.bits(jax.random.fold_in(key, _ESTIMATOR_STREAM), (2,), jnp.uint32)
 
     @jnp.vectorize
     def mix(own_key: PRNGKeyArray) -> PRNGKeyArray:

@@ -1,7 +1,6 @@
 """The errors of the estimators on one block of runs, and their reduction to moments and histograms."""
 
 import dataclasses
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,22 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from jaxmhe.estimators.base import Estimator
 from jaxmhe.estimators.estimate import Estimate
 from jaxmhe.models.angles import Periods, whole_turns
 from jaxmhe.models.polynomials import padded
 from jaxmhe.models.simulation import Run
-from jaxmhe.studies import histograms
-from jaxmhe.studies.layout import ALL_FIELDS, Quantity, TableLayout, Tables
-from jaxmhe.studies.moments import block_moments
+from jaxmhe.studies import consistency, histograms
+from jaxmhe.studies.consistency import Consistency
+from jaxmhe.studies.groups import Group
+from jaxmhe.studies.layout import ALL_FIELDS, Gives, Quantity, TableLayout, Tables
+from jaxmhe.studies.moments import as_columns, block_moments, has_finite_sum
 from jaxmhe.studies.plan import Plan
-from jaxmhe.studies.user_code import AnyEstimator, apply_metric
 
 
 class BlockErrors(NamedTuple):
     """The errors of one estimator on one block, or along a first axis those of several."""
 
     moments: Float[Array, "*estimator field quantity column"]
+    consistency: Consistency
     squared_errors: Float[Array, "*estimator run column"]
     scores: Float[Array, "*estimator run score"]
     kept: Bool[Array, "*estimator run"]  #: the run belongs to the study, and its estimate is finite
@@ -32,7 +32,8 @@ class BlockErrors(NamedTuple):
 
 def measure(
     plan: Plan,
-    estimator: AnyEstimator,
+    group: Group,
+    gives: Gives,
     runs: Run,
     estimates: Estimate,
     reference: Estimate | None,
@@ -40,17 +41,17 @@ def measure(
 ) -> BlockErrors:
     """Compare one estimator's estimates with the truth. A run that is not finite is left out of all its figures."""
     dtype = runs.y.dtype
-    signal = _as_columns(runs.signal)
-    estimates = _in_same_turn(estimates, runs, plan.scenario.model.equations.wrap)
-    output = _as_columns(estimates.y).astype(dtype)
+    signal = as_columns(runs.signal)
+    estimates = _in_same_turn(estimates, runs, plan.layout.wrap)
+    output = as_columns(estimates.y).astype(dtype)
     squared_errors = (output - signal) ** 2
-    prediction_errors = jnp.abs(_as_columns(estimates.prediction) - signal).astype(dtype)
+    prediction_errors = jnp.abs(as_columns(estimates.prediction) - signal).astype(dtype)
 
-    if isinstance(estimator, Estimator):
-        kept = in_study & _has_finite_sum(output + squared_errors + prediction_errors)
+    if group.function is None:
+        kept = in_study & has_finite_sum(output + squared_errors + prediction_errors)
         has_prediction = kept
     else:  # a function need not predict
-        kept = in_study & _has_finite_sum(output + squared_errors)
+        kept = in_study & has_finite_sum(output + squared_errors)
         has_prediction = kept & jnp.isfinite(prediction_errors.sum(1))
 
     moments = {
@@ -67,16 +68,24 @@ def measure(
     moments[Quantity.UNCONVERGED] = block_moments(unconverged, kept, highest_power=1)
 
     table = jnp.stack([padded(moments[quantity].T, ALL_FIELDS).T for quantity in Quantity], 1)
-    return BlockErrors(table, squared_errors, _scores(plan, runs, estimates, squared_errors), kept)
+    return BlockErrors(
+        moments=table,
+        consistency=consistency.measure(plan.layout, gives, runs, estimates, kept, plan.error_unit),
+        squared_errors=squared_errors,
+        scores=_scores(plan.layout, group, runs, estimates, squared_errors),
+        kept=kept,
+    )
 
 
-def tabulate(plan: Plan, errors: BlockErrors, counts: UInt32[Array, "series cell bin"]) -> Tables[Array]:
-    """Reduce the errors of all estimators over the block's runs. The histograms add to `counts`."""
+def tabulate(errors: BlockErrors, layout: TableLayout) -> Tables[Array]:
+    """Reduce the errors of all estimators over the block's runs."""
     return Tables(
         moments=errors.moments.swapaxes(0, 1),
         scores=jax.vmap(_score_moments, out_axes=1)(errors.scores, errors.kept),
-        pairs=_paired_differences(errors, plan.layout),
-        counts=_add_to_histograms(plan, errors, counts),
+        pairs=_paired_differences(errors, layout),
+        coverage=errors.consistency.coverage.swapaxes(0, 1),
+        state_errors=errors.consistency.state_errors.swapaxes(0, 1),
+        nees=errors.consistency.nees.swapaxes(0, 1),
     )
 
 
@@ -87,14 +96,6 @@ def _in_same_turn(estimates: Estimate, runs: Run, wrap: Periods) -> Estimate:
     y = estimates.y - whole_turns(estimates.y - runs.signal, wrap)
     prediction = estimates.prediction - whole_turns(estimates.prediction - runs.signal, wrap)
     return dataclasses.replace(estimates, y=y, prediction=prediction)
-
-
-def _as_columns(values: Float[Array, "run steps *outputs"]) -> Float[Array, "run column"]:
-    return jnp.moveaxis(values, 1, -1).reshape(len(values), -1)
-
-
-def _has_finite_sum(values: Float[Array, "run column"]) -> Bool[Array, " run"]:
-    return jnp.isfinite(values @ jnp.ones(values.shape[1], values.dtype))
 
 
 def _squared_distances(first: Estimate, second: Estimate) -> Float[Array, "run steps"]:
@@ -116,12 +117,12 @@ def _unconverged(estimates: Estimate, steps: int) -> Bool[Array, "run steps"]:
 
 
 def _scores(
-    plan: Plan, runs: Run, estimates: Estimate, squared_errors: Float[Array, "run column"]
+    layout: TableLayout, group: Group, runs: Run, estimates: Estimate, squared_errors: Float[Array, "run column"]
 ) -> Float[Array, "run score"]:
     """Each run's mean squared error, and then the entries of each metric."""
     scores = [squared_errors.mean(1, keepdims=True)]
-    for metric, width in zip(plan.metrics, plan.layout.metric_widths, strict=True):
-        values = jax.vmap(partial(apply_metric, metric.value))(runs, estimates)
+    for metric, width in zip(group.metrics, layout.metric_widths, strict=True):
+        values = jax.vmap(metric.__call__)(runs, estimates)
         entries = jax.lax.collapse(values[..., None], 1).astype(squared_errors.dtype)
         scores.append(padded(entries, width))
     return jnp.hstack(scores)
@@ -145,7 +146,7 @@ def _paired_differences(errors: BlockErrors, layout: TableLayout) -> Float[Array
     return jax.lax.map(difference, pairs).swapaxes(0, 1)
 
 
-def _add_to_histograms(
+def add_to_histograms(
     plan: Plan, errors: BlockErrors, counts: UInt32[Array, "series cell bin"]
 ) -> UInt32[Array, "series cell bin"]:
     layout = plan.layout

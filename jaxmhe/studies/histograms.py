@@ -7,6 +7,7 @@ A series is one output of one estimator. It has a histogram for each cell, which
 """
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,39 @@ _MAX_HISTOGRAMS = 2**15
 _DROPPED_BITS = 19  # of the mantissa's 23, which leaves 16 bins for each exponent
 _FIRST_BIN = (127 - 72) * 16  # the leading bits of 2⁻⁷²
 _MAX_RATIO = 1.018  # between a reported error and either edge of its bin
+
+
+class Sparse(NamedTuple):
+    """A table of counts without its empty bins, which are most. A grid keeps one for each of its studies."""
+
+    shape: tuple[int, ...]
+    places: Int[np.ndarray, " filled"]  #: in the flattened table, in rising order
+    counts: Int[np.ndarray, " filled"]
+
+    @classmethod
+    def of(cls, table: Int[np.ndarray, "..."]) -> "Sparse":
+        places = np.flatnonzero(table != 0)
+        counts = table.ravel()[places]
+        return cls(table.shape, places.astype(np.int32), counts.astype(np.min_scalar_type(counts.max(initial=0))))
+
+    @classmethod
+    def empty(cls, shape: tuple[int, ...]) -> "Sparse":
+        return cls(shape, np.zeros(0, np.int32), np.zeros(0, np.uint8))
+
+    def dense(self) -> Int[np.ndarray, "..."]:
+        table = np.zeros(self.shape, np.int64)
+        table.ravel()[self.places] = self.counts
+        return table
+
+    def row(self, index: int) -> "Sparse":
+        """Index the first axis."""
+        size = math.prod(self.shape[1:])
+        first, end = np.searchsorted(self.places, [index * size, (index + 1) * size])
+        return Sparse(self.shape[1:], self.places[first:end] - index * size, self.counts[first:end])
+
+    def pooled(self) -> Int[np.ndarray, "1 bin"]:
+        """Add up all the histograms."""
+        return np.bincount(self.places % BINS, self.counts, BINS).astype(np.int64)[None]
 
 
 def pooled_steps(series: int, steps: int) -> int:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxmhe.models.angles import Periods
 from jaxmhe.studies import histograms
 
 Shape = tuple[int, ...]
@@ -29,20 +30,26 @@ class Quantity(IntEnum):
 
 
 class Tables(NamedTuple, Generic[Entry]):
-    """The totals of some runs, or their shapes. The names are part of the checkpoint's format.
+    """The moments of some runs, or their shapes. The first axis of each table holds the fields of `Moments`.
 
-    A run's scores are its mean squared error, and then the entries of each metric.
+    A run's scores are its mean squared error, and then the entries of each metric. The names are part of the
+    checkpoint's format.
     """
 
-    moments: Entry  #: (field, estimator, quantity, column), where the fields are those of `Moments`
+    moments: Entry  #: (field, estimator, quantity, column)
     scores: Entry  #: (field, estimator, score)
     pairs: Entry  #: (field, pair, column + score): the differences in squared error, and then in the scores
-    counts: Entry  #: (estimator × output, cell, bin): histograms of the squared error
+    coverage: Entry  #: (field, estimator, column)
+    state_errors: Entry  #: (field, estimator, state × steps): squared
+    nees: Entry  #: (field, estimator, steps)
 
-    @property
-    def moment_tables(self) -> tuple[Entry, Entry, Entry]:
-        """The tables whose first axis holds the fields of `Moments`."""
-        return self.moments, self.scores, self.pairs
+
+class Gives(NamedTuple):
+    """What an estimator gives besides ŷ, and the truth allows to be judged."""
+
+    std: bool
+    states: bool
+    covariance: bool
 
 
 @jax.tree_util.register_static
@@ -54,8 +61,11 @@ class TableLayout(NamedTuple):
     has_reference: bool  #: if so, the first group is the reference alone
     pairs: tuple[tuple[int, int], ...]  #: the estimators whose differences are kept, the lower index first
     metric_shapes: tuple[tuple[Shape, ...], ...]  #: for each metric, its shape for each estimator
-    states: int  #: the states of one estimator of each group, added up
+    gives: tuple[Gives, ...]  #: for each estimator
+    order: int  #: of the plant, or 0 if no estimator's states are judged
     output_shape: Shape  #: of one sample of y
+    wrap: Periods
+    numbers_per_run: int  #: that a block holds, besides the filters' scratch memory
 
     @property
     def estimators(self) -> int:
@@ -84,8 +94,19 @@ class TableLayout(NamedTuple):
             moments=(ALL_FIELDS, self.estimators, len(Quantity), self.columns),
             scores=(VARIANCE_FIELDS, self.estimators, self.scores),
             pairs=(VARIANCE_FIELDS, len(self.pairs), self.columns + self.scores),
-            counts=histograms.shape(self.estimators * self.outputs, self.steps),
+            coverage=(VARIANCE_FIELDS, self.estimators, self.columns),
+            state_errors=(VARIANCE_FIELDS, self.estimators, self.steps * self.order),
+            nees=(VARIANCE_FIELDS, self.estimators, self.steps),
         )
+
+    @property
+    def moment_count(self) -> int:
+        return sum(map(math.prod, self.shapes()))
+
+    @property
+    def histogram_shape(self) -> tuple[int, int, int]:
+        """(estimator × output, cell, bin)."""
+        return histograms.shape(self.estimators * self.outputs, self.steps)
 
     def in_shape_of_y(self, table: Float[np.ndarray, "*rows column"]) -> Float[np.ndarray, "..."]:
         """Turn the last axis into one for the steps and, if y has one, one for the outputs."""

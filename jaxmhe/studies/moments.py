@@ -70,3 +70,12 @@ def block_moments(
     mean = sum_over_runs(values) / jnp.maximum(runs, 1)
     sums = [sum_over_runs((values - mean[None]) ** power) for power in range(2, highest_power + 1)]
     return jnp.stack([jnp.broadcast_to(runs, mean.shape), mean, *sums])
+
+
+def as_columns(values: Float[Array, "run steps *outputs"]) -> Float[Array, "run column"]:
+    """Give each run a column for each step of the first output, then of the second, and so on."""
+    return jnp.moveaxis(values, 1, -1).reshape(len(values), -1)
+
+
+def has_finite_sum(values: Float[Array, "run column"]) -> Bool[Array, " run"]:
+    return jnp.isfinite(values @ jnp.ones(values.shape[1], values.dtype))

@@ -8,136 +8,155 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
-from jaxmhe.engine import packing, trees
+from jaxmhe.arguments import limits
+from jaxmhe.engine import packing
 from jaxmhe.estimators.base import Estimator
-from jaxmhe.estimators.estimate import Estimate
-from jaxmhe.models import simulation
-from jaxmhe.models.protocol import Model
-from jaxmhe.models.samplers import Sampler
-from jaxmhe.studies import parts, user_code
-from jaxmhe.studies.digests import Digest
-from jaxmhe.studies.layout import TableLayout
+from jaxmhe.models.protocol import Model, require_model
+from jaxmhe.studies import feedback, groups, parts, user_code
+from jaxmhe.studies.feedback import ClosedLoop
+from jaxmhe.studies.groups import Group, TracedGroup
+from jaxmhe.studies.layout import Gives, TableLayout
+from jaxmhe.studies.options import AnyEstimator, Options, PlantFunction
+from jaxmhe.studies.own_plant import OwnPlant
 from jaxmhe.studies.parts import Part
-from jaxmhe.studies.user_code import AnyEstimator, Metric
+from jaxmhe.studies.plants import OpenLoop, Plant, RunShapes, Scenario
 
 # Within these limits, the differences of all pairs of estimators are kept by default.
 _MAX_PAIRS = math.comb(64, 2)
 _MAX_PAIRED_STEPS = 2**24
 
 
-class Scenario(NamedTuple):
-    """What makes the data."""
-
-    model: Model
-    u: Float[Array, "steps inputs"]
-    x0: Float[Array, " state"]
-    x0_covariance: Float[Array, "..."] | None
-    disturbances: simulation.Disturbances
-    seed: UInt32[np.ndarray, " 2"]
-
-
 class Plan(NamedTuple):
-    scenario: Scenario
-    noise: Part[Sampler] | None  #: in place of the model's
-    groups: tuple[Part[AnyEstimator], ...]  #: the stacked estimators of each of `layout.groups`
-    metrics: tuple[Part[Metric], ...]
+    plant: Plant
+    groups: tuple[Group, ...]  #: one for each of `layout.groups`
+    seed: UInt32[np.ndarray, " 2"]
+    error_unit: Float[Array, ""]  #: of the histograms: the largest σ of the outputs
     layout: TableLayout
-
-    @property
-    def digests(self) -> list[Digest]:
-        """The digests of the user's own code."""
-        all_parts = self.noise, *self.groups, *self.metrics
-        digests = [part.program.digest for part in all_parts if part is not None]
-        return [digest for digest in (*digests, Digest(self.scenario.model.code_digest)) if digest.text]
-
-    @property
-    def error_unit(self) -> Float[Array, ""]:
-        """The unit of the histograms: the largest σ of the outputs."""
-        return self.scenario.model.sensor_noise.sigma.max()
 
 
 def make_plan(
-    scenario: Scenario,
-    estimators: Mapping[str, AnyEstimator],
-    noise: Sampler | None = None,
-    metrics: Mapping[str, Metric] | None = None,
-    reference: str | None = None,
-    pairs: Sequence[tuple[str, str]] | None = None,
-) -> Plan:
+    model: Model | PlantFunction, estimators: Mapping[str, AnyEstimator], options: Options
+) -> tuple[Plan, list[TracedGroup]]:
     """Check the arguments of `monte_carlo`, trace the user's code, and group the estimators by their programs."""
-    _check_estimators(estimators, scenario.model, reference)
-    _check_starts(estimators, scenario)
+    seed = limits.count(options.seed, "seed", 0, 2**64 - 1)
+    _check_names(estimators, options)
+    plant = _plant(model, estimators, options)
+    shapes = plant.shapes
+    for name, estimator in estimators.items():
+        if isinstance(estimator, Estimator):
+            _check_fit(name, estimator.model, plant, shapes)
+
     names = list(estimators)
     members = [Part.of(estimator) for estimator in estimators.values()]
-    groups = parts.group_by_program(members, alone=None if reference is None else names.index(reference))
+    reference = None if options.reference is None else names.index(options.reference)
+    indices = parts.group_by_program(members, alone=reference)
+    traced = [groups.trace(names[group[0]], [members[index] for index in group], *shapes, options) for group in indices]
+    group_of = {index: own for group, own in zip(indices, traced, strict=True) for index in group}
+    by_estimator = [group_of[index] for index in range(len(names))]
+    gives = tuple(_gives(own, member.value, model, shapes) for own, member in zip(by_estimator, members, strict=True))
 
-    key = trees.shapes(jax.eval_shape(jax.random.key, 0))
-    run = simulation.draw.result_shapes(scenario.model, scenario.u, scenario.x0, scenario.disturbances, key)
-    shapes = [jax.ShapeDtypeStruct(series.shape, series.dtype) for series in (run.y, scenario.u)]
-    stacked_groups: list[Part[AnyEstimator]] = []
-    estimate_shapes: dict[int, Estimate] = {}
-    for group in groups:
-        first = group[0]
-        traced = user_code.trace_estimator(names[first], members[first], *shapes)
-        stacked_groups.append(parts.stack([members[index].with_digest(traced.digest) for index in group]))
-        estimate_shapes |= dict.fromkeys(group, traced.estimate_shapes)
-
-    if not isinstance(metrics, Mapping | None):
-        raise ValueError('metrics must map names to functions, such as {"last": lambda run, estimate: estimate.y[-1]}.')
-    traced_metrics = [
-        user_code.trace_metric(name, metric, run, estimate_shapes) for name, metric in (metrics or {}).items()
-    ]
-
-    steps = len(scenario.u)
+    steps, *output_shape = shapes.run.y.shape
+    sensors = _model_of_sensors(model, estimators)
     layout = TableLayout(
         steps=steps,
-        groups=tuple(tuple(group) for group in groups),
+        groups=tuple(map(tuple, indices)),
         has_reference=reference is not None,
-        pairs=_pair_indices(names, pairs, reference, steps),
-        metric_shapes=tuple(metric.shapes for metric in traced_metrics),
-        states=sum(estimate_shapes[group[0]].x.shape[1] for group in groups),
-        output_shape=scenario.model.output_shape,
+        pairs=_pair_indices(names, options.pairs, options.reference, steps),
+        metric_shapes=tuple(
+            tuple(own.group.metrics[place].result_shapes.shape for own in by_estimator)
+            for place in range(len(options.metrics or ()))
+        ),
+        gives=gives,
+        order=shapes.run.x.shape[1] if any(own.states for own in gives) else 0,
+        output_shape=tuple(output_shape),
+        wrap=None if sensors is None else getattr(sensors, "wrap", None),
+        numbers_per_run=_numbers_per_run(traced, shapes, is_loop=options.controller is not None),
     )
     plan = Plan(
-        scenario=scenario,
-        noise=None if noise is None else user_code.trace_noise(noise, key, run.y.shape),
-        groups=tuple(stacked_groups),
-        metrics=tuple(metric.part for metric in traced_metrics),
+        plant=plant,
+        groups=tuple(own.group for own in traced),
+        seed=np.array(divmod(seed, 2**32), np.uint32),
+        error_unit=np.asarray(1 if sensors is None else np.max(np.asarray(sensors.sensor_noise.sigma)), shapes.u.dtype),  # pyright: ignore[reportArgumentType]
         layout=layout,
     )
-    return jax.tree.map(_on_host, plan)
+    return jax.tree.map(_on_host, plan), traced
 
 
-def _check_estimators(estimators: Mapping[str, AnyEstimator], model: Model, reference: str | None) -> None:
+def _plant(model: Model | PlantFunction, estimators: Mapping[str, AnyEstimator], options: Options) -> Plant:
+    if options.steps is not None:
+        limits.count(options.steps, "steps", 1, limits.MAX_STEPS)
+    is_other_librarys = type(model).__module__.partition(".")[0] in ("control", "scipy")  # their systems are callable
+    if callable(model) and not isinstance(model, Model) and not is_other_librarys:
+        return OwnPlant.of(model, options)
+    scenario = Scenario.of(require_model(model), options)  # pyright: ignore[reportArgumentType]
+    if options.controller is None:
+        return OpenLoop(scenario)
+    feedback.require_loop(scenario.model, estimators, options)
+    return ClosedLoop(scenario)
+
+
+def _check_names(estimators: Mapping[str, AnyEstimator], options: Options) -> None:
     if not isinstance(estimators, Mapping) or not estimators:
         raise ValueError('estimators must map names to estimators, such as {"IF": InfluenceMHE(model, 10)}.')
     for name, estimator in estimators.items():
-        if isinstance(estimator, Estimator):
-            _check_sizes(name, estimator.model, model)
-        elif not callable(estimator):
+        if not (isinstance(estimator, Estimator) or callable(estimator)):
             raise ValueError(
                 f"{name!r} is a {type(estimator).__name__}. Give an estimator such as InfluenceMHE(model, 10), or a "
                 "function of (y, u)."
             )
-    if reference is not None and reference not in estimators:
-        raise ValueError(f"reference is {reference!r}, which is none of the estimators: {', '.join(estimators)}.")
+    if options.reference is not None and options.reference not in estimators:
+        raise ValueError(
+            f"reference is {options.reference!r}, which is none of the estimators: {', '.join(estimators)}."
+        )
+    if not isinstance(options.metrics, Mapping | None):
+        raise ValueError('metrics must map names to functions, such as {"last": lambda run, estimate: estimate.y[-1]}.')
 
 
-def _check_starts(estimators: Mapping[str, AnyEstimator], scenario: Scenario) -> None:
-    scenario.model.check_start(scenario.x0, scenario.u, slopes=False)
-    x0 = None if scenario.model.is_innovation_form else scenario.x0
-    for estimator in estimators.values():
-        if isinstance(estimator, Estimator) and not estimator.model.equations.is_linear:
-            start = user_code.start_of(estimator.model, x0, scenario.u.dtype)
-            estimator.model.check_start(start, scenario.u[:, : estimator.model.inputs], slopes=True)
+def _check_fit(name: str, assumed: Model, plant: Plant, shapes: RunShapes) -> None:
+    """Check that an estimator's model can take the plant's data."""
+    inputs = shapes.u.shape[1]
+    if assumed.inputs not in (0, inputs):
+        raise ValueError(f"{name!r} expects {assumed.inputs} input(s), but the data has {inputs}.")
+    outputs = math.prod(shapes.run.y.shape[1:])
+    if assumed.y_offset.size != outputs:
+        raise ValueError(f"{name!r} expects {assumed.y_offset.size} output(s), but the data has {outputs}.")
+    if not assumed.is_innovation_form:
+        u = plant.scenario.u[:, : assumed.inputs] if isinstance(plant, OpenLoop) else None
+        assumed.check_start(user_code.start_of(assumed, plant.start, shapes.u.dtype), u, slopes=True)
 
 
-def _check_sizes(name: str, assumed: Model, actual: Model) -> None:
-    if assumed.inputs not in (0, actual.inputs):
-        raise ValueError(f"{name!r} expects {assumed.inputs} input(s), but the data has {actual.inputs}.")
-    outputs = assumed.y_offset.size
-    if outputs != actual.y_offset.size:
-        raise ValueError(f"{name!r} expects {outputs} output(s), but the data has {actual.y_offset.size}.")
+def _gives(traced: TracedGroup, estimator: AnyEstimator, model: Model | PlantFunction, shapes: RunShapes) -> Gives:
+    """The plant's states are taken to be the estimator's first, unless its model is of the other kind."""
+    estimate = traced.estimate_shapes
+    steps, states = estimate.x.shape
+    is_other_kind = (
+        isinstance(model, Model)
+        and isinstance(estimator, Estimator)
+        and estimator.model.is_innovation_form != model.is_innovation_form
+    )
+    has_states = 0 < shapes.run.x.shape[1] <= states and not traced.is_bare and not is_other_kind
+    has_covariance = np.shape(getattr(estimate, "covariance", None)) == (steps, states, states)  # pyright: ignore[reportArgumentType]
+    has_std = estimate.std is not None and estimate.std.shape in (estimate.y.shape, ())
+    return Gives(has_std, has_states, has_states and has_covariance)
+
+
+def _model_of_sensors(model: Model | PlantFunction, estimators: Mapping[str, AnyEstimator]) -> Model | None:
+    """Find what tells the sensors' σ and periods. For a plant function it is the first estimator that has a model."""
+    if isinstance(model, Model):
+        return model
+    return next((estimator.model for estimator in estimators.values() if isinstance(estimator, Estimator)), None)
+
+
+def _numbers_per_run(traced: list[TracedGroup], shapes: RunShapes, is_loop: bool) -> int:
+    """Count a run and its estimates. In a closed loop, each group has a run of its own, and a live step's memory."""
+
+    def size(tree: object) -> int:
+        return sum(leaf.size for leaf in jax.tree.leaves(tree))
+
+    estimates = sum(2 * size(own.estimate_shapes) for own in traced)
+    if not is_loop:
+        return size(shapes) + estimates
+    return len(traced) * size(shapes) + estimates + 8 * max(own.memory_size for own in traced)
 
 
 def _pair_indices(

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmhe.studies import histograms
-from jaxmhe.studies.layout import Quantity, TableLayout, Tables
+from jaxmhe.studies.checkpoint import Totals
+from jaxmhe.studies.layout import VARIANCE_FIELDS, Quantity, TableLayout, Tables
 from jaxmhe.studies.moments import Moments
 from jaxmhe.studies.statistics import ErrorHistograms, Statistics
 
@@ -23,12 +24,18 @@ class Difference(NamedTuple):
 class StudyReader(NamedTuple):
     """Finished tables, and the names by which they are read. The metric None is a run's mean squared error."""
 
-    tables: Tables[np.ndarray]
+    totals: Totals
     layout: TableLayout
     names: list[str]
     metrics: list[str]
+    error_unit: float
+    seconds: list[float] | None  #: of each estimator, for a run
 
-    def statistics(self, name: str, error_unit: float, runs: int) -> Statistics:
+    @property
+    def tables(self) -> Tables[np.ndarray]:
+        return self.totals.tables
+
+    def statistics(self, name: str, runs: int) -> Statistics:
         index = self.names.index(name)
         table = self.layout.in_shape_of_y(self.tables.moments[:, index])
         estimate = Moments(*table[:, Quantity.ESTIMATE])
@@ -38,6 +45,11 @@ class StudyReader(NamedTuple):
         distance = Moments(*np.atleast_3d(table[:, Quantity.SQUARED_DISTANCE])[..., 0])
         unconverged = Moments(*np.atleast_3d(table[:, Quantity.UNCONVERGED])[..., 0])
         metrics = {metric: self._score(name, metric) for metric in self.metrics}
+        gives = self.layout.gives[index]
+        coverage = Moments(*self.layout.in_shape_of_y(self.tables.coverage[:, index]))
+        by_state = self.tables.state_errors[:, index].reshape(VARIANCE_FIELDS, self.layout.order, self.layout.steps)
+        state_error = Moments(*by_state.swapaxes(1, 2))
+        nees = Moments(*self.tables.nees[:, index])
         return Statistics(
             mean=estimate.average,
             mean_se=estimate.average_se,
@@ -51,9 +63,16 @@ class StudyReader(NamedTuple):
             prediction_mae_se=prediction_error.average_se,
             unconverged=np.rint(unconverged.mean * unconverged.runs).astype(int),
             non_finite=runs - self._kept_runs(name),
+            coverage=coverage.average if gives.std else None,
+            coverage_se=coverage.average_se if gives.std else None,
+            state_mse=state_error.average if gives.states else None,
+            state_mse_se=state_error.average_se if gives.states else None,
+            nees=nees.average if gives.covariance else None,
+            nees_se=nees.average_se if gives.covariance else None,
+            seconds=None if self.seconds is None else self.seconds[index],
             metrics={metric: moments.average[()] for metric, moments in metrics.items()},
             metrics_se={metric: moments.average_se[()] for metric, moments in metrics.items()},
-            _errors=self._histograms(name, error_unit),
+            _errors=self._histograms(name),
         )
 
     def difference(self, first: str, second: str, metric: str | None, overall: bool) -> Difference:
@@ -86,13 +105,13 @@ class StudyReader(NamedTuple):
         estimate = Moments(*self.tables.moments[:, self.names.index(name), Quantity.ESTIMATE])
         return int(estimate.runs[0])
 
-    def _histograms(self, name: str, error_unit: float) -> ErrorHistograms:
-        series, cells, bins = self.tables.counts.shape
-        by_estimator = self.tables.counts.reshape(len(self.names), *self.layout.output_shape, cells, bins)
+    def _histograms(self, name: str) -> ErrorHistograms:
+        series, cells, bins = self.layout.histogram_shape
+        by_estimator = self.totals.histograms._replace(shape=(len(self.names), *self.layout.output_shape, cells, bins))
         return ErrorHistograms(
-            counts=by_estimator[self.names.index(name)],
+            counts=by_estimator.row(self.names.index(name)),
             pooled_steps=histograms.pooled_steps(series, self.layout.steps),
-            unit=error_unit,
+            unit=self.error_unit,
             overall_mse_se=float(self._score(name, None).average_se),
         )
 

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 
 from jaxmhe.models.protocol import Model
+from jaxmhe.studies.options import AnyEstimator
 from jaxmhe.studies.result import Study
 from jaxmhe.studies.run import monte_carlo
-from jaxmhe.studies.user_code import AnyEstimator
 
 if TYPE_CHECKING:
     import pandas as pd

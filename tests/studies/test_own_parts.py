@@ -104,7 +104,7 @@ def test_a_stopped_study_resumes_in_other_blocks_and_refuses_changed_functions(t
 
     with monkeypatch.context() as patch:
         patch.setattr(tally.Tally, "save", save_and_stop)
-        patch.setattr("jaxmhe.studies.run._MAX_MOMENTS_PER_CALL", 1)
+        patch.setattr("jaxmhe.studies.execution._MAX_MOMENTS_PER_CALL", 1)
         with pytest.raises(KeyboardInterrupt):
             study(checkpoint=path, block_size=40)
     stored, table = path.read_bytes(), np.array([4.0])
