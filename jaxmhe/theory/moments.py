@@ -25,8 +25,6 @@ from jaxmhe.models.armax import require_armax
 from jaxmhe.models.samplers import Distribution, Resampled, quadrature
 from jaxmhe.models.simulation import Response
 
-__all__ = ["covariance", "error_covariance", "mean", "state_mean"]
-
 Covariances = Float[Array, "steps state state"]
 
 
