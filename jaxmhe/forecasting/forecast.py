@@ -17,11 +17,11 @@ from jaxmhe.engine.lengths import Length, at_any_length
 from jaxmhe.engine.pieces import Scratch
 from jaxmhe.engine.recursion import scan_first
 from jaxmhe.engine.selection import quantile_of_size
-from jaxmhe.estimators.algorithm import Algorithm, Faults, Outlook, PredictionError
+from jaxmhe.estimators.algorithm import Algorithm, Faults, GaussianError, Outlook, PredictionError
 from jaxmhe.estimators.base import BuiltInEstimator, Estimator, has_built_in_step, require_estimator
 from jaxmhe.estimators.estimate import numbered
 from jaxmhe.estimators.live import State, memory_of
-from jaxmhe.forecasting import paths
+from jaxmhe.forecasting import gaps, paths
 from jaxmhe.forecasting.paths import PATHS
 from jaxmhe.models import series
 from jaxmhe.models.protocol import Equations, Model
@@ -64,7 +64,8 @@ def forecast(
     model, `y` is the response without noise, and need not lie in the middle of the interval.
 
     Args:
-        estimator: One of jaxmhe's estimators.
+        estimator: Any estimator. One of your own takes the future as a gap, and must give a `std` there, or a
+            `covariance`.
         state: What its `catch_up` or `step` returned.
         u: The future inputs, a row for each step.
         steps: How far to forecast. A model without inputs needs it.
@@ -73,36 +74,47 @@ def forecast(
     Returns:
         The forecast. A state-space model gives a column for each sensor.
     """
-    algorithm = _algorithm(require_estimator(estimator))
+    model = require_estimator(estimator).model
     if not isinstance(state, State):
         raise ValueError("forecast starts from a state. Get one from a record with estimator.catch_up(y, u).")
-    future = series.in_type(_future_inputs(algorithm.model, u, steps), state.packed.dtype)
+    future = series.in_type(_future_inputs(model, u, steps), state.packed.dtype)
     level = checks.scalar(level, "level")
     if not checks.is_traced(level) and not 0 < level < 1:
         raise ValueError(f"level must be between 0 and 1, such as 0.9, not {level}.")
     level = checks.floats(level, state.packed.dtype)
 
-    outlook = _outlook(algorithm, state)
-    if not algorithm.model.equations.is_linear:
-        fixed = algorithm.model, outlook, level
-        numbers = np.arange(len(future), dtype=np.uint32)
-        y, lower, upper, lost = at_any_length(partial(paths.simulated, *fixed), fixed, (future, numbers))
+    if isinstance(estimator, BuiltInEstimator) and has_built_in_step(estimator):
+        return _from_outlook(model, _outlook(estimator._algorithm, state), future, level)
+    return _of_users_estimator(estimator, state, future, level)
+
+
+def _from_outlook(model: Model, outlook: Outlook, u: Float[Array, "steps inputs"], level: Array) -> Forecast:
+    if not model.equations.is_linear:
+        fixed = model, outlook, level
+        numbers = np.arange(len(u), dtype=np.uint32)
+        y, lower, upper, lost = at_any_length(partial(paths.simulated, *fixed), fixed, (u, numbers))
         paths.warn_if_lost(y, lost)
         return Forecast(y, lower, upper, level)
-    expected = at_any_length(partial(_expected, algorithm.model, outlook.state), (algorithm.model, state), (future,))
-    half_width = _half_widths(algorithm.model, outlook.error, outlook.faults, level, len(future))
+    expected = at_any_length(partial(_expected, model, outlook.state), (model, outlook.state), (u,))
+    half_width = _half_widths(model, outlook.error, outlook.faults, level, len(u))
     lower = host.elementwise(lambda _, y, half_width: y - half_width, expected, half_width)
     upper = host.elementwise(lambda _, y, half_width: y + half_width, expected, half_width)
     return Forecast(expected, lower, upper, level)
 
 
-def _algorithm(estimator: Estimator) -> Algorithm:
-    if not (isinstance(estimator, BuiltInEstimator) and has_built_in_step(estimator)):
-        raise ValueError(
-            f"forecast needs to know an estimator's error, and {type(estimator).__name__} does not tell it. "
-            "Forecast with one of jaxmhe's estimators, or take steps with y = NaN and read their prediction."
-        )
-    return estimator._algorithm
+def _of_users_estimator(estimator: Estimator, state: State, u: Float[Array, "steps inputs"], level: Array) -> Forecast:
+    """Put an interval about the estimator's own predictions."""
+    model = estimator.model
+    y, outlook, std = gaps.look_ahead(estimator, state, u)
+    if outlook is not None:
+        modelled = _from_outlook(model, outlook, u, level)
+        return Forecast(y, y + (modelled.lower - modelled.y), y + (modelled.upper - modelled.y), level)
+    assert std is not None
+    half_width = gaps.half_widths(model, std, level)
+    if model.equations.is_linear:  # whatever `std` says, the noise that is still to come needs this much
+        no_error = GaussianError(np.zeros((model.order, model.order), level.dtype))  # pyright: ignore[reportArgumentType]
+        half_width = jnp.maximum(half_width, _half_widths(model, no_error, None, level, len(u)))
+    return Forecast(y, y - half_width, y + half_width, level)
 
 
 def _future_inputs(model: Model, u: Numbers | None, steps: int | None) -> Numbers:

@@ -66,5 +66,5 @@ def warn_if_lost(y: Outputs, lost: Float[Array, " steps"]) -> None:
             f"From {is_doubtful.argmax() + 1} step(s) ahead, the forecast or some of its paths leave the model's "
             "domain, and the interval is only that of the others. Guard any root or logarithm.",
             RuntimeWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
