@@ -54,6 +54,8 @@ if TYPE_CHECKING:
     from jaxmhe.storage.states import save_state as save_state
     from jaxmhe.storage.trained import load_trained as load_trained
     from jaxmhe.storage.trained import save_trained as save_trained
+    from jaxmhe.studies.cells import Grid as Grid
+    from jaxmhe.studies.grid import grid as grid
     from jaxmhe.studies.result import Study as Study
     from jaxmhe.studies.run import monte_carlo as monte_carlo
     from jaxmhe.studies.sweep import Sweep as Sweep
@@ -110,6 +112,8 @@ _HOMES = {
     "NonlinearStateSpace": "models.nonlinear",
     "MultivariateT": "models.multivariate",
     "UnscentedKalmanFilter": "baselines.unscented",
+    "grid": "studies.grid",
+    "Grid": "studies.cells",
 }
 _MODULES = ("convert", "plot", "theory")
 __version__ = "0.1.0"

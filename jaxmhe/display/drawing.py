@@ -44,11 +44,10 @@ def draw_bands(ax: Axes, x: np.ndarray, bands: Sequence[Band], marker: str = "")
     add_legend(ax, lines, [band.name for band in bands])
 
 
-def label_study_axis(ax: Axes, label: str, baseline: str | None) -> None:
-    """Label the axis of a study's figure. A difference from a baseline's figure also gets a line at 0."""
-    if baseline is not None:
-        ax.axhline(0, color=DATA, linewidth=0.8)
-        label = f"{label} minus {baseline}'s"
+def label_study_axis(ax: Axes, label: str, level: float | None) -> None:
+    """Label the axis of a study's figure, and draw a line at any `level` that the curves are held to."""
+    if level is not None:
+        ax.axhline(level, color=DATA, linewidth=0.8, zorder=0)
     ax.set_ylabel(label, parse_math=False)
 
 

@@ -1,11 +1,17 @@
-"""How much of the host's memory this process may use."""
+"""How much of the host's memory this process may use, and how many compiled programs it may hold."""
 
 import contextlib
+import gc
 import math
 import os
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
+import jax
+
+_OWN_MAPS = Path("/proc/self/maps")
+_MAX_MAPS = Path("/proc/sys/vm/max_map_count")
+_SHARE_OF_MAPS = 0.7
 _OWN_GROUPS = Path("/proc/self/cgroup")
 _GROUPS = Path("/sys/fs/cgroup")
 
@@ -13,6 +19,17 @@ _GROUPS = Path("/sys/fs/cgroup")
 def host_bytes() -> float:
     """Find the least of the machine's memory and the limits of the process, its container and its Slurm job."""
     return min([math.inf, *_machine_limits(), *_control_group_limits(), *_slurm_limits()])
+
+
+def make_room_for_programs() -> None:
+    """Drop JAX's compiled programs if they near Linux's limit on memory maps, past which the compiler aborts.
+
+    A study's program takes about a thousand maps, and the usual limit is 65,530.
+    """
+    limit = _text(_MAX_MAPS)
+    if limit.isdecimal() and _text(_OWN_MAPS).count("\n") > _SHARE_OF_MAPS * int(limit):
+        jax.clear_caches()
+        gc.collect()
 
 
 def _machine_limits() -> Iterator[int]:

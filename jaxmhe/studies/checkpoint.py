@@ -2,8 +2,9 @@
 
 Format 1 has `done` and `moments`. Format 2 adds `scores`, `pairs`, the histograms' filled `cells` and their `counts`,
 and `programs`, a digest of the user's own code. Format 3 adds `release`, a digest of jaxmhe's. Format 4 has the same
-arrays, and says that an ARMAX observer allowed for gaps. Format 5 adds `coverage`, `state_errors` and `nees`. Its tables
-are flat and joined for all studies that have begun, and `filled` says how many of `cells` belong to each.
+arrays, and says that an ARMAX observer allowed for gaps. Format 5 adds `coverage`, `state_errors` and `nees`.
+Its `done` has a count for each study. The tables of those that have begun are flat and joined, and `filled` says how
+many of `cells` belong to each.
 """
 
 import hashlib
@@ -26,7 +27,7 @@ _DIGEST = (hashlib.sha256().digest_size,)
 _FORMAT_1 = {"done": (), "moments": None}
 _FORMAT_2 = _FORMAT_1 | {"scores": None, "pairs": None, "cells": None, "counts": None, "programs": _DIGEST}
 _FORMAT_3 = _FORMAT_2 | {"release": _DIGEST}
-_FORMAT_5 = _FORMAT_3 | {"coverage": None, "state_errors": None, "nees": None, "filled": None}
+_FORMAT_5 = _FORMAT_3 | {"done": None, "coverage": None, "state_errors": None, "nees": None, "filled": None}
 _FORMATS = {1: _FORMAT_1, 2: _FORMAT_2, 3: _FORMAT_3, 4: _FORMAT_3, 5: _FORMAT_5}
 
 
@@ -45,7 +46,8 @@ class CheckpointFile:
         self._code_digest = np.frombuffer(hashlib.sha256(texts.encode()).digest(), np.uint8)
         self._release = np.frombuffer(of_release(), np.uint8)
 
-    def write(self, begun: Sequence[Totals], runs_done: int) -> None:
+    def write(self, totals: Sequence[Totals], runs_done: Sequence[int]) -> None:
+        begun = [study for study, runs in zip(totals, runs_done, strict=True) if runs]
         tables = {name: [getattr(study.tables, name).ravel() for study in begun] for name in Tables._fields}
         arrays = {name: np.concatenate(parts) for name, parts in tables.items()} | {
             "cells": np.concatenate([study.histograms.places for study in begun]),
@@ -80,20 +82,24 @@ class CheckpointFile:
             )
         return stored
 
-    def restored(self, stored: Mapping[str, np.ndarray], empty: Sequence[Totals]) -> list[Totals]:
-        """Fill the totals of the studies that had begun. What an older format lacks stays empty."""
-        no_cells = np.zeros(0, np.int32)
-        filled = stored.get("filled", np.array([stored.get("cells", no_cells).size]))
-        begun = empty[: len(filled)]
+    def restored(self, stored: Mapping[str, np.ndarray], empty: Sequence[Totals]) -> tuple[list[Totals], list[int]]:
+        """Give each study's totals, and its count of runs. What an older format lacks stays empty."""
+        runs_done = [int(runs[0]) for runs in self._split(stored["done"], [1] * len(empty))]
+        begun = [study for study, runs in enumerate(runs_done) if runs]
+        totals = list(empty)
+        if not begun:
+            return totals, runs_done
         for name in stored.keys() & Tables._fields:
-            tables = [getattr(study.tables, name) for study in begun]
+            tables = [getattr(totals[study].tables, name) for study in begun]
             for table, values in zip(tables, self._split(stored[name], [table.size for table in tables]), strict=True):
                 table[...] = values.reshape(table.shape)
+
+        no_cells = np.zeros(0, np.int32)
+        filled = stored.get("filled", [stored.get("cells", no_cells).size])
         places, counts = (self._split(stored.get(name, no_cells), filled) for name in ("cells", "counts"))
-        return [
-            Totals(study.tables, Sparse(study.histograms.shape, own_places, own_counts))
-            for study, own_places, own_counts in zip(begun, places, counts, strict=True)
-        ]
+        for study, own_places, own_counts in zip(begun, places, counts, strict=True):
+            totals[study] = Totals(totals[study].tables, Sparse(totals[study].histograms.shape, own_places, own_counts))
+        return totals, runs_done
 
     def _split(self, joined: np.ndarray, sizes: Sequence[int] | np.ndarray) -> list[np.ndarray]:
         if joined.size != sum(sizes):

@@ -1,5 +1,6 @@
-"""Running studies block by block, with progress and checkpoints. `monte_carlo` has one, and a grid one for each cell."""
+"""Running one study, or the studies of a grid's cells, block by block, with progress and checkpoints."""
 
+import itertools
 import math
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import NamedTuple
@@ -10,13 +11,13 @@ from jax.sharding import Mesh
 
 from jaxmhe.arguments import limits
 from jaxmhe.display.progress import counting
-from jaxmhe.engine import platform, trees
+from jaxmhe.engine import memory, platform, trees
 from jaxmhe.engine.threads import in_threads
 from jaxmhe.models.protocol import Model
 from jaxmhe.storage.atomic import PathLike
 from jaxmhe.studies import processes, timing
 from jaxmhe.studies.block import MESH_AXIS, default_block, reduce_blocks
-from jaxmhe.studies.checkpoint import CheckpointFile
+from jaxmhe.studies.checkpoint import CheckpointFile, Totals
 from jaxmhe.studies.identity import Identity
 from jaxmhe.studies.layout import TableLayout, Tables
 from jaxmhe.studies.options import AnyEstimator, Options, PlantFunction
@@ -66,63 +67,78 @@ def prepare(
     block_size = default_block(plan) if options.block_size is None else limits.count(options.block_size, "block_size")
     block_size = min(block_size, math.ceil(runs / devices))
     blocks = _blocks_per_call(plan.layout, runs, block_size, devices)
-    return Task(plan, list(estimators), options, runs, block_size, blocks, identity)
+    task = Task(plan, list(estimators), options, runs, block_size, blocks, identity)
+    run = plan.plant.shapes.run
+    _require_room(task, block_size * (run.x.size + 2 * run.y.size) * run.y.dtype.itemsize)  # for the runs alone
+    return task
 
 
 def run(tasks: Sequence[Task], checkpoint: PathLike | None, progress: bool | None) -> list[Study]:
     checkpoint_file = None
     if checkpoint is not None:
-        checkpoint_file = CheckpointFile(
-            checkpoint, Identity.of_all([task.identity for task in tasks if task.identity])
-        )
+        identity = Identity.of_all([task.identity for task in tasks if task.identity])
+        checkpoint_file = CheckpointFile(checkpoint, identity)
     tally = Tally([task.plan.layout for task in tasks], checkpoint_file)
-    with processes.deferring_sigterm(checkpoint is not None) as should_stop:
-        for is_last in _add_blocks(tasks, tally, progress):
+    by_program: dict[Hashable, dict[int, Task]] = {}
+    for study, task in enumerate(tasks):
+        by_program.setdefault(task.program, {})[study] = task
+
+    all_runs = sum(task.runs for task in tasks)
+    with (
+        processes.deferring_sigterm(checkpoint is not None) as should_stop,
+        counting("Runs", all_runs, jax.process_index() == 0 and progress) as advance,
+    ):
+        advance(sum(tally.runs_done))
+        for runs in itertools.chain.from_iterable(_add_blocks(alike, tally) for alike in by_program.values()):
+            advance(runs)
             stopping = should_stop()
-            tally.save(now=stopping or is_last)
+            tally.save(now=stopping or sum(tally.runs_done) == all_runs)
             if stopping:
                 break
 
-    studies = []
-    for task, totals in zip(tasks, tally.totals(), strict=True):
-        with jax.set_mesh(None):
-            seconds = timing.seconds_per_run(task.plan, task.block_size) if task.options.timed else None
-        metrics = list(task.options.metrics or ())
-        reader = StudyReader(totals, task.plan.layout, task.names, metrics, float(task.plan.error_unit), seconds)
-        statistics = {name: reader.statistics(name, task.runs) for name in task.names}
-        studies.append(Study(statistics, task.runs, task.options.reference, reader))
-    return studies
+    totals = tally.totals()
+    studies = {study: _read(task, totals[study]) for alike in by_program.values() for study, task in alike.items()}
+    return [studies[study] for study in range(len(tasks))]
 
 
-def _add_blocks(tasks: Sequence[Task], tally: Tally, progress: bool | None) -> Iterator[bool]:
-    """Add the runs that the tally lacks, a few blocks on each device at a time. After each, tell whether it is full."""
+def _add_blocks(tasks: Mapping[int, Task], tally: Tally) -> Iterator[int]:
+    """Add the runs that the tally lacks of studies with one program, and tell the count of each batch."""
     mesh = Mesh(np.array(platform.devices()), (MESH_AXIS,))
-    ends = np.cumsum([task.runs for task in tasks])
-    unfinished = {task.program: task for task, end in zip(tasks, ends, strict=True) if end > tally.runs_done}
-    needed = max((_required_bytes(task, mesh) for task in unfinished.values()), default=0)
+    unfinished = {study: task for study, task in tasks.items() if tally.runs_done[study] < task.runs}
+    if not unfinished:
+        return
+    memory.make_room_for_programs()
+    needed = _required_bytes(next(iter(unfinished.values())), mesh)
     calls_that_fit = int(min(platform.room() / max(needed, 1), 2**20))
 
     def reduce(call: _Call) -> tuple[_Call, tuple[Tables[np.ndarray], np.ndarray]]:
-        task = tasks[call.study]
         with jax.set_mesh(mesh):
-            results = reduce_blocks(*_arguments(task, call.first, mesh))
+            results = reduce_blocks(*_arguments(tasks[call.study], call.first, mesh))
         return call, jax.tree.map(lambda table: np.asarray(table.addressable_data(0)), results)
 
-    with counting("Runs", int(ends[-1]), jax.process_index() == 0 and progress) as advance:
-        advance(tally.runs_done)
-        calls = _calls(tasks, tally.runs_done, mesh.size)
-        for call, (tables, counts) in in_threads(reduce, calls, mesh.devices.flat, most=calls_that_fit):
-            advance(int(call.runs))
-            tally.add(int(call.study), tables, counts, int(call.runs))
-            yield tally.runs_done == ends[-1]
+    calls = _calls(unfinished, list(tally.runs_done), mesh.size)
+    for call, (tables, counts) in in_threads(reduce, calls, mesh.devices.flat, most=calls_that_fit):
+        tally.add(int(call.study), tables, counts, int(call.runs))
+        yield int(call.runs)
 
 
-def _calls(tasks: Sequence[Task], runs_done: int, devices: int) -> Iterator[_Call]:
-    for study, task in enumerate(tasks):
+def _calls(tasks: Mapping[int, Task], runs_done: Sequence[int], devices: int) -> Iterator[_Call]:
+    for study, task in tasks.items():
         runs_per_call = task.block_size * task.blocks * devices
-        for first in range(runs_done, task.runs, runs_per_call):
+        for first in range(runs_done[study], task.runs, runs_per_call):
             yield _Call(study, first, min(runs_per_call, task.runs - first))
-        runs_done = max(runs_done - task.runs, 0)
+
+
+def _read(task: Task, totals: Totals) -> Study:
+    seconds = None
+    if task.options.timed:
+        memory.make_room_for_programs()
+        with jax.set_mesh(None):
+            seconds = timing.seconds_per_run(task.plan, task.block_size)
+    metrics = list(task.options.metrics or ())
+    reader = StudyReader(totals, task.plan.layout, task.names, metrics, float(task.plan.error_unit), seconds)
+    statistics = {name: reader.statistics(name, task.runs) for name in task.names}
+    return Study(statistics, task.runs, task.options.reference, reader)
 
 
 def _arguments(task: Task, first: int, mesh: Mesh) -> tuple[object, ...]:
@@ -139,15 +155,15 @@ def _blocks_per_call(layout: TableLayout, runs: int, block_size: int, devices: i
 
 
 def _required_bytes(task: Task, mesh: Mesh) -> int:
-    """Find the memory of one call, and refuse too much: first by the runs alone, and then by the compiler's plan."""
-    subject = f"A block of {task.block_size:,} runs of {task.plan.layout.steps:,} steps"
-    remedy = "Lower block_size (--block-size), or steps."
-    sharers = len(mesh.local_devices) if mesh.local_devices[0].platform == "cpu" else 1  # of the host's memory
-    run = task.plan.plant.shapes.run
-    simulated_bytes = task.block_size * (run.x.size + 2 * run.y.size) * run.y.dtype.itemsize
-    platform.require_room(sharers * simulated_bytes, subject, remedy)
+    """Find the memory of one call by the compiler's plan."""
     with jax.set_mesh(mesh):
         program = reduce_blocks.trace(*_arguments(task, 0, mesh)).lower().compile()
-    needed = sharers * platform.planned_bytes(program)
-    platform.require_room(needed, subject, remedy)
-    return needed
+    return _require_room(task, platform.planned_bytes(program))
+
+
+def _require_room(task: Task, bytes_per_device: int) -> int:
+    is_host = platform.devices()[0].platform == "cpu"  # whose devices share its memory
+    sharers = sum(device.process_index == jax.process_index() for device in platform.devices()) if is_host else 1
+    subject = f"A block of {task.block_size:,} runs of {task.plan.layout.steps:,} steps"
+    platform.require_room(sharers * bytes_per_device, subject, "Lower block_size (--block-size), or steps.")
+    return sharers * bytes_per_device

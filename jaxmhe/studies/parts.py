@@ -1,4 +1,4 @@
-"""Estimators, models and functions, each split into data and a program, so that those with one program can be stacked."""
+"""Estimators, models and functions, each split into data and a program. Those with one program can be stacked."""
 
 import dataclasses
 from collections.abc import Hashable, Sequence

@@ -147,7 +147,11 @@ class Study(Mapping[str, Statistics]):
 
         ax = drawing.axes_or_new(ax)
         is_metric = quantity in next(iter(self.values())).metrics
-        drawing.label_study_axis(ax, str(quantity) if is_metric else _axis_label(quantity, state), baseline)
+        label = str(quantity) if is_metric else _axis_label(quantity, state)
+        if baseline is None:
+            drawing.label_study_axis(ax, label, None)
+        else:
+            drawing.label_study_axis(ax, f"{label} minus {baseline}'s", 0)
         if self._outputs > 1 and (is_metric or quantity not in ("state_mse", "nees")):
             ax.set_title(f"y{output + 1}")
         drawing.draw_bands(ax, np.arange(self._steps), bands)

@@ -1,26 +1,24 @@
 """A study over the values of one setting."""
 
 import itertools
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from jaxmhe.models.protocol import Model
-from jaxmhe.studies.options import AnyEstimator
-from jaxmhe.studies.result import Study
+from jaxmhe.studies import overall
+from jaxmhe.studies.options import AnyEstimator, PlantFunction
+from jaxmhe.studies.result import Study, colours
 from jaxmhe.studies.run import monte_carlo
+from jaxmhe.studies.settings import Setting, by_name
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-Setting = TypeVar("Setting")
-
-_LABELS = {"mse": "mean squared error", "median_error": "median error", "error_99": "99% quantile of the error"}
-_MAX_MARKED_VALUES = 29
-_LOG_AXIS_RATIO = 20  # of the largest value to the smallest
+Value = TypeVar("Value")
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +43,7 @@ class Sweep:
 
         summary = self.study.summary()
         rows = []
-        for value, study_names in zip(self.values, self._study_names, strict=True):
+        for value, study_names in zip(Setting(self.name, self.values).entries, self._study_names, strict=True):
             if baseline is not None and baseline not in study_names:
                 raise ValueError(
                     f"baseline is {baseline!r}, which is none of the estimators: {', '.join(study_names)}."
@@ -80,29 +78,22 @@ class Sweep:
                 f'Cannot plot {quantity!r}. Choose from {", ".join(quantities)}; a baseline goes with "mse".'
             )
         column = quantity if baseline is None else "difference"
-        values = np.array(self.values)
-        is_numeric = values.dtype.kind in "fiu"
-        order = np.argsort(values) if is_numeric else np.arange(len(values))
-        bands = []
-        for index, estimator in enumerate(self._study_names[0]):
+        tables = {}
+        for estimator in self._study_names[0]:
             if estimator != baseline:
-                rows = table[table["estimator"] == estimator].iloc[order]
-                se = np.asarray(rows.get(f"{column}_se", 0))
-                bands.append(drawing.Band(estimator, np.asarray(rows[column]), se, colour=f"C{index}"))
+                rows = table[table["estimator"] == estimator]
+                tables[estimator] = np.array(np.broadcast_arrays(rows[column], rows.get(f"{column}_se", 0)), float)
 
         ax = drawing.axes_or_new(ax)
-        drawing.label_study_axis(ax, _LABELS.get(quantity, quantity), baseline)
-        drawing.draw_bands(ax, values[order], bands, marker="." if len(values) <= _MAX_MARKED_VALUES else "")
-        if is_numeric and values.min() > 0 and values.max() >= _LOG_AXIS_RATIO * values.min():
-            ax.set_xscale("log")
-        ax.set_xlabel(self.name, parse_math=False)
+        setting = Setting(self.name, self.values)
+        overall.draw_curves(ax, setting, tables, colours(self._study_names[0]), overall.Comparison(quantity, baseline))
         return ax
 
 
 def sweep(
-    model: Model,
-    build: Callable[[Setting], Mapping[str, AnyEstimator] | AnyEstimator],
-    values: Mapping[str, Iterable[Setting]],
+    model: Model | PlantFunction,
+    build: Callable[[Value], Mapping[str, AnyEstimator] | AnyEstimator],
+    values: Mapping[str, Iterable[Value]],
     *,
     fixed: Mapping[str, AnyEstimator] | None = None,
     **options: Any,
@@ -112,7 +103,7 @@ def sweep(
     Estimators that differ only in numbers share one compiled body.
 
     Args:
-        model: The model that makes the data.
+        model: The model or the plant that makes the data.
         build: A function of one value that gives an estimator, or several by name.
         values: The name of the setting and its values, as in `{"sigma": [0.5, 1, 2]}`.
         fixed: Estimators that do not depend on the setting, by name. They run once.
@@ -121,13 +112,15 @@ def sweep(
     Returns:
         The study, and its figures by value.
     """
-    setting, setting_values = _checked_setting(values)
+    if not isinstance(values, Mapping) or len(values) != 1:
+        raise ValueError('values must name one setting and its values, such as {"sigma": [0.5, 1, 2]}.')
+    setting = Setting.of(*next(iter(values.items())))
     fixed = dict(fixed or {})
     estimators = dict(fixed)
     names_by_value: list[dict[str, str]] = []
-    for value, label in zip(setting_values, _labels(setting_values), strict=True):
-        built = _by_name(build(value))
-        study_names = {name: f"{name}, {setting}={label}" for name in built} | {name: name for name in fixed}
+    for value, label in zip(setting.values, setting.labels, strict=True):
+        built = by_name(build(value))
+        study_names = {name: f"{name}, {setting.name}={label}" for name in built} | {name: name for name in fixed}
         names_by_value.append(study_names)
         if study_names.keys() != names_by_value[0].keys() or built.keys() & fixed.keys():
             raise ValueError("build must give the same names for every value, and none that is in fixed.")
@@ -135,29 +128,6 @@ def sweep(
 
     pairs_at_one_value = [pair for names in names_by_value for pair in itertools.combinations(names.values(), 2)]
     options.setdefault("pairs", pairs_at_one_value)
-    return Sweep(monte_carlo(model, estimators, **options), setting, setting_values, tuple(names_by_value))
-
-
-def _checked_setting(values: Mapping[str, Iterable[Any]]) -> tuple[str, tuple[Any, ...]]:
-    """The setting's name, and its values as plain Python objects."""
-    if not isinstance(values, Mapping) or len(values) != 1:
-        raise ValueError('values must name one setting and its values, such as {"sigma": [0.5, 1, 2]}.')
-    (setting,) = values
-    plain_values = tuple(value.item() if hasattr(value, "item") else value for value in values[setting])
-    if not plain_values or len(set(plain_values)) < len(plain_values):
-        raise ValueError(f"Give at least one value of {setting}, and none twice.")
-    return setting, plain_values
-
-
-def _labels(values: Sequence[Hashable]) -> list[str]:
-    """The values as short texts, or in full if two would look the same."""
-    short = [f"{value:g}" if isinstance(value, float) else str(value) for value in values]
-    if len(set(short)) == len(short):
-        return short
-    return [f"{value}" for value in values]
-
-
-def _by_name(built: Mapping[str, AnyEstimator] | AnyEstimator) -> Mapping[str, AnyEstimator]:
-    if isinstance(built, Mapping):
-        return built
-    return {getattr(built, "__name__", type(built).__name__): built}
+    study = monte_carlo(model, estimators, **options)
+    study._colours = colours(dict.fromkeys([*names_by_value[0].values(), *study]))  # as in the sweep's own plot
+    return Sweep(study, setting.name, setting.values, tuple(names_by_value))

@@ -18,13 +18,13 @@ _SECONDS_BETWEEN_SAVES = 1.0
 
 
 class Tally:
-    """The running totals of studies that are done one after another. They start from a checkpoint.
+    """The running totals of one study, or of a grid's. They start from a checkpoint.
 
     Only the first process touches that, so hosts need no shared disk.
     """
 
     def __init__(self, layouts: Sequence[TableLayout], checkpoint: CheckpointFile | None) -> None:
-        self.runs_done = 0  #: of all the studies
+        self.runs_done = [0] * len(layouts)  #: of each study
         self._totals = [
             Totals(Tables(*map(np.zeros, layout.shapes())), Sparse.empty(layout.histogram_shape)) for layout in layouts
         ]
@@ -47,7 +47,7 @@ class Tally:
             merged = Moments.merged(np.concatenate([[total], by_block]))
             total[...] = merged[: len(total)]
         self._current_counts += counts
-        self.runs_done += runs
+        self.runs_done[study] += runs
 
     def totals(self) -> list[Totals]:
         self._store_counts()
@@ -59,8 +59,7 @@ class Tally:
             return
         if processes.true_on_any(now or time.monotonic() > self._next_save):
             started = time.monotonic()
-            begun = self.totals()[: self._current + 1]
-            processes.run_on_first(partial(self._checkpoint.write, begun, self.runs_done))
+            processes.run_on_first(partial(self._checkpoint.write, self.totals(), self.runs_done))
             finished = time.monotonic()
             self._next_save = finished + max(_SECONDS_BETWEEN_SAVES, 10 * (finished - started))
 
@@ -72,6 +71,4 @@ class Tally:
     def _resume(self, checkpoint: CheckpointFile) -> None:
         stored = processes.read_on_first(checkpoint.read)
         if stored:
-            begun = checkpoint.restored(stored, self._totals)
-            self._totals[: len(begun)] = begun
-            self.runs_done = int(stored["done"])
+            self._totals, self.runs_done = checkpoint.restored(stored, self._totals)

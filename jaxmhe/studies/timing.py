@@ -15,8 +15,8 @@ from jaxmhe.studies.groups import Group
 from jaxmhe.studies.plan import Plan
 from jaxmhe.studies.plants import Plant
 
-_LEAST_CALLS = 3  # the first may compile
-_LEAST_SECONDS = 0.05
+_LEAST_CALLS = 2  # the first may compile
+_LEAST_SECONDS = 0.1
 
 _draw = trees.compiled(block.draw_block)
 
