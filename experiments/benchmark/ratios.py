@@ -84,7 +84,9 @@ def study() -> Iterator[Contest]:
     runs = 200_000
     steps = 60
     theirs = partial(PEERS.numpy_study, runs, steps)
-    ours = partial(jaxmhe.monte_carlo, MODEL, {"IF": INFLUENCE}, runs=runs, steps=steps, progress=False)
+    ours = partial(
+        jaxmhe.monte_carlo, MODEL, {"IF": INFLUENCE}, runs=runs, steps=steps, outputs_only=True, progress=False
+    )
     _, _, their_mse = theirs()
     assert_allclose(ours()["IF"].mse[HORIZON:], their_mse[HORIZON:], 0.02)
     yield Contest("a study, 200,000 runs × 60", "NumPy and SciPy", 5, theirs, ours, runs * steps, runs * steps)

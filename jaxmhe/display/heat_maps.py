@@ -60,7 +60,7 @@ def draw(
     bar = panels[0].figure.colorbar(images[0], ax=panels, fraction=0.06, pad=0.02)
     bar.set_label(label, parse_math=False)
     if isinstance(norm, colors.LogNorm):
-        _label_plainly(bar.ax, norm)
+        _label_plainly(bar.ax)
     return panels[0]
 
 
@@ -109,9 +109,10 @@ def _write_values(ax: Axes, image: AxesImage, table: Map, centre: float | None) 
         ax.text(column, row, text, ha="center", va="center", fontsize="small", color="white" if is_dark else "black")
 
 
-def _label_plainly(bar: Axes, norm: colors.Normalize) -> None:
+def _label_plainly(bar: Axes) -> None:
     """Write 0.5 and 2 on a logarithmic bar, and not powers of ten."""
-    decades = math.log10(norm.vmax / norm.vmin)  # pyright: ignore[reportOptionalOperand]
+    lowest, highest = bar.get_ylim()
+    decades = math.log10(highest / lowest)
     if decades < 1:
         bar.yaxis.set_major_locator(ticker.MaxNLocator(6))
     elif decades < 4:

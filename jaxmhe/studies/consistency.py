@@ -19,7 +19,7 @@ class Consistency(NamedTuple):
     """Moments over a block's runs. A figure that the estimator does not have counts no runs."""
 
     coverage: Float[Array, "*estimator field column"]
-    state_errors: Float[Array, "*estimator field state*steps"]
+    state_errors: Float[Array, "*estimator field steps*state"]
     nees: Float[Array, "*estimator field steps"]
 
 
@@ -35,7 +35,7 @@ def measure(
     dtype = runs.y.dtype
 
     def moments(values: Float[Array, "run steps *rest"]) -> Float[Array, "field column"]:
-        columns = as_columns(values).astype(dtype)
+        columns = values.reshape(len(values), -1).astype(dtype)
         return block_moments(columns, kept & has_finite_sum(columns), highest_power=2)
 
     widths = layout.columns, layout.order * layout.steps, layout.steps

@@ -40,7 +40,7 @@ class Tables(NamedTuple, Generic[Entry]):
     scores: Entry  #: (field, estimator, score)
     pairs: Entry  #: (field, pair, column + score): the differences in squared error, and then in the scores
     coverage: Entry  #: (field, estimator, column)
-    state_errors: Entry  #: (field, estimator, state × steps): squared
+    state_errors: Entry  #: (field, estimator, steps × state): squared
     nees: Entry  #: (field, estimator, steps)
 
 
@@ -62,7 +62,7 @@ class TableLayout(NamedTuple):
     pairs: tuple[tuple[int, int], ...]  #: the estimators whose differences are kept, the lower index first
     metric_shapes: tuple[tuple[Shape, ...], ...]  #: for each metric, its shape for each estimator
     gives: tuple[Gives, ...]  #: for each estimator
-    order: int  #: of the plant, or 0 if no estimator's states are judged
+    order: int  #: of the plant, or 0 if no estimator gives its states
     output_shape: Shape  #: of one sample of y
     wrap: Periods
     numbers_per_run: int  #: that a block holds, besides the filters' scratch memory

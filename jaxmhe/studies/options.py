@@ -39,5 +39,6 @@ class Options:
     metrics: Mapping[str, Metric] | None = None
     reference: str | None = None
     pairs: Sequence[tuple[str, str]] | None = None
+    outputs_only: bool = False
     timed: bool = False
     block_size: int | None = None

@@ -66,7 +66,7 @@ def make_plan(
             tuple(own.group.metrics[place].result_shapes.shape for own in by_estimator)
             for place in range(len(options.metrics or ()))
         ),
-        gives=gives,
+        gives=(Gives(False, False, False),) * len(names) if options.outputs_only else gives,
         order=shapes.run.x.shape[1] if any(own.states for own in gives) else 0,
         output_shape=tuple(output_shape),
         wrap=None if sensors is None else getattr(sensors, "wrap", None),
@@ -135,7 +135,7 @@ def _gives(traced: TracedGroup, estimator: AnyEstimator, model: Model | PlantFun
         and estimator.model.is_innovation_form != model.is_innovation_form
     )
     has_states = 0 < shapes.run.x.shape[1] <= states and not traced.is_bare and not is_other_kind
-    has_covariance = np.shape(getattr(estimate, "covariance", None)) == (steps, states, states)  # pyright: ignore[reportArgumentType]
+    has_covariance = np.shape(getattr(estimate, "covariance", ())) == (steps, states, states)
     has_std = estimate.std is not None and estimate.std.shape in (estimate.y.shape, ())
     return Gives(has_std, has_states, has_states and has_covariance)
 

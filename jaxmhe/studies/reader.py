@@ -47,8 +47,8 @@ class StudyReader(NamedTuple):
         metrics = {metric: self._score(name, metric) for metric in self.metrics}
         gives = self.layout.gives[index]
         coverage = Moments(*self.layout.in_shape_of_y(self.tables.coverage[:, index]))
-        by_state = self.tables.state_errors[:, index].reshape(VARIANCE_FIELDS, self.layout.order, self.layout.steps)
-        state_error = Moments(*by_state.swapaxes(1, 2))
+        by_state = self.tables.state_errors[:, index].reshape(VARIANCE_FIELDS, self.layout.steps, self.layout.order)
+        state_error = Moments(*by_state)
         nees = Moments(*self.tables.nees[:, index])
         return Statistics(
             mean=estimate.average,

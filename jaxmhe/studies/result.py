@@ -25,9 +25,9 @@ LABELS = {
 }
 _NEEDS = {
     "distance": "the study has no reference",
-    "coverage": "no estimator gives a std",
-    "state_mse": "no estimator gives the plant's states",
-    "nees": "no estimator gives the plant's states and their covariance",
+    "coverage": "no estimator gives a std, or the study has outputs_only",
+    "state_mse": "no estimator gives the plant's states, or the study has outputs_only",
+    "nees": "no estimator gives the plant's states and their covariance, or the study has outputs_only",
 }
 
 

@@ -33,6 +33,7 @@ def monte_carlo(
     metrics: Mapping[str, Metric] | None = None,
     reference: str | None = None,
     pairs: Sequence[tuple[str, str]] | None = None,
+    outputs_only: bool = False,
     timed: bool = False,
     block_size: int | None = None,
     checkpoint: PathLike | None = None,
@@ -65,6 +66,7 @@ def monte_carlo(
         reference: The name of the estimator that distances are measured to.
         pairs: The names of the estimators whose differences are kept. By default all pairs are, or with over 64
             estimators each against the reference or the first.
+        outputs_only: Whether to leave out `coverage`, `state_mse` and `nees`. That can halve a cheap estimator's time.
         timed: Whether to measure each estimator's `seconds` for a run. That compiles each one again by itself.
         block_size: How many runs are in memory on each device at once. It does not change the result.
         checkpoint: A file from which the same call carries on where it was stopped.
@@ -91,6 +93,7 @@ def monte_carlo(
         metrics=metrics,
         reference=reference,
         pairs=pairs,
+        outputs_only=outputs_only,
         timed=timed,
         block_size=block_size,
     )
