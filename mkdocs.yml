@@ -16,6 +16,7 @@ nav:
       - cleaning.md
   - Worked examples:
       - own-estimator.md
+      - feedback.md
       - two-heaters.md
       - reactor.md
       - uwb.md

@@ -1,6 +1,7 @@
 """Every experiment but the benchmark and the GPU plans: `python -m experiments`."""
 
 from experiments import (
+    changing_plant,
     coverage,
     divergence,
     exact_map,
@@ -13,12 +14,13 @@ from experiments import (
     learned_scales,
     learning,
     loss_surface,
+    newton_steps,
 )
 from experiments.cleaning import __main__ as cleaning
 from experiments.nonlinear import __main__ as nonlinear
 from experiments.tracking import __main__ as tracking
 
-FROM_THE_PAPER = (example1, example2, example3, divergence, exact_map)
+FROM_THE_PAPER = (example1, example2, example3, divergence, exact_map, newton_steps, changing_plant)
 BEYOND_THE_PAPER = (global_minimum, gaps, coverage, learning, loss_surface, learned_scales, faults, cleaning, tracking)
 
 for experiment in FROM_THE_PAPER + BEYOND_THE_PAPER + (nonlinear,):

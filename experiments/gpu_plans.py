@@ -7,7 +7,7 @@ import os
 import sys
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -20,10 +20,10 @@ import jaxmhe
 from experiments import a100, models, report
 from experiments.nonlinear.plants import REVERSIBLE
 from experiments.tracking import plants
-from jaxmhe.models import simulation
 from jaxmhe.models.noise import rescaled
 from jaxmhe.studies import block
-from jaxmhe.studies.plan import Scenario, make_plan
+from jaxmhe.studies.options import Options, PlantFunction
+from jaxmhe.studies.plan import make_plan
 
 HORIZON = 12
 STEPS = 200
@@ -78,16 +78,16 @@ def _on_data(
     return partial(a100.plan, function, estimator, series, series)
 
 
-def _study_block(estimators: list[jaxmhe.Estimator], steps: int, gap_rate: float) -> a100.Plan:
-    model = estimators[0].model
-    faults = simulation.disturbances(model, steps, None, gap_rate, 0, 0, None)
-    start = np.zeros(model.order)
-    seed = np.zeros(2, np.uint32)
-    scenario = Scenario(model, np.zeros((steps, model.inputs)), start, None, faults, seed)
-    plan = make_plan(scenario, {str(place): estimator for place, estimator in enumerate(estimators)}, reference="0")
+def _study_block(
+    estimators: list[jaxmhe.Estimator], gap_rate: float = 0.0, plant: PlantFunction | None = None, **options: Any
+) -> a100.Plan:
+    """The plant is the first estimator's model, unless one is given."""
+    by_name = {str(place): estimator for place, estimator in enumerate(estimators)}
+    settings = Options(runs=MANY_RUNS, steps=STEPS, gap_rate=gap_rate, reference="0", **options)
+    plan, _ = make_plan(plant or estimators[0].model, by_name, settings)
     mesh = jax.sharding.Mesh([a100.device()], ("runs",))
     size = block.default_block(plan)
-    return a100.plan(lambda plan, first: block.reduce_blocks(plan, first, first, size, 1, mesh), plan, seed[0])
+    return a100.plan(lambda plan, first: block.reduce_blocks(plan, first, first, size, 1, mesh), plan, np.uint32(0))
 
 
 def armax_jobs() -> Iterator[Job]:
@@ -125,7 +125,7 @@ def armax_jobs() -> Iterator[Job]:
         ("all seven, 5% gaps", list(all_seven.values()), 0.05),
         ("IF at 50 values of σ", sweep, 0),
     ):
-        yield Job(f"study block, {name}", partial(_study_block, estimators, STEPS, gap_rate), {"scratch_gb": 8})
+        yield Job(f"study block, {name}", partial(_study_block, estimators, gap_rate), {"scratch_gb": 8})
 
     for name, estimator in main_two.items():
         plan = _on_data(_scaled_output_and_std, estimator, MANY_RUNS, STEPS)
@@ -137,6 +137,31 @@ def armax_jobs() -> Iterator[Job]:
         yield Job(f"gradient, {name}, 1,000 runs × 200", plan, {"scratch_gb": 8})
 
 
+def plant_jobs() -> Iterator[Job]:
+    """Studies of other plants than one fixed model. A grid's cell is one of these, or of those above."""
+    model = models.example1()
+    three = [jaxmhe.InfluenceMHE(model, HORIZON), jaxmhe.ExactMHE(model, HORIZON), jaxmhe.KalmanFilter(model)]
+    changes = {STEPS // 2: rescaled(model, 2.0)}
+    heater = jaxmhe.StateSpace([[0.9, 0.1], [0, 0.8]], [[0], [1]], [[1, 0]], None, model.noise, model.noise)
+    two = [jaxmhe.StateSpaceMHE(heater, 10, 1.0), jaxmhe.KalmanFilter(heater, 1.0)]
+
+    def saturating(key: jax.Array) -> tuple[jaxmhe.Run, jax.Array]:
+        input_key, noise_key = jax.random.split(key)
+        u = jax.random.normal(input_key, (STEPS, 1))
+        return jaxmhe.simulate(model, jnp.tanh(u), key=noise_key), u
+
+    def controller(_k: jax.Array, estimate: jaxmhe.Estimate) -> jax.Array:
+        return -0.5 * estimate.y
+
+    for name, plan in (
+        ("own plant, IF, exact and Kalman", partial(_study_block, three, plant=saturating)),
+        ("a change, IF, exact and Kalman", partial(_study_block, three, changes=changes)),
+        ("closed loop, IF, exact and Kalman", partial(_study_block, three, controller=controller)),
+        ("closed loop, state space", partial(_study_block, two, controller=controller)),
+    ):
+        yield Job(f"study block, {name}", plan, {"scratch_gb": 8})
+
+
 def state_space_jobs() -> Iterator[Job]:
     """The tracking model, with N = 10."""
     free = jaxmhe.StateSpaceMHE(plants.tracker(4, 2), 10, 1.0)
@@ -146,8 +171,8 @@ def state_space_jobs() -> Iterator[Job]:
     for name, plan, scratch_gb in (
         ("100,000 runs × 200", partial(a100.plan, _filtered_states, free, many_runs), 4),
         ("smoother, 100,000 runs × 200", partial(a100.plan, _smoothed_states, free, many_runs), 4),
-        ("study block, 5% gaps", partial(_study_block, [free], STEPS, 0.05), 8),
-        ("study block, bounds", partial(_study_block, [bounded], STEPS, 0.05), 8),
+        ("study block, 5% gaps", partial(_study_block, [free], 0.05), 8),
+        ("study block, bounds", partial(_study_block, [bounded], 0.05), 8),
         ("gradient, 1,000 runs × 200", partial(a100.plan, _likelihood_gradient, free, few_runs), 8),
     ):
         yield Job(f"state space, {name}", plan, {"scratch_gb": scratch_gb})
@@ -157,7 +182,7 @@ def nonlinear_jobs() -> Iterator[Job]:
     """The reactor with three states and t noise, with N = 10 and its bounds."""
     estimator = REVERSIBLE.mhe(4.0)
     rivals = [kind(estimator.model, estimator.prior) for kind in (jaxmhe.KalmanFilter, jaxmhe.UnscentedKalmanFilter)]
-    block = partial(_study_block, [estimator, *rivals], STEPS, 0.05)
+    block = partial(_study_block, [estimator, *rivals], 0.05)
     yield Job("nonlinear, study block with two Kalman filters", block, {"scratch_gb": 8})
     many_runs = jax.ShapeDtypeStruct((MANY_RUNS, STEPS, 1), jnp.float64)
     plan = partial(a100.plan, _filtered_states, estimator, many_runs)
@@ -166,7 +191,7 @@ def nonlinear_jobs() -> Iterator[Job]:
 
 def chosen_jobs(words: list[str]) -> list[Job]:
     """A word that matches no job is an error, so that a renamed job cannot drop out of a check unseen."""
-    jobs = [*armax_jobs(), *state_space_jobs(), *nonlinear_jobs()]
+    jobs = [*armax_jobs(), *plant_jobs(), *state_space_jobs(), *nonlinear_jobs()]
     for word in words:
         if not any(word in job.name for job in jobs):
             sys.exit(f"No job has {word!r} in its name.")

@@ -39,3 +39,21 @@ def estimated_output(
     """Filter one record or a batch, and keep only ŷ. Under `jax.jit` the other fields are then never computed."""
     run_filter = estimator.filter if y.ndim == 1 else jax.vmap(estimator.filter)
     return run_filter(y, u).y
+
+
+def random_model(seed: int, c_radii: tuple[float, float]) -> jaxmhe.ARMAX:
+    """Draw a model of order 2, with σ = 1 and ν = 3. The sizes of C's roots lie between `c_radii`."""
+    random = np.random.default_rng(seed)
+
+    def polynomial(radii: tuple[float, float]) -> np.ndarray:
+        sizes = random.uniform(*radii, 2)
+        if random.random() < 0.5:
+            return np.poly(sizes * [1, random.choice([-1, 1])])
+        return np.poly(sizes[0] * np.exp([1j, -1j] * random.uniform(0.1, 1.5, 1))).real
+
+    return jaxmhe.ARMAX(polynomial((0.5, 0.95)), [0, 1, random.uniform(-0.5, 0.5)], polynomial(c_radii), example2().noise)
+
+
+def square_wave(steps: int) -> np.ndarray:
+    """An input of ±1 that may switch every 10 samples."""
+    return np.random.default_rng(0).choice([-1.0, 1.0], steps // 10 + 1).repeat(10)[:steps]

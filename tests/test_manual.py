@@ -156,7 +156,7 @@ def test_learning_examples(run_examples):
 @pytest.mark.slow
 def test_studies_examples(run_examples):
     _, names, printed = run_examples("studies")
-    ((mse, standard_error),) = printed
+    (mse, standard_error), (cell_mse,), (bound, state_mse, nees) = printed
     windows = np.random.default_rng(0).standard_t(6, (100_000, 3))  # from a known start, the residuals are the noise
     windows[:, -1] = -10
     assert_agrees_with_simulation(mse, standard_error, influence_correction(windows, pole=0.85, nu=6) ** 2)
@@ -164,6 +164,46 @@ def test_studies_examples(run_examples):
     simulated = names.study["IF"]
     assert abs(np.asarray(names.mean)[29] - simulated.mean[29]) < 4 * simulated.mean_se[29]
     assert abs(np.asarray(names.variance)[28] - simulated.variance[28]) < 4 * simulated.variance_se[28]
+    assert abs(cell_mse - simulated.mse[-1]) < 4 * names.cells[6, 3]["IF"].mse_se[-1]
+
+    def settled_variance(sensor_variance):
+        return np.sqrt(0.01**2 / 4 + 0.01 * sensor_variance) - 0.01 / 2
+
+    assert_allclose(bound, settled_variance((3 + 3) / (3 + 1)), rtol=1e-3)
+    assert_allclose([state_mse, nees], [settled_variance(3), 1], rtol=0.1)
+
+
+@pytest.mark.slow
+def test_feedback_examples(run_examples):
+    text, names, printed = run_examples("feedback")
+    (influence, kalman), (difference,), (first_cost, _), (best,), (gain, sigma, cost) = printed
+
+    def numpy_loops(gain, sigma):
+        """Give each run's cost, and its last squared error."""
+        noise = np.random.default_rng(0).standard_t(3, (60, 20_000))
+        level, observer, costs, residuals = 0, 0, [], []
+        for k, e in enumerate(noise):
+            residuals.append(level + e - observer)
+            estimate = observer + influence_correction(np.transpose(residuals[-5:]), 0.9, 3, sigma)
+            u = -gain * estimate
+            costs.append(level**2 + 0.1 * u**2)
+            error = estimate - level
+            level = 0.95 * level + 0.2 * (u + (k >= 20)) + 0.05 * e
+            observer = 0.95 * observer + 0.2 * u + 0.05 * residuals[-1]
+        return np.mean(costs, 0), error**2
+
+    assert_agrees_with_simulation(influence, names.changed["IF"].mse_se[-1], numpy_loops(0, 1)[1])
+    assert_allclose(kalman, (2 * (1 - 0.9**39)) ** 2, rtol=0.02)  # the observer's bias
+    assert difference.mean < -4 * difference.se
+    assert_agrees_with_simulation(first_cost, names.closed["IF"].metrics_se["cost"], numpy_loops(1, 1)[0])
+
+    least = numpy_loops(gain, sigma)[0]
+    assert_agrees_with_simulation(cost, names.tuned["IF"].metrics_se["cost"], least)
+    for factors in ((1.2, 1), (1 / 1.2, 1), (1, 1.2), (1, 1 / 1.2)):
+        assert least.mean() < numpy_loops(*np.multiply(factors, (gain, sigma)))[0].mean()
+    assert list(best[["gain", "sigma"]]) == [1, 4]
+    assert f"a gain of {gain:.1f} and a σ of {sigma:.1f}" in text
+    assert f"from {first_cost:.2f} to {cost:.2f}" in text
 
 
 @pytest.mark.slow

@@ -79,6 +79,7 @@ def run(
         "spike_rate": tuning.spike_rate or 0.0,
         "jump_rate": tuning.jump_rate or 0.0,
         "fault_scale": tuning.fault_scale,
+        "outputs_only": True,
         "block_size": block_size,
         "checkpoint": checkpoint,
     }

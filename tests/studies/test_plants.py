@@ -153,6 +153,17 @@ def test_inline_functions_with_other_numbers_compile_nothing_again():
     assert_allclose(second.metrics["scaled"], 3 * first.mse[-1])
 
 
+@pytest.mark.slow
+def test_outputs_only_leaves_out_states_and_error_bars_and_changes_nothing_else():
+    full, lean = (jaxmhe.monte_carlo(FIRST, FILTERS, runs=RUNS, u=U, outputs_only=only) for only in (False, True))
+    assert_allclose(lean.summary().to_numpy(float), full.summary().to_numpy(float), 1e-9)
+    for name in FILTERS:
+        assert (lean[name].coverage, lean[name].state_mse, lean[name].nees) == (None, None, None)
+        assert full[name].nees.shape == (STEPS,)
+    with pytest.raises(ValueError, match="outputs_only"):
+        lean.plot("nees")
+
+
 def run_of(y, signal=None, x=None):
     return jaxmhe.Run(jnp.zeros(y), x, None, jnp.zeros(signal or y), None, None)
 
