@@ -51,7 +51,9 @@ def random_model(seed: int, c_radii: tuple[float, float]) -> jaxmhe.ARMAX:
             return np.poly(sizes * [1, random.choice([-1, 1])])
         return np.poly(sizes[0] * np.exp([1j, -1j] * random.uniform(0.1, 1.5, 1))).real
 
-    return jaxmhe.ARMAX(polynomial((0.5, 0.95)), [0, 1, random.uniform(-0.5, 0.5)], polynomial(c_radii), example2().noise)
+    return jaxmhe.ARMAX(
+        polynomial((0.5, 0.95)), [0, 1, random.uniform(-0.5, 0.5)], polynomial(c_radii), example2().noise
+    )
 
 
 def square_wave(steps: int) -> np.ndarray:

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from jaxmhe.cleaning.result import Cleaned as Cleaned
     from jaxmhe.estimators.base import Estimator as Estimator
     from jaxmhe.estimators.estimate import Estimate as Estimate
+    from jaxmhe.estimators.estimate import EstimateWithCovariance as EstimateWithCovariance
     from jaxmhe.estimators.estimate import ExactEstimate as ExactEstimate
     from jaxmhe.estimators.estimate import FaultEstimate as FaultEstimate
     from jaxmhe.estimators.estimate import StateSpaceEstimate as StateSpaceEstimate
@@ -72,6 +73,7 @@ _HOMES = {
     "Estimator": "estimators.base",
     "observer_residuals": "armax.observer",
     "Estimate": "estimators.estimate",
+    "EstimateWithCovariance": "estimators.estimate",
     "ExactEstimate": "estimators.estimate",
     "FaultEstimate": "estimators.estimate",
     "Sample": "estimators.sample",

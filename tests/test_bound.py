@@ -35,6 +35,14 @@ def whole_bound(a, c, g, prior, process_information, sensor_information, steps):
     return np.array(bounds)
 
 
+def test_a_wide_prior_does_not_round_the_noises_away_in_float32():
+    with jax.enable_x64(False):
+        model = jaxmhe.StateSpace([[1, 1], [0, 1]], None, [[1, 0]], process=Gaussian(0.1), sensor=Gaussian(0.1))
+        bound = cramer_rao(model, 2, 1e6)
+    assert bound.dtype == np.float32
+    assert_allclose(bound[1, 1, 1], 4 * 0.1**2, 1e-5)  # a difference of two readings, and two disturbances
+
+
 def test_a_linear_model_with_t_noise():
     process, sensor = (
         np.diag([information(3, s) for s in plants.PROCESS]),

@@ -34,6 +34,13 @@ def axes_or_new(ax: Axes | None) -> Axes:
     return new_figure(9, 4).subplots() if ax is None else ax
 
 
+def given_panels(ax: Axes | Sequence[Axes], count: int) -> list[Axes]:
+    panels = list(np.ravel(np.array(ax, object)))
+    if len(panels) != count:
+        raise ValueError(f"This plot has {count} panel(s), and ax has {len(panels)}. Give one for each, or none.")
+    return panels
+
+
 def draw_bands(ax: Axes, x: np.ndarray, bands: Sequence[Band], marker: str = "") -> None:
     """Draw each curve within ±2 standard errors, and a legend."""
     lines = []

@@ -1,6 +1,7 @@
 """Tables as heat maps that share one scale of colours."""
 
 import math
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -41,12 +42,7 @@ def draw(
     across: int,
 ) -> Axes:
     """Draw the maps, and give the first one's axes. `centre` is white: 0 for differences, and 1 for ratios."""
-    panels = _new_panels(len(maps), across, rows, columns) if ax is None else list(np.ravel(np.array(ax, object)))
-    if len(panels) != len(maps):
-        raise ValueError(
-            f"This plot has {len(maps)} heat map(s), and ax has {len(panels)}. Give one for each, or none."
-        )
-
+    panels = _new_panels(len(maps), across, rows, columns) if ax is None else drawing.given_panels(ax, len(maps))
     norm = _norm(np.array([each.values for each in maps]), centre)
     palette = colormaps["viridis" if centre is None else "RdBu_r"].with_extremes(bad="0.85")
     images = []
@@ -102,11 +98,17 @@ def _write_values(ax: Axes, image: AxesImage, table: Map, centre: float | None) 
     for (row, column), value in np.ndenumerate(table.values):
         if np.isnan(value):
             continue
-        text = f"{value:.3g}" if abs(value) >= 0.1 else f"{value:.2g}"
+        text = _short(value)
         if centre is not None and abs(value - centre) < 2 * table.se[row, column]:
             text = f"({text})"
         is_dark = shades[row, column, :3] @ [0.3, 0.6, 0.1] < 0.5
         ax.text(column, row, text, ha="center", va="center", fontsize="small", color="white" if is_dark else "black")
+
+
+def _short(value: float) -> str:
+    """Write a number so that it fits a cell: 0.123, 0.012 or 8e4."""
+    digits = 3 if 0.1 <= abs(value) < 999.5 else 2 if 0.001 <= abs(value) < 0.1 else 1
+    return re.sub(r"e\+?(-?)0?", r"e\1", f"{value:.{digits}g}")
 
 
 def _label_plainly(bar: Axes) -> None:

@@ -44,7 +44,7 @@ class _Code:
     fingerprint: Fingerprint
     result_structure: PyTree
     program: Internal = dataclasses.field(compare=False, repr=False)
-    lifted_ids: tuple[int, ...] = dataclasses.field(compare=False, repr=False)
+    lifted_dtypes: dict[int, np.dtype] = dataclasses.field(compare=False, repr=False)  #: by the keys of `Numbers`
 
 
 @jax.tree_util.register_dataclass
@@ -61,8 +61,9 @@ class Lifted(Generic[Result]):
         program, result = _traced(function, argument_shapes)
         lifted = None if platform.is_plain() else {}
         fingerprint = _fingerprint(program, lifted)
-        numbers = [value for _, value in (lifted or {}).values()]
-        return cls(numbers, _Code(fingerprint, jax.tree.structure(result), program, tuple(lifted or ())))
+        numbers = {owner: value for owner, (_, value) in (lifted or {}).items()}
+        dtypes = {owner: value.dtype for owner, value in numbers.items()}
+        return cls(list(numbers.values()), _Code(fingerprint, jax.tree.structure(result), program, dtypes))
 
     @property
     def result_shapes(self) -> Result:
@@ -71,17 +72,17 @@ class Lifted(Generic[Result]):
     def __call__(self, *arguments: PyTree) -> Result:
         code = self.code
         leaves = zip(jax.tree.leaves(arguments), code.program.in_avals, strict=True)
-        operands = [leaf if leaf.dtype == like.dtype else leaf.astype(like.dtype) for leaf, like in leaves]
-        if code.lifted_ids:
-            results = _evaluate(code.program, dict(zip(code.lifted_ids, self.numbers, strict=True)), *operands)  # pyright: ignore[reportArgumentType]
+        operands = [_in_type(leaf, like.dtype) for leaf, like in leaves]
+        if code.lifted_dtypes:
+            numbers = map(_in_type, self.numbers, code.lifted_dtypes.values())
+            results = _evaluate(code.program, dict(zip(code.lifted_dtypes, numbers, strict=True)), *operands)
         else:
             results = eval_jaxpr(code.program.jaxpr, code.program.consts, *operands)
         return code.result_structure.unflatten(results)
 
 
-def fingerprint(function: Callable[..., PyTree], *argument_shapes: PyTree) -> Fingerprint:
-    """Identify what a function computes, with all its numbers."""
-    return _fingerprint(_traced(function, argument_shapes)[0], None)
+def _in_type(value: PyTree, dtype: np.dtype) -> Array:
+    return value if value.dtype == dtype else value.astype(dtype)
 
 
 def _traced(function: Callable[..., Result], shapes: tuple[PyTree, ...]) -> tuple[Internal, Result]:

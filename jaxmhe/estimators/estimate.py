@@ -93,6 +93,8 @@ def numbered(columns: dict[str, Numbers], axes: int) -> dict[str, np.ndarray]:
 @exportable
 @dataclass(slots=True, eq=False)
 class EstimateWithCovariance(Estimate):
+    """An `Estimate` that tells the error of its state, as forecasts and a study's NEES need."""
+
     covariance: Float[Array, "*time state state"]  #: of `x`
 
 

@@ -29,7 +29,7 @@ def look_ahead(
     if outlook is None and std is None:
         raise ValueError(
             f"forecast needs to know an estimator's error, and {name} does not tell it. Give its Estimate a std that "
-            "also holds in a gap, or a covariance of the model's states."
+            "also holds in a gap, or return an EstimateWithCovariance of the model's states."
         )
     told = jax.tree.leaves((prediction, outlook, std))
     if not checks.is_traced(told) and not all(np.isfinite(part).all() for part in told):

@@ -1,7 +1,7 @@
 """The result of a grid."""
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -95,7 +95,7 @@ class Grid(Mapping[tuple[Any, ...], Study]):
             at = {setting.name: setting.entries[place] for setting, place in zip(self._settings, cell, strict=True)}
             for name in study:
                 figures = overall.figures(study, name, baseline)
-                rows.append(at | {"estimator": name} | {metric_heading(key, at): figures[key] for key in figures})
+                rows.append(at | {"estimator": name} | {_heading(key, at): figures[key] for key in figures})
         return pd.DataFrame(rows)
 
     def plot(
@@ -113,7 +113,7 @@ class Grid(Mapping[tuple[Any, ...], Study]):
         written in brackets.
 
         Args:
-            quantity: A column of `to_frame`.
+            quantity: A figure of `to_frame`, or a metric's name.
             ax: The axes to draw on, or one for each heat map; by default those of a new pyplot figure.
             baseline: The name of an estimator. The differences from its figure are then drawn.
             relative: Whether to divide by the baseline's figure, in place of subtracting it.
@@ -132,9 +132,9 @@ class Grid(Mapping[tuple[Any, ...], Study]):
 
         varied = [setting for setting in self._settings if len(setting.values) > 1] or [self._settings[0]]
         if len(varied) == 1:
-            ax = drawing.axes_or_new(ax)  # pyright: ignore[reportArgumentType]
-            overall.draw_curves(ax, varied[0], tables, self._colours, comparison)
-            return ax
+            (panel,) = [drawing.axes_or_new(None)] if ax is None else drawing.given_panels(ax, 1)
+            overall.draw_curves(panel, varied[0], tables, self._colours, comparison)
+            return panel
 
         rows, columns, *others = varied
         titles = [cell_name(others, cell) for cell in itertools.product(*(other.order for other in others))]
@@ -169,6 +169,12 @@ class Grid(Mapping[tuple[Any, ...], Study]):
 
 def cell_name(settings: Sequence[Setting], cell: Places) -> str:
     return ", ".join(f"{setting.name}={setting.labels[place]}" for setting, place in zip(settings, cell, strict=True))
+
+
+def _heading(figure: str, settings: Container[str]) -> str:
+    """A metric with the name of a setting gives way, together with its standard error."""
+    metric = figure.removesuffix("_se")
+    return metric_heading(metric_heading(metric, settings) + figure.removeprefix(metric), settings)
 
 
 def _places_of(setting: Setting, selected: Mapping[str, Any]) -> Sequence[int]:

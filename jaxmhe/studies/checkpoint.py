@@ -2,9 +2,9 @@
 
 Format 1 has `done` and `moments`. Format 2 adds `scores`, `pairs`, the histograms' filled `cells` and their `counts`,
 and `programs`, a digest of the user's own code. Format 3 adds `release`, a digest of jaxmhe's. Format 4 has the same
-arrays, and says that an ARMAX observer allowed for gaps. Format 5 adds `coverage`, `state_errors` and `nees`.
-Its `done` has a count for each study. The tables of those that have begun are flat and joined, and `filled` says how
-many of `cells` belong to each.
+arrays, and says that an ARMAX observer allowed for gaps. Format 5 adds `coverage`, `state_errors` and `nees`,
+which are empty if `outputs_only`. Its `done` has a count for each study. The tables of those that have begun are flat
+and joined, and `filled` says how many of `cells` belong to each.
 """
 
 import hashlib
@@ -27,7 +27,7 @@ _DIGEST = (hashlib.sha256().digest_size,)
 _FORMAT_1 = {"done": (), "moments": None}
 _FORMAT_2 = _FORMAT_1 | {"scores": None, "pairs": None, "cells": None, "counts": None, "programs": _DIGEST}
 _FORMAT_3 = _FORMAT_2 | {"release": _DIGEST}
-_FORMAT_5 = _FORMAT_3 | {"done": None, "coverage": None, "state_errors": None, "nees": None, "filled": None}
+_FORMAT_5 = _FORMAT_3 | dict.fromkeys(("done", "coverage", "state_errors", "nees", "filled")) | {"outputs_only": ()}
 _FORMATS = {1: _FORMAT_1, 2: _FORMAT_2, 3: _FORMAT_3, 4: _FORMAT_3, 5: _FORMAT_5}
 
 
@@ -54,6 +54,7 @@ class CheckpointFile:
             "counts": np.concatenate([study.histograms.counts for study in begun]),
             "filled": [len(study.histograms.places) for study in begun],
             "done": runs_done,
+            "outputs_only": self._identity.outputs_only,
             "programs": self._code_digest,
             "release": self._release,
         }
@@ -73,6 +74,10 @@ class CheckpointFile:
             raise ValueError(f"The checkpoint {path} belongs to another study. It is left as it is; name another file.")
         version, stored = archive
         self._check_code(stored)
+        if stored.get("outputs_only") and not self._identity.outputs_only:
+            raise ValueError(
+                f"The checkpoint {path} has no states or error bars. Pass outputs_only=True, or name another file."
+            )
         if self._identity.has_armax_gaps and version < 4:
             warnings.warn(
                 f"The runs in the checkpoint {path} are from a release whose ARMAX estimators, but for the Kalman "

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxmhe.arguments import checks
-from jaxmhe.engine import lifting, platform, trees
+from jaxmhe.engine import platform, trees
 from jaxmhe.engine.lifting import Lifted
 from jaxmhe.estimators.base import Estimator, has_built_in_step
 from jaxmhe.estimators.estimate import Estimate
@@ -19,6 +19,7 @@ from jaxmhe.estimators.sample import Sample
 from jaxmhe.models.simulation import Run
 from jaxmhe.studies import draws, parts, user_code
 from jaxmhe.studies.options import Controller, Metric, Options
+from jaxmhe.studies.own_estimator import Steps
 from jaxmhe.studies.parts import Part
 
 STEP_INDEX = jax.ShapeDtypeStruct((), jnp.int32)
@@ -27,8 +28,9 @@ STEP_INDEX = jax.ShapeDtypeStruct((), jnp.int32)
 class Group(NamedTuple):
     """The estimators, and the user's functions as they are traced for their kind of estimate."""
 
-    members: Part[Estimator] | list[ArrayLike]  #: stacked; for functions, only their arrays
+    members: Part | list[ArrayLike]  #: stacked estimators; with `steps`, their models and arrays; for functions, arrays
     function: Lifted[Estimate | Array] | None = None  #: of (arrays, key, y, u), if the members are functions
+    steps: Steps | None = None  #: if the members have a step of the user's
     controller: Lifted[Array] | None = None
     metrics: tuple[Lifted[Array], ...] = ()
 
@@ -38,7 +40,10 @@ class Group(NamedTuple):
 
     def estimator(self, key: PRNGKeyArray) -> Estimator:
         assert isinstance(self.members, Part)
-        return draws.reseed(self.members.value, key)
+        if self.steps is None:
+            return draws.reseed(self.members.value, key)
+        model, data = self.members.value
+        return self.steps.estimator(model, data, key)
 
     def filter(
         self,
@@ -62,8 +67,10 @@ class TracedGroup(NamedTuple):
 
 def trace(name: str, members: Sequence[Part], run: Run, u: Array, options: Options) -> TracedGroup:
     """Check a group on the shapes of a run and its inputs. `name` is that of its first member."""
-    is_function = not isinstance(members[0].value, Estimator)
-    traced = _trace_functions(name, members, run.y, u) if is_function else _trace_estimators(name, members, run.y)
+    if isinstance(members[0].value, Estimator):
+        traced = _trace_estimators(name, members, run.y, is_in_loop=options.controller is not None)
+    else:
+        traced = _trace_functions(name, members, run.y, u)
     estimate = traced.estimate_shapes
     controller = None if options.controller is None else _trace_controller(options.controller, name, estimate, u)
     metrics = tuple(_trace_metric(*named, run, estimate) for named in (options.metrics or {}).items())
@@ -80,11 +87,9 @@ def one_step(estimate_shapes: Estimate) -> Estimate:
     return jax.tree.map(lambda field: jax.ShapeDtypeStruct(field.shape[1:], field.dtype), estimate_shapes)
 
 
-def _trace_estimators(name: str, members: Sequence[Part[Estimator]], y: Array) -> TracedGroup:
-    """An estimator with a step of the user's is known by what that step traces to."""
+def _trace_estimators(name: str, members: Sequence[Part[Estimator]], y: Array, is_in_loop: bool) -> TracedGroup:
     estimator = members[0].value
-    shapes = trees.shapes(members[0]), sample_shapes(estimator, y)
-    stacked = parts.stack(members)
+    sample = sample_shapes(estimator, y)
 
     def first_step(part: Part[Estimator], sample: Sample) -> tuple[object, Estimate]:
         return user_code.first_step(part.value, sample)
@@ -92,13 +97,12 @@ def _trace_estimators(name: str, members: Sequence[Part[Estimator]], y: Array) -
     is_ours = has_built_in_step(estimator)
     # In a job, our solvers' loops are not traced until they are compiled.
     with checks.tracing(f"The estimator {name!r}"), platform.tracing_job() if is_ours else contextlib.nullcontext():
-        memory, estimate = jax.eval_shape(first_step, *shapes)
-        if not is_ours:
-            code = lifting.fingerprint(first_step, *shapes)
-            stacked = stacked.known_by((type(estimator), Part.of(estimator.model).program, code))
+        memory, estimate = jax.eval_shape(first_step, trees.shapes(members[0]), sample)
+        steps = None if is_ours else Steps.of(members[0], trees.shapes(memory), sample, is_in_loop)
+    stacked = parts.stack(members if is_ours else [Part.of((member.value.model, member.data)) for member in members])
     all_steps = jax.eval_shape(user_code.in_shape_of, y, trees.with_first_axis(estimate, y.shape[0]))
     memory_size = sum(leaf.size for leaf in jax.tree.leaves(memory))
-    return TracedGroup(Group(stacked), trees.shapes(all_steps), memory_size=memory_size)
+    return TracedGroup(Group(stacked, steps=steps), trees.shapes(all_steps), memory_size=memory_size)
 
 
 def _trace_functions(name: str, members: Sequence[Part], y: Array, u: Array) -> TracedGroup:

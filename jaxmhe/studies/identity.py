@@ -27,6 +27,7 @@ class Identity(NamedTuple):
     owner: str
     digests: list[Digest]
     has_armax_gaps: bool
+    outputs_only: bool
 
     @classmethod
     def of(
@@ -40,7 +41,7 @@ class Identity(NamedTuple):
         """`estimates` has the shapes of each group's estimate."""
         code = [digest for digest in _digests(model, estimators, options, plan, estimates) if digest.text]
         has_armax_gaps = isinstance(model, Model) and model.is_innovation_form and bool(options.gap_rate)
-        return cls(_owner(model, estimators, options, plan), code, has_armax_gaps)
+        return cls(_owner(model, estimators, options, plan), code, has_armax_gaps, options.outputs_only)
 
     @classmethod
     def of_all(cls, studies: Sequence["Identity"]) -> "Identity":
@@ -50,6 +51,7 @@ class Identity(NamedTuple):
             owners.fingerprint([study.owner for study in studies]),
             [digest for study in studies for digest in study.digests],
             any(study.has_armax_gaps for study in studies),
+            any(study.outputs_only for study in studies),
         )
 
 

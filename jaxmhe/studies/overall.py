@@ -103,10 +103,18 @@ def draw_curves(
     has_scale = setting.is_numeric and np.isfinite(setting.values).all()
     x = np.array(setting.values)[order] if has_scale else np.arange(len(order))
     bands = [drawing.Band(name, *table[:, order], colour=colours[name]) for name, table in tables.items()]  # pyright: ignore
-    drawing.label_study_axis(ax, comparison.label, comparison.centre)
+    is_coverage = comparison.quantity == "coverage" and comparison.baseline is None
+    drawing.label_study_axis(ax, comparison.label, 0.95 if is_coverage else comparison.centre)
     drawing.draw_bands(ax, x, bands, marker="." if len(x) <= _MAX_MARKED_VALUES else "")
     if not has_scale:
         ax.set_xticks(x, [setting.labels[place] for place in order], parse_math=False)
-    elif x.min() > 0 and x.max() >= _LOG_AXIS_RATIO * x.min():
+    elif _spans(x, _LOG_AXIS_RATIO):
         ax.set_xscale("log")
+    if _spans(np.concatenate([band.values for band in bands]), _LOG_AXIS_RATIO**2):
+        ax.set_yscale("log")
     ax.set_xlabel(setting.name, parse_math=False)
+
+
+def _spans(values: np.ndarray, ratio: float) -> bool:
+    finite = values[np.isfinite(values)]
+    return bool(finite.size and finite.min() > 0 and finite.max() >= ratio * finite.min())

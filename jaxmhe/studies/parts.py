@@ -41,9 +41,6 @@ class Part(Generic[Value]):
     def value(self) -> Value:
         return self.program.skeleton.filled(self.data)
 
-    def known_by(self, identity: Hashable) -> "Part[Value]":
-        return Part(self.data, Program(identity, self.program.skeleton))
-
 
 def group_by_program(parts: Sequence[Part], alone: int | None = None) -> list[list[int]]:
     """Group the indices of the parts that differ only in numbers. The index `alone` is the first group by itself."""

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmhe.arguments import checks, limits
 from jaxmhe.arguments.checks import Numbers
-from jaxmhe.engine import factors, platform, trees
+from jaxmhe.engine import factors, host, platform, trees
 from jaxmhe.kalman import kernel
 from jaxmhe.kalman.kernel import Belief, Readings
 from jaxmhe.models import series, simulation
@@ -75,13 +75,18 @@ def cramer_rao(
     model.check_start(mean, inputs, slopes=True)
     runs = limits.count(runs, "runs", 2)
     numbers = model.order**2 * (len(inputs) + (0 if equations.is_linear else 8 * runs))
-    platform.require_room(numbers * inputs.dtype.itemsize, "This bound", "Lower steps, or runs.")
+    platform.require_room(8 * numbers, "This bound", "Lower steps, or runs.")
 
-    key = jax.random.key(limits.count(seed, "seed", 0, 2**31 - 1))
-    bounds = _bounds(model, inputs, mean, covariance, key, 1 if equations.is_linear else runs)
-    if not equations.is_linear and not checks.is_traced(bounds):
-        _require_finite(np.asarray(bounds))
-    return bounds
+    seed = limits.count(seed, "seed", 0, 2**31 - 1)
+    arguments = model, inputs, mean, covariance
+    runs = 1 if equations.is_linear else runs
+    if checks.is_traced(arguments):
+        return _bounds(*arguments, jax.random.key(seed), runs)
+    with host.working():  # in float32, a wide prior would round the noises away
+        bounds = np.asarray(_bounds(*checks.in_precision(arguments, np.float64), jax.random.key(seed), runs))
+    if not equations.is_linear:
+        _require_finite(bounds)
+    return checks.floats(bounds, inputs.dtype)
 
 
 @trees.compiled

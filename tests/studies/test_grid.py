@@ -169,7 +169,7 @@ def test_results_that_would_not_fit_are_refused(monkeypatch):
         (lambda cells: cells.plot("speed"), "Choose from mse"),
         (lambda cells: cells.plot("seconds"), "timed=True"),
         (lambda cells: cells.plot(relative=True), "needs a baseline"),
-        (lambda cells: cells.plot("mse", Figure().subplots()), "2 heat map"),
+        (lambda cells: cells.plot("mse", Figure().subplots()), "2 panel"),
         (lambda cells: cells.to_frame("exact"), "none of the estimators"),
         (lambda cells: cells.select(size=3), "It has: 2, 0.5, 1"),
         (lambda cells: cells.select(nu=3), "no setting 'nu'"),

@@ -164,6 +164,46 @@ def test_outputs_only_leaves_out_states_and_error_bars_and_changes_nothing_else(
         lean.plot("nees")
 
 
+def test_a_checkpoint_without_error_bars_is_refused_by_a_study_that_wants_them(tmp_path):
+    def plant(key):
+        return run_of(3), None
+
+    options = {"runs": 2, "checkpoint": tmp_path / "c"}
+    jaxmhe.monte_carlo(plant, {"raw": lambda y, u: y}, outputs_only=True, **options)
+    with pytest.raises(ValueError, match="Pass outputs_only=True"):
+        jaxmhe.monte_carlo(plant, {"raw": lambda y, u: y}, **options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("loop", [{}, {"controller": lambda k, estimate: 0.0}], ids=["open", "closed"])
+def test_a_subclass_gets_each_cells_own_outer_variables_and_is_compiled_once(loop, monkeypatch):
+    monkeypatch.setattr("jaxmhe.arguments.limits.MAX_PROGRAMS", 1)
+    outer = {}
+
+    class Shrinking(jaxmhe.Estimator):
+        model: jaxmhe.ARMAX
+        shift: object
+
+        def start(self, x0):
+            return x0
+
+        def correct(self, memory, sample):
+            y = self.shift(outer["gain"] * sample.y)
+            return memory, jaxmhe.Estimate(y[None], y, y, y, True)
+
+        def predict(self, memory, u):
+            return memory
+
+    def build(gain):
+        outer["gain"] = gain
+        return ARMAX, {"own": Shrinking(ARMAX, lambda y: y + gain)}
+
+    cells = jaxmhe.grid(build, {"gain": [0.1, 0.9]}, runs=RUNS, steps=STEPS, **loop)
+    mean_y = np.mean([jaxmhe.simulate(ARMAX, steps=STEPS, key=key).y for key in loops.keys(RUNS)], 0)
+    for gain in (0.1, 0.9):
+        assert_allclose(cells[gain]["own"].mean, gain * mean_y + gain, 1e-8)
+
+
 def run_of(y, signal=None, x=None):
     return jaxmhe.Run(jnp.zeros(y), x, None, jnp.zeros(signal or y), None, None)
 
