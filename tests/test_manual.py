@@ -170,7 +170,8 @@ def test_studies_examples(run_examples):
         return np.sqrt(0.01**2 / 4 + 0.01 * sensor_variance) - 0.01 / 2
 
     assert_allclose(bound, settled_variance((3 + 3) / (3 + 1)), rtol=1e-3)
-    assert_allclose([state_mse, nees], [settled_variance(3), 1], rtol=0.1)
+    gain = settled_variance(1)  # the filter takes σ for the standard deviation, and the noise's variance is 3
+    assert_allclose([state_mse, nees], [(3 * gain**2 + 0.01 * (1 - gain) ** 2) / (1 - (1 - gain) ** 2), 1], rtol=0.1)
 
 
 @pytest.mark.slow
