@@ -11,6 +11,8 @@ MAX_CELLS = 10_000  # of a grid
 MAX_PROGRAMS = 100  # that a grid compiles
 MAX_COEFFICIENTS = 30  # of each polynomial in a fit
 MAX_DELAY = 400
+MAX_FITTED_ORDER = 60  # of a state-space model
+MAX_SEASON = 10**6  # samples, after which all periods repeat
 
 
 def count(value: object, name: str, least: int = 1, most: int | None = None) -> int:

@@ -19,7 +19,7 @@ from jaxmhe.engine.convolution import add_head, after_history
 from jaxmhe.engine.division import divide
 from jaxmhe.engine.recursion import linear_scan
 from jaxmhe.estimators.sample import Record, ScaledSample, sample_of
-from jaxmhe.models import series
+from jaxmhe.models import seasons, series
 from jaxmhe.models.armax import ARMAX, a_coefficients, require_armax
 from jaxmhe.models.polynomials import companion_times, padded
 
@@ -67,6 +67,7 @@ def observer_residuals(
     """
     model = require_armax(model, "observer_residuals", "Use KalmanFilter(model).filter(y, u).residual.")
     y, u, _ = series.record(model, y, u)
+    y = seasons.taken_off(model, y, u)
     return _residuals(checks.in_precision(model, y.dtype), y, u, series.initial_state(x0, model, y.dtype))
 
 

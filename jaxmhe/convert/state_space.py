@@ -1,6 +1,7 @@
 """State-space models from the systems of python-control and SciPy, and from an ARMAX model."""
 
 import math
+import warnings
 
 import numpy as np
 from scipy import signal
@@ -40,6 +41,9 @@ def to_state_space(
     if isinstance(system, ARMAX):
         if process is not None or g is not None or dt is not None:
             raise ValueError("An ARMAX model has its own process noise and step. Give only sensor=, if anything.")
+        if system.season is not None:
+            message = "A StateSpace has no season, so it is left out. Take model.season.over(len(y)) off y yourself."
+            warnings.warn(message, stacklevel=2)
         return as_state_space(system, sensor)
 
     realisation = _realise(system)

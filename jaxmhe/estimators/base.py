@@ -15,13 +15,13 @@ from jaxtyping import Array, Float, PyTree
 from jaxmhe.arguments import checks
 from jaxmhe.arguments.checks import Numbers
 from jaxmhe.engine.lengths import Length, at_any_length
-from jaxmhe.estimators import live, users
+from jaxmhe.estimators import live, seasonal, users
 from jaxmhe.estimators.algorithm import Algorithm, smooth_record
 from jaxmhe.estimators.estimate import Estimate
 from jaxmhe.estimators.live import Half, State
 from jaxmhe.estimators.methods import method
 from jaxmhe.estimators.sample import AnySample, Record, sample_of
-from jaxmhe.models import series
+from jaxmhe.models import seasons, series
 from jaxmhe.models.protocol import require_model
 
 Result = TypeVar("Result", bound=Estimate)
@@ -113,17 +113,18 @@ class Estimator(eqx.Module, Generic[Result]):
         return _estimates(self, algorithm_of(self).filter, y, u, x0, scale)  # pyright: ignore[reportReturnType]
 
     @method
-    def init(self, x0: Numbers | None = None) -> State:
+    def init(self, x0: Numbers | None = None, *, sample: Numbers = 0) -> State:
         """Begin live use.
 
         Args:
             x0: The expected first state, as for `filter`.
+            sample: The first sample's place in the model's season, if it has one.
 
         Returns:
             The state before the first sample.
         """
         x0 = self._checked_start(x0, require_model(self.model).dtype, None)
-        return live.first_state(algorithm_of(self), x0)
+        return seasonal.joined(self.model.season, live.first_state(algorithm_of(self), x0), sample)
 
     @method
     def step(
@@ -141,7 +142,7 @@ class Estimator(eqx.Module, Generic[Result]):
             The next state, and the estimate. From plain Python they are NumPy values, and under a JAX transformation
             JAX ones.
         """
-        return live.driver(self, algorithm_of)(Half.BOTH, state, y, u, _one_scale(self, scale, y))
+        return _live(self, Half.BOTH, state, y, u, _one_scale(self, scale, y))
 
     @method
     def update(
@@ -162,7 +163,7 @@ class Estimator(eqx.Module, Generic[Result]):
             if not checks.is_traced(self.model) and self.model.has_feedthrough():
                 raise ValueError("This model has feedthrough (u[k] reaches y[k]), so update needs u as well as y.")
             u = self.model.u_offset
-        return live.driver(self, algorithm_of)(Half.CORRECT, state, y, u, _one_scale(self, scale, y))
+        return _live(self, Half.CORRECT, state, y, u, _one_scale(self, scale, y))
 
     @method
     def advance(self, state: State, u: Numbers | None = None) -> State:
@@ -176,7 +177,7 @@ class Estimator(eqx.Module, Generic[Result]):
             The state before the next sample.
         """
         unused_y = np.zeros(self.model.output_shape) if self.model.output_shape else 0.0
-        return live.driver(self, algorithm_of)(Half.PREDICT, state, unused_y, u, 1.0)[0]
+        return _live(self, Half.PREDICT, state, unused_y, u, 1.0)[0]
 
     @method
     def catch_up(
@@ -197,8 +198,12 @@ class Estimator(eqx.Module, Generic[Result]):
         y, u, _ = series.record(require_model(self.model), y, u)
         algorithm.check_work_limit(len(y))
         x0 = self._checked_start(x0, y.dtype, u)
+        season = self.model.season
+        first = 0 if season is None else seasons.first_sample(self.model, y, u)
+        y = y if season is None else seasons.less(y, season.over(len(y), first).astype(y.dtype))
         record = sample_of(y, u, _scales(self, scale, y))
-        return _at_any_length(algorithm, partial(live.catch_up, algorithm), record, x0, series=False)
+        state = _at_any_length(algorithm, partial(live.catch_up, algorithm), record, x0, series=False)
+        return seasonal.joined(season, state, first + len(y))
 
     def _initial_state(self, x0: Numbers | None, dtype: DTypeLike) -> Float[Array, " state"]:
         return series.initial_state(x0, self.model, dtype)
@@ -281,6 +286,12 @@ def smoothed(estimator: BuiltInEstimator, y: Numbers, u: Numbers, x0: Numbers, s
     return _estimates(estimator, smooth, y, u, x0, scale)
 
 
+def _live(
+    estimator: Estimator[Result], half: Half, state: State, y: Numbers, u: Numbers, scale: Numbers
+) -> tuple[State, Result]:
+    return seasonal.step(estimator.model.season, live.driver(estimator, algorithm_of), half, state, y, u, scale)  # pyright: ignore[reportReturnType]
+
+
 def _estimates(
     estimator: Estimator,
     form: Callable[[Record, Array, bool | None, Length], Estimate],
@@ -293,10 +304,12 @@ def _estimates(
     index = series.labels(y)
     y, u, gaps = series.record(require_model(estimator.model), y, u)
     x0 = estimator._checked_start(x0, y.dtype, u)
-    record = sample_of(y, u, _scales(estimator, scale, y))
+    profile = None if estimator.model.season is None else seasons.profile_for(estimator.model, y, u)
+    record = sample_of(y if profile is None else seasons.less(y, profile), u, _scales(estimator, scale, y))
     estimate = _at_any_length(
         algorithm_of(estimator), lambda record, x0, length: form(record, x0, gaps, length), record, x0
     )
+    estimate = estimate if profile is None else seasonal.restored(estimate, profile)
     object.__setattr__(estimate, "_index", index)
     object.__setattr__(estimate, "_names", getattr(estimator.model, "names", None))
     return estimate

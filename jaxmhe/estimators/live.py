@@ -73,10 +73,14 @@ def state_of(memory: PyTree, dtype: DTypeLike) -> State:
     return State(jnp.pad(packing.pack(memory, dtype), (1, 0), constant_values=_mark(memory)))
 
 
-def memory_of(algorithm: Algorithm, state: State) -> PyTree:
+def require_state(state: State) -> State:
     if not isinstance(state, State):
         raise ValueError(_FOREIGN)
-    memory_layout = layout(algorithm, state.packed.dtype)
+    return state
+
+
+def memory_of(algorithm: Algorithm, state: State) -> PyTree:
+    memory_layout = layout(algorithm, require_state(state).packed.dtype)
     if state.packed.shape != (1 + memory_layout.size,):
         raise ValueError(_FOREIGN)
     if not checks.is_traced(state) and np.asarray(state.packed)[0] != _mark(memory_layout.like):

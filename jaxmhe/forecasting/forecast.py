@@ -17,13 +17,14 @@ from jaxmhe.engine.lengths import Length, at_any_length
 from jaxmhe.engine.pieces import Scratch
 from jaxmhe.engine.recursion import scan_first
 from jaxmhe.engine.selection import quantile_of_size
+from jaxmhe.estimators import seasonal
 from jaxmhe.estimators.algorithm import Algorithm, Faults, GaussianError, Outlook, PredictionError
 from jaxmhe.estimators.base import BuiltInEstimator, Estimator, has_built_in_step, require_estimator
 from jaxmhe.estimators.estimate import numbered
 from jaxmhe.estimators.live import State, memory_of
 from jaxmhe.forecasting import gaps, paths
 from jaxmhe.forecasting.paths import PATHS
-from jaxmhe.models import series
+from jaxmhe.models import seasons, series
 from jaxmhe.models.protocol import Equations, Model
 from jaxmhe.models.simulation import respond
 
@@ -83,9 +84,16 @@ def forecast(
         raise ValueError(f"level must be between 0 and 1, such as 0.9, not {level}.")
     level = checks.floats(level, state.packed.dtype)
 
+    state, first = seasonal.split(model.season, state)
     if isinstance(estimator, BuiltInEstimator) and has_built_in_step(estimator):
-        return _from_outlook(model, _outlook(estimator._algorithm, state), future, level)
-    return _of_users_estimator(estimator, state, future, level)
+        result = _from_outlook(model, _outlook(estimator._algorithm, state), future, level)
+    else:
+        result = _of_users_estimator(estimator, state, future, level)
+    if model.season is None:
+        return result
+    profile = model.season.over(len(future), first).astype(level.dtype)
+    y, lower, upper = (seasons.less(values, -profile) for values in (result.y, result.lower, result.upper))
+    return Forecast(y, lower, upper, level)
 
 
 def _from_outlook(model: Model, outlook: Outlook, u: Float[Array, "steps inputs"], level: Array) -> Forecast:

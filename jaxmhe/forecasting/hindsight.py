@@ -6,8 +6,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmhe.engine import host
-from jaxmhe.learning.records import bridged
+from jaxmhe.models import seasons
 from jaxmhe.models.armax import ARMAX
+from jaxmhe.models.series import bridged
 from jaxmhe.screening.marks import Series
 from jaxmhe.screening.resolution import resolution
 
@@ -31,7 +32,7 @@ def width_mismatch(
     An interval is too narrow if the model's errors are far larger. It is too wide if those are far smaller, or if
     "no change" would have done far better. The margin is a factor of 2, and more where few errors show the quantile.
     """
-    y = y[-_MAX_SAMPLES:]
+    y = np.asarray(seasons.taken_off(model, y, u))[-_MAX_SAMPLES:]
     u = u[-_MAX_SAMPLES:]
     if steps >= len(y):
         return None

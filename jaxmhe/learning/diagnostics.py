@@ -11,9 +11,10 @@ from jaxmhe.armax import delay
 from jaxmhe.engine import host
 from jaxmhe.learning import rough
 from jaxmhe.learning.likelihood import of_model
-from jaxmhe.learning.records import Records, bridged
+from jaxmhe.learning.records import Records
 from jaxmhe.learning.structure import Orders
 from jaxmhe.models.armax import ARMAX
+from jaxmhe.models.series import bridged
 
 _NEAR_SHARE = 0.8  # of an input's false alarms, the share that goes to the lags near 0 and near its delay
 _MAX_REGRESSED = 200_000  # samples; more would only cost memory

@@ -21,7 +21,7 @@ from jaxmhe.learning import predictive
 from jaxmhe.learning.innovations import LEARNING, Innovations, innovations
 from jaxmhe.learning.records import Records
 from jaxmhe.learning.structure import MAX_SEARCHED_ORDER
-from jaxmhe.models import series
+from jaxmhe.models import seasons, series
 from jaxmhe.models.armax import ARMAX
 from jaxmhe.models.noise import StudentT
 from jaxmhe.models.protocol import require_model
@@ -62,6 +62,7 @@ def log_likelihood(
         raise ValueError(f"The first {model.order} samples only fix the state, and y has {len(y)}. Give more.")
     model = checks.in_precision(model, y.dtype)
     scale = series.scales(scale, y)
+    y = seasons.taken_off(model, y, u)
     if checks.is_traced(model, y, u, scale):
         return _traced_log_likelihood(model, y, u, scale, gaps)
     with host.working(y.dtype == np.float64):

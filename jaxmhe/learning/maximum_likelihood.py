@@ -23,6 +23,7 @@ from jaxmhe.learning.result import Fit, StandardErrors
 from jaxmhe.learning.structure import CoefficientSlices, Orders
 from jaxmhe.models.armax import ARMAX
 from jaxmhe.models.noise import Gaussian, StudentT
+from jaxmhe.models.seasons import with_season
 
 _STABLE = constraints.ClosedStable()
 _NU = constraints.DegreesOfFreedom()
@@ -123,6 +124,7 @@ def fit_model_noise(model: ARMAX, records: Records, gaussian: bool, gaps: bool |
     xp = host.namespace(model, records)
     min_sigma = records.resolution()
     model = jax.tree.map(xp.asarray, checks.in_precision(model, records.y.dtype))
+    records = records.less_season(model)
     likelihood, parameters = of_model(model, records, gaps)
     _, innovations = likelihood.evaluate(parameters)
     geometric_mean = xp.exp(xp.log(xp.abs(innovations.errors) + min_sigma).mean(where=innovations.counted))
@@ -141,7 +143,8 @@ def fit_model_noise(model: ARMAX, records: Records, gaussian: bool, gaps: bool |
 
     estimates = _ModelArrays(model.a, model.b, model.c, model.y_offset, constrain(optimum.point))
     errors = jax.tree.map(xp.zeros_like, estimates)._replace(noise=_delta_method(constrain, optimum))
-    return _as_fit(_unchecked_model(estimates, model.u_offset), errors, optimum, innovations.counted.sum(), records)
+    fitted = with_season(_unchecked_model(estimates, model.u_offset), model.season)
+    return _as_fit(fitted, errors, optimum, innovations.counted.sum(), records)
 
 
 def _flat_and_padded(array: np.ndarray) -> np.ndarray:

@@ -1,17 +1,17 @@
 """The data for a fit: one record or several, stacked, without the values that would make the fit meaningless."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxmhe.arguments import checks
 from jaxmhe.arguments.checks import Numbers
 from jaxmhe.engine import host
-from jaxmhe.models import series
-from jaxmhe.screening.marks import interpolated
+from jaxmhe.models import seasons, series
+from jaxmhe.models.protocol import Model
 
 
 class Records(NamedTuple):
@@ -51,6 +51,14 @@ class Records(NamedTuple):
     def with_gaps(self, marked: Bool[np.ndarray, "record time"]) -> "Records":
         """These records with gaps at the marks."""
         return self._replace(y=np.where(marked, np.nan, self.y))
+
+    def less_season(self, model: Model) -> "Records":
+        """These records without the model's season, wherever in it each of them begins."""
+        if model.season is None:
+            return self
+        xp = host.namespace(self, model)
+        pairs = zip(xp.where(self.valid, self.y, np.nan), self.u, strict=True)
+        return self._replace(y=self.y - xp.stack([seasons.profile_for(model, y, u) for y, u in pairs]))
 
     def between(self, span: slice) -> "Records":
         """The same span of time from each record."""
@@ -105,6 +113,35 @@ def gather(
     return records, None if None in gap_flags else any(gap_flags)
 
 
+def gather_tables(y: Numbers, u: Numbers | None) -> Records:
+    """Check and stack concrete records with any number of outputs. A list of plain series is several of one output."""
+    has_records = isinstance(y, list | tuple) and len(y) and not isinstance(y[0], list | tuple) and np.ndim(y[0])
+    if not has_records and np.ndim(checks.numbers(y, "y")) < 3:
+        y = [y]
+        u = [u]
+    for name, tables in (("y", y), ("u", u)):
+        _require_same_columns(name, () if tables is None else tables)
+    shape = np.shape(y[0])
+    outputs = math.prod(shape[1:])
+    if len(shape) > 2 or outputs > len(y[0]):
+        raise ValueError(f"A record of y must have shape (time, outputs), not {shape}. Give several as a list.")
+    return gather([np.reshape(checks.numbers(record, "y"), (-1, outputs)) for record in y], u, None, (outputs,))[0]
+
+
+def _require_same_columns(name: str, tables: Sequence[Numbers]) -> None:
+    def columns(table: Numbers) -> str:
+        count = 0 if table is None else math.prod(np.shape(table)[1:])
+        return f"{count} column(s)" + (f", {list(getattr(table, 'columns', ()))}" if is_named else "")
+
+    is_named = all(hasattr(table, "columns") for table in tables)
+    for number, table in enumerate(tables):
+        if columns(table) != columns(tables[0]):
+            raise ValueError(
+                f"Record {number} of {name} (counted from 0) has {columns(table)}, but record 0 has "
+                f"{columns(tables[0])}. All records need the same columns, in the same order."
+            )
+
+
 def _holds_several(y: Numbers, sample_shape: tuple[int, ...]) -> bool:
     """Whether an item of `y` is a whole record, and not a sample."""
     if isinstance(y, list | tuple) and len(y):
@@ -115,23 +152,6 @@ def _holds_several(y: Numbers, sample_shape: tuple[int, ...]) -> bool:
         item_shape = np.shape(y)[1:]
     sample_axes = 1 if math.prod(sample_shape) > 1 else 0
     return len(item_shape) > sample_axes and math.prod(item_shape) > 1
-
-
-def bridged(y: Float[Array, " time"]) -> Float[Array, " time"]:
-    """`y` with straight lines across its gaps, in NumPy or traced."""
-    if host.namespace(y) is np:
-        return interpolated(y)  # pyright: ignore
-    index = jnp.arange(len(y))
-    observed = jnp.isfinite(y)
-    before = jax.lax.cummax(jnp.where(observed, index, -1))
-    after = jax.lax.cummin(jnp.where(observed, index, len(y)), reverse=True)
-    # A gap at either end takes its one neighbour's value.
-    left = jnp.where(before < 0, after, before)
-    right = jnp.where(after == len(y), before, after)
-    y = jnp.where(observed, y, 0)
-    elapsed = (index - left).astype(y.dtype)
-    span = jnp.maximum(right - left, 1).astype(y.dtype)
-    return y[left] + (y[right] - y[left]) * elapsed / span
 
 
 class Standardisation(NamedTuple):

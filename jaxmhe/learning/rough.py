@@ -11,9 +11,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmhe.engine import host
 from jaxmhe.learning.constraints import MAX_START_REFLECTION
-from jaxmhe.learning.records import Records, bridged
+from jaxmhe.learning.records import Records
 from jaxmhe.learning.structure import CoefficientSlices, Orders
 from jaxmhe.models import polynomials
+from jaxmhe.models.series import bridged
 
 _NUS = (0.8, 1.3, 2.0, 3.0, 5.0, 10.0, 100.0)
 # The logarithm of the standard t density at 0, for each of those.

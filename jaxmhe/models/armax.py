@@ -15,6 +15,7 @@ from jaxmhe.models.noise import Gaussian, Noise, StudentT
 from jaxmhe.models.noise_lists import described
 from jaxmhe.models.polynomials import companion_times, padded
 from jaxmhe.models.protocol import Equations, Model, require_model
+from jaxmhe.models.season import Season
 
 
 class ObserverForm(Equations):
@@ -67,6 +68,7 @@ class ARMAX(Model):
         noise: The distribution of e.
         y_offset: The output at the operating point.
         u_offset: The inputs at the operating point: one for all, or one for each. None is 0.
+        season: What the time of day, week or year adds to y.
     """
 
     a: Float[Array, " a_length"]
@@ -75,6 +77,8 @@ class ARMAX(Model):
     noise: StudentT | Gaussian
     y_offset: Float[Array, ""]
     u_offset: Float[Array, " inputs"]
+    # One or none. With a second field that is None, `eqx.tree_at` could not find a `b` that is.
+    _seasons: tuple[Season, ...] = eqx.field(default=(), kw_only=True)
 
     is_innovation_form: ClassVar[bool] = True
 
@@ -86,7 +90,11 @@ class ARMAX(Model):
         noise: StudentT | Gaussian | None = None,
         y_offset: Numbers = 0.0,
         u_offset: Numbers | None = None,
+        season: Season | None = None,
     ) -> None:
+        if not isinstance(season, Season | None):
+            raise ValueError(f"season must be a Season, such as Season([[1, 0, -1]]), not a {type(season).__name__}.")
+        self._seasons = () if season is None else (season,)
         if not isinstance(noise, StudentT | Gaussian):
             raise ValueError(f"noise must be StudentT(nu, sigma) or Gaussian(sigma), not {noise!r}.")
         self.noise = noise
@@ -96,6 +104,11 @@ class ARMAX(Model):
         self.y_offset = checks.floats(checks.scalar(checks.finite(y_offset, "y_offset"), "y_offset"))
         u_offset = checks.finite(0.0 if u_offset is None else u_offset, "u_offset")
         self.u_offset = checks.one_or_each(u_offset, "u_offset", self.inputs, "input")
+
+    @property
+    def season(self) -> Season | None:
+        """What the time of day, week or year adds to y."""
+        return self._seasons[0] if self._seasons else None
 
     @property
     def order(self) -> int:
@@ -139,7 +152,7 @@ class ARMAX(Model):
         """Find the state after the output and the inputs have stood still.
 
         Args:
-            y: The output.
+            y: The output, less any season.
             u: The inputs. None is the operating point.
 
         Returns:
@@ -192,9 +205,10 @@ class ARMAX(Model):
             return eqx.tree_pformat(self)
         names = ["u"] if self.inputs == 1 else [f"u{j + 1}" for j in range(self.inputs)]
         rows = [] if self.b is None else np.atleast_2d(np.asarray(self.b))
-        left = _term(self.a, "y", float(self.y_offset))
+        left = _term(self.a, "y" if self.season is None else "y - season", float(self.y_offset))
         right = [*map(_term, rows, names, self.u_offset.tolist()), _term(self.c, "e")]
-        return printable(f"{left} = {' + '.join(right)},  e ~ {described(self.noise)}")
+        periods = "" if self.season is None else f",  season of {' and '.join(map(str, self.season.periods))} samples"
+        return printable(f"{left} = {' + '.join(right)},  e ~ {described(self.noise)}{periods}")
 
 
 def require_armax(
@@ -226,6 +240,8 @@ def b_rows(model: ARMAX) -> Float[Array, "inputs state+1"]:
 def _term(polynomial: Numbers, signal: str, offset: float = 0.0) -> str:
     if offset:
         signal = f"({signal} {'-' if offset > 0 else '+'} {abs(offset):.6g})"
+    elif " " in signal:
+        signal = f"({signal})"
     factor = polynomials.as_text(np.asarray(polynomial))
     return signal if factor == "1" else f"({factor}) {signal}"
 

@@ -6,6 +6,7 @@ from jaxtyping import Array, Float
 
 from jaxmhe.engine import host
 
+_USUAL_DIGITS = 6
 _SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -58,16 +59,33 @@ def is_stable(polynomial: Float[np.ndarray, " length"]) -> bool:
     return True
 
 
+def digits_needed(polynomial: Float[np.ndarray, " length"]) -> int:
+    """Count the digits, 6 or more, that keep its value at 1 and its roots' distances from the unit circle to 0.01%."""
+    if not np.isfinite(polynomial).all():
+        return _USUAL_DIGITS
+
+    def margins(coefficients: np.ndarray) -> np.ndarray:
+        return np.append(np.sort(1 - np.abs(np.roots(coefficients))), coefficients.sum())
+
+    exact = margins(polynomial.astype(float))
+    for digits in range(_USUAL_DIGITS, 17):
+        rounded = np.array([f"{value:.{digits}g}" for value in polynomial], float)
+        if np.allclose(margins(rounded), exact, 1e-4, 1e-15):
+            return digits
+    return 17
+
+
 def as_text(polynomial: Float[np.ndarray, " length"]) -> str:
-    terms = [_signed_term(value, lag) for lag, value in enumerate(polynomial) if value]
+    digits = digits_needed(polynomial)
+    terms = [_signed_term(value, lag, digits) for lag, value in enumerate(polynomial) if value]
     text = " ".join(terms) or "+ 0"
     return text[2:] if text[0] == "+" else "-" + text[2:]
 
 
-def _signed_term(value: float, lag: int) -> str:
+def _signed_term(value: float, lag: int, digits: int) -> str:
     words = ["-" if value < 0 else "+"]
     if not lag or abs(value) != 1:
-        words.append(f"{abs(value):.6g}")
+        words.append(f"{abs(value):.{digits}g}")
     if lag:
         words.append(f"q⁻{str(lag).translate(_SUPERSCRIPTS)}")
     return " ".join(words)

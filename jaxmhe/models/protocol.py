@@ -18,6 +18,7 @@ from jaxmhe.engine import linalg, trees
 from jaxmhe.models import slopes
 from jaxmhe.models.angles import Periods
 from jaxmhe.models.noise import Noise
+from jaxmhe.models.season import Season
 
 Result = TypeVar("Result")
 
@@ -140,6 +141,11 @@ class Model(eqx.Module):
 
     #: Whether w is v. The state then serves the prediction alone, and has no physical meaning.
     is_innovation_form: ClassVar[bool]
+
+    @property
+    def season(self) -> Season | None:
+        """What it adds to y besides its equations."""
+        return None
 
     @property
     @abc.abstractmethod

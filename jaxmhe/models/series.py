@@ -15,6 +15,7 @@ from jaxmhe.arguments import checks
 from jaxmhe.arguments.checks import Numbers
 from jaxmhe.engine import host, internals
 from jaxmhe.models.protocol import Model
+from jaxmhe.screening.marks import interpolated
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -186,6 +187,23 @@ def initial_state(x0: Numbers, model: Model, dtype: DTypeLike) -> Float[Array, "
         raise ValueError(f"x0 has shape {x0.shape}, but the model's state has length {model.order}.")
     x0 = checks.floats(x0.reshape(-1), dtype)
     return x0 if len(x0) == model.order else model.completed_start(x0)
+
+
+def bridged(y: Float[Array, " time"]) -> Float[Array, " time"]:
+    """`y` with straight lines across its gaps, in NumPy or traced."""
+    if host.namespace(y) is np:
+        return interpolated(y)  # pyright: ignore
+    index = jnp.arange(len(y))
+    observed = jnp.isfinite(y)
+    before = jax.lax.cummax(jnp.where(observed, index, -1))
+    after = jax.lax.cummin(jnp.where(observed, index, len(y)), reverse=True)
+    # A gap at either end takes its one neighbour's value.
+    left = jnp.where(before < 0, after, before)
+    right = jnp.where(after == len(y), before, after)
+    y = jnp.where(observed, y, 0)
+    elapsed = (index - left).astype(y.dtype)
+    span = jnp.maximum(right - left, 1).astype(y.dtype)
+    return y[left] + (y[right] - y[left]) * elapsed / span
 
 
 def in_type(series: Numbers, dtype: DTypeLike) -> Array:

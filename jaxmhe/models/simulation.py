@@ -88,7 +88,7 @@ def simulate(
     model: Model,
     u: Numbers | None = None,
     *,
-    key: PRNGKeyArray,
+    key: PRNGKeyArray | None = None,
     steps: int | None = None,
     x0: Numbers | None = None,
     outliers: Mapping[int, float] | None = None,
@@ -106,7 +106,7 @@ def simulate(
     Args:
         model: Any model.
         u: The inputs, a row for each sample. Without it they stay at the operating point.
-        key: A JAX random key.
+        key: A JAX random key. Without one, the run has no noise.
         steps: The number of samples. It is needed without `u`.
         x0: The first state. None is 0.
         outliers: Maps a time index to the value that e takes there: one for all sensors, or one for each.
@@ -121,7 +121,9 @@ def simulate(
     """
     inputs = driving_inputs(require_model(model), u, steps)
     events = disturbances(model, len(inputs), outliers, gap_rate, spike_rate, jump_rate, fault_scale)
-    e = None if noise is None else noise_of(noise, key, (len(inputs), *model.output_shape))
+    if key is None and (noise is not None or any(rate is not None for rate in events[1:4])):
+        raise ValueError("Noise, gaps, spikes and jumps are random, so they need a key, such as jax.random.key(0).")
+    e = None if noise is None or key is None else noise_of(noise, key, (len(inputs), *model.output_shape))
     x0 = series.initial_state(x0, model, model.dtype)
     model.check_start(x0, inputs, slopes=False)
     run = draw(model, inputs, x0, events, key, e)
@@ -205,14 +207,24 @@ def draw(
     u: Float[Array, "time inputs"],
     x0: Float[Array, " state"],
     events: Disturbances,
-    key: PRNGKeyArray,
+    key: PRNGKeyArray | None,
     e: Float[Array, "time *outputs"] | None = None,
 ) -> Run:
     """Simulate a run from checked arguments. `e` replaces the draws of the sensors' noise."""
-    if e is None:
-        e = sensor_draws(model, key, len(u))
-    drawn = all_draws(model, events, key, e.astype(u.dtype), process_draws(model, key, len(u)))
-    return drawn.run(respond(model, u, drawn.w, x0, drawn.jumps))
+    if key is None:
+        e = jnp.zeros((len(u), *model.output_shape))
+        w = None if model.is_innovation_form else jnp.zeros((len(u), *model.equations.noise_shape), u.dtype)
+    else:
+        e = sensor_draws(model, key, len(u)) if e is None else e
+        w = process_draws(model, key, len(u))
+    drawn = all_draws(model, events, key, e.astype(u.dtype), w)  # pyright: ignore[reportArgumentType]
+    return drawn.run(in_season(model, respond(model, u, drawn.w, x0, drawn.jumps)))
+
+
+def in_season(model: Model, response: Response) -> Response:
+    if model.season is None:
+        return response
+    return response._replace(signal=response.signal + model.season.over(len(response.x)).astype(response.x.dtype))
 
 
 def sensor_draws(model: Model, key: PRNGKeyArray, steps: int) -> Float[Array, "time *outputs"]:

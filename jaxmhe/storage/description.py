@@ -6,6 +6,7 @@ A model is written in the oldest format that can hold it:
 2. Adds "log" and "wrap", several time columns, and the other fields of `Source`.
 3. Adds state-space models, which have a "kind".
 4. Adds their "wrap", and noises of the family "multivariate-t".
+5. Adds an ARMAX model's "season", and the time of its sample 0 as the source's "start"; and the source's "level".
 """
 
 import json
@@ -17,14 +18,16 @@ from typing import Any, NamedTuple
 
 from jaxmhe.storage.atomic import PathLike
 
-NEWEST_FORMAT = 4
+NEWEST_FORMAT = 5
+SEASON_FORMAT = 5
 STATE_SPACE_FORMAT = 3
 STATE_SPACE_KIND = "state-space"
 JOINT_FAMILY = "multivariate-t"
-_MAX_BYTES = 10**7
+_MAX_BYTES = 10**8
 
 _COMMON_KEYS = {"format", "a", "b", "c", "y_offset", "u_offset", "source"}
 _ARMAX_KEYS = _COMMON_KEYS | {"noise"}
+_PLACES = ("start", "level")  # of a source
 _OUTPUT_FORM_KEYS = {"log", "wrap"}
 _STATE_SPACE_KEYS = _COMMON_KEYS | {"kind", "d", "g", "process", "sensor", "dt", "wrap"}
 
@@ -42,6 +45,8 @@ class Source(NamedTuple):
     resample: bool = False
     tag: tuple[str, ...] = ()  # a file holds them as one text, with a line for each
     value: str | None = None
+    start: float | None = None  # in the unit of `sample_time`; for dates, seconds since 1970
+    level: float | None = None  # of an unwrapped angle, if it lay many turns from the offset, as one that drifts does
 
 
 class OutputForm(NamedTuple):
@@ -115,15 +120,18 @@ def context_entries(source: Source | None, output: OutputForm) -> tuple[JsonObje
         newer = _without_defaults(
             timezone=source.timezone, resample=source.resample, tag="\n".join(source.tag), value=source.value
         )
+        newest = {key: value for key, value in source._asdict().items() if key in _PLACES and value is not None}
         has_several_times = len(source.time) > 1
         entries["source"] = {
-            "y": _first_or_none(source.y),
+            "y": source.y if len(source.y) > 1 else _first_or_none(source.y),
             "u": source.u,
             "time": source.time if has_several_times else _first_or_none(source.time),
             "sample_time": source.sample_time,
             **newer,
-        }
+        } | newest
         needs_format_2 = needs_format_2 or has_several_times or bool(newer)
+        if newest:
+            return entries, SEASON_FORMAT
     return entries, 2 if needs_format_2 else 1
 
 
@@ -147,6 +155,7 @@ def _first_or_none(names: tuple[str, ...]) -> str | None:
 
 def _check_armax_entries(content: JsonObject, version: float) -> None:
     allowed = _ARMAX_KEYS | _OUTPUT_FORM_KEYS if version >= 2 else _ARMAX_KEYS
+    allowed = allowed | {"season"} if version >= SEASON_FORMAT else allowed
     _check_keys(content, allowed, required=("noise", "a", "b", "c"))
     _check_noise("noise", content["noise"], ("t", "gaussian"))
 
@@ -196,6 +205,9 @@ def _read_source(entry: JsonObject) -> Source:
         raise ValueError('the columns in "source" must be text.')
     if not _is_none_or_positive(source.sample_time) or not isinstance(source.resample, bool):
         raise ValueError('"sample_time" must be a positive number, and "resample" true or false.')
+    for key in _PLACES:
+        if not (isinstance(value := entry.get(key, 0), int | float) and abs(value) < 1e300):
+            raise ValueError(f'"{key}" must be a number.')
     tags = tag.split("\n") if tag else ()
     return source._replace(y=tuple(y), u=tuple(source.u), time=tuple(time), tag=tuple(tags))
 

@@ -12,10 +12,12 @@ from jaxmhe.models.multivariate import MultivariateT
 from jaxmhe.models.noise import Gaussian, StudentT
 from jaxmhe.models.noise_lists import AnyNoise, Noises, has_joint
 from jaxmhe.models.protocol import require_model
+from jaxmhe.models.season import Season
 from jaxmhe.models.state_space import StateSpace
 from jaxmhe.storage.atomic import PathLike, replacing
 from jaxmhe.storage.description import (
     JOINT_FAMILY,
+    SEASON_FORMAT,
     STATE_SPACE_FORMAT,
     STATE_SPACE_KIND,
     Description,
@@ -74,6 +76,9 @@ def write_model(path: PathLike, model: ARMAX | StateSpace, source: Source | None
         entries = _state_space_entries(model)
     else:
         entries = _armax_entries(model)
+        if model.season is not None:
+            version = SEASON_FORMAT
+            entries["season"] = [_as_json(profile) for profile in model.season.profiles]
     entries |= {"y_offset": _as_json(model.y_offset), "u_offset": _as_json(model.u_offset)}
     try:
         _model_from(entries)
@@ -147,7 +152,8 @@ def _model_from(entries: JsonObject) -> ARMAX | StateSpace:
     if "kind" not in entries:
         b = None if entries["b"] == [] else entries["b"]
         noise = _noise_from(entries["noise"])
-        return ARMAX(entries["a"], b, entries["c"], noise, y_offset, u_offset)  # pyright: ignore[reportArgumentType]
+        season = Season(entries["season"]) if "season" in entries else None
+        return ARMAX(entries["a"], b, entries["c"], noise, y_offset, u_offset, season)  # pyright: ignore[reportArgumentType]
     return StateSpace(
         entries["a"],
         entries["b"],

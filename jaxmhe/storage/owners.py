@@ -111,6 +111,8 @@ def _further_settings(value: object) -> dict[str, Any]:
             "params": jax.tree.leaves(value.params),
             "augmented": equations.augmented,
         }
+    if isinstance(value, ARMAX) and value.season is not None:
+        return {"season": value.season.profiles}
     if isinstance(value, KalmanFilter) and value.gate is not None:
         return {"gate": value.gate}
     if isinstance(value, FaultTolerantFilter) and value.resolution is not None:

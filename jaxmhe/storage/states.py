@@ -4,6 +4,7 @@
 2. Also the scales of the windows, if one of them is not 1.
 3. A `StateSpaceMHE`'s window as it was measured, and how the functions that an estimator holds behave.
 4. Also the noise that went unseen in gaps, and what a state-space estimator keeps for its error bars and its recovery.
+5. Also the next sample's place in the model's season.
 """
 
 import jax
@@ -12,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxmhe.engine import packing, trees
-from jaxmhe.estimators import live
+from jaxmhe.estimators import live, seasonal
 from jaxmhe.estimators.algorithm import Algorithm
 from jaxmhe.estimators.base import Estimator, algorithm_of, require_estimator
 from jaxmhe.estimators.live import State
@@ -22,6 +23,7 @@ from jaxmhe.storage.atomic import PathLike
 
 _KIND = "saved state"
 _BEHAVIOUR = "behaviour"
+_SAMPLE = "sample"
 # A made-up record, in units of σ about the operating point. It is part of format 3.
 _PROBE_Y = (0.3, -0.8, 1.7, 0.1, -3.9, 9.0, -0.4, -27.0, 2.3, 160.0, -1.1, -2500.0)
 
@@ -38,12 +40,16 @@ def save_state(path: PathLike, estimator: Estimator, state: State) -> None:
         state: What `init`, `catch_up`, `step`, `update` or `advance` returned.
     """
     algorithm = algorithm_of(require_estimator(estimator))
+    season = estimator.model.season
+    state, sample = seasonal.split(season, state)
     memory = live.memory_of(algorithm, state)
     is_opaque = owners.has_opaque_part(estimator)
-    version = 4 if _needs_additions(memory) else 3 if is_opaque else 2
+    version = 5 if season is not None else 4 if _needs_additions(memory) else 3 if is_opaque else 2
     arrays = _to_arrays(memory, version)
     if is_opaque:
         arrays = arrays | {_BEHAVIOUR: _behaviour(algorithm, state)}
+    if season is not None:
+        arrays = arrays | {_SAMPLE: np.int32(sample)}
     scales = [name for name in arrays if state_formats.is_scale(name)]
     if version == 2 and all((np.asarray(arrays[name]) == 1).all() for name in scales):
         version = 1
@@ -70,6 +76,7 @@ def load_state(path: PathLike, estimator: Estimator) -> State:
         2: shapes[2],
         3: shapes[3] | behaviour,
         4: shapes[4] | behaviour,
+        5: shapes[4] | behaviour | {_SAMPLE: ()},
     }
     stored = archives.read_with_format(path, _KIND, formats, owners.fingerprint(estimator))
     if stored is None:
@@ -80,7 +87,8 @@ def load_state(path: PathLike, estimator: Estimator) -> State:
     version, arrays = stored
     stored_behaviour = arrays.pop(_BEHAVIOUR, None)
     dtype = np.result_type(*(array.dtype for array in arrays.values() if array.dtype.kind == "f"))
-    version = max(version, 2)  # the scales that format 1 leaves out are 1
+    sample = arrays.pop(_SAMPLE, 0)
+    version = min(max(version, 2), 4)  # the scales that format 1 leaves out are 1
     complete = [arrays.get(name, np.ones(shape, dtype)) for name, shape in shapes[version].items()]
     state = _restore(estimator, complete, version, np.zeros((), dtype))
     if stored_behaviour is not None and not _agree(stored_behaviour, np.asarray(_behaviour(algorithm, state))):
@@ -88,7 +96,7 @@ def load_state(path: PathLike, estimator: Estimator) -> State:
             f"The state in {path} was saved for another estimator: one of the functions that this one holds gives "
             "other results. Build the estimator as it was, or start afresh with init()."
         )
-    return state
+    return seasonal.joined(estimator.model.season, state, sample)
 
 
 _needs_additions = trees.compiled(additions.are_needed)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxmhe.arguments import limits
 from jaxmhe.engine import trees
-from jaxmhe.models.protocol import Equations, Model
+from jaxmhe.models.protocol import Model
 from jaxmhe.studies import parts
 from jaxmhe.studies.parts import Part
 
@@ -41,11 +41,11 @@ class Schedule(NamedTuple):
     def has_changes(self) -> bool:
         return sum(map(trees.length, self.stacks)) > 1
 
-    def apply(self, k: Int[Array, ""], function: Callable[[Equations], Result]) -> Result:
-        """Call `function` on the equations that are in force at step k."""
+    def apply(self, k: Int[Array, ""], function: Callable[[Model], Result]) -> Result:
+        """Call `function` on the model that is in force at step k."""
 
         def branch(stack: Part[Model]) -> Result:
-            return function(trees.at(stack, self.place_at[k]).value.equations)
+            return function(trees.at(stack, self.place_at[k]).value)
 
         return jax.lax.switch(self.stack_at[k], [partial(branch, stack) for stack in self.stacks])
 

@@ -1,11 +1,12 @@
 """A plant under a controller. Each estimator closes a loop of its own, and all loops get the same noise."""
 
 from collections.abc import Mapping
+from functools import partial
 
 import jax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxmhe.estimators import live
+from jaxmhe.estimators import live, seasonal
 from jaxmhe.estimators.base import Estimator, algorithm_of
 from jaxmhe.estimators.estimate import Estimate
 from jaxmhe.estimators.live import Half, State
@@ -30,7 +31,7 @@ class ClosedLoop(ModelPlant):
         assert controller is not None
         algorithm = algorithm_of(member.estimator(key))
         assumed = algorithm.model
-        take = live.Driver(algorithm)
+        take = partial(seasonal.step, assumed.season, live.Driver(algorithm))
 
         def step(loop: Loop, item: tuple[Array, Draws]) -> tuple[Loop, tuple[Response, Estimate]]:
             x, state = loop
@@ -45,6 +46,7 @@ class ClosedLoop(ModelPlant):
 
         x0, noise = drawn
         first_state = live.first_state(algorithm, user_code.start_of(assumed, self.start, x0.dtype))
+        first_state = seasonal.joined(assumed.season, first_state, 0)
         _, (response, estimate) = jax.lax.scan(step, (x0, first_state), scenario.by_step(noise))
         return noise.run(response), estimate
 

@@ -1,6 +1,7 @@
 """What makes a study's data. A plant draws a run from a key, and then lets each estimator estimate that run."""
 
 import abc
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -100,10 +101,10 @@ class Scenario(NamedTuple):
         """Give the state after any jump, and the noise-free output."""
         if drawn.jumps is not None:
             x = self.model.equations.jumped(x, drawn.jumps)
-        return Response(x, self.schedule.apply(k, lambda equations: equations.measurement(x, u)))
+        return Response(x, self.schedule.apply(k, partial(_signal, k, x, u)))
 
     def move(self, k: Array, x: Float[Array, " state"], u: Float[Array, " inputs"], drawn: Draws) -> Array:
-        return self.schedule.apply(k, lambda equations: equations.transition(x, u, drawn.w))
+        return self.schedule.apply(k, lambda model: model.equations.transition(x, u, drawn.w))
 
 
 class ModelPlant(Plant):
@@ -128,7 +129,8 @@ class OpenLoop(ModelPlant):
         scenario = self.scenario
         x0, drawn = scenario.draw(key)
         if not scenario.schedule.has_changes:  # a linear model then has faster forms
-            return drawn.run(simulation.respond(scenario.model, scenario.u, drawn.w, x0, drawn.jumps))
+            response = simulation.respond(scenario.model, scenario.u, drawn.w, x0, drawn.jumps)
+            return drawn.run(simulation.in_season(scenario.model, response))
 
         def step(x: Array, item: tuple[Array, Array, Draws]) -> tuple[Array, Response]:
             u, k, now = item
@@ -140,6 +142,11 @@ class OpenLoop(ModelPlant):
     def estimate(self, member: Group, drawn: Run, key: PRNGKeyArray) -> tuple[Run, Estimate]:
         gaps = False if self.scenario.disturbances.gap_rate is None else None
         return drawn, member.filter(key, drawn.y, self.scenario.u, gaps, self.start)
+
+
+def _signal(k: Array, x: Array, u: Array, model: Model) -> Float[Array, "*outputs"]:
+    signal = model.equations.measurement(x, u)
+    return signal if model.season is None else signal + model.season.at(k).astype(signal.dtype)
 
 
 def _traced_noise(noise: Sampler, shape: tuple[int, ...]) -> Sampler:

@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from jaxmhe.arguments import checks
-from jaxmhe.estimators import users
+from jaxmhe.estimators import seasonal, users
 from jaxmhe.estimators.base import Estimator, algorithm_of
 from jaxmhe.estimators.estimate import Estimate
 from jaxmhe.estimators.sample import Sample
@@ -33,8 +33,10 @@ def apply_estimator(
     model = estimator.model
     start = start_of(model, x0, y.dtype)
     measurements = y.reshape(len(y), *model.output_shape)
+    profile = None if model.season is None else model.season.over(len(y)).astype(y.dtype)
+    measurements = measurements if profile is None else measurements - profile
     estimate = algorithm_of(estimator).filter(Sample(measurements, u[:, : model.inputs]), start, gaps, None)
-    return in_shape_of(y, estimate)
+    return in_shape_of(y, estimate if profile is None else seasonal.restored(estimate, profile))
 
 
 def start_of(model: Model, x0: Float[Array, " state"] | None, dtype: DTypeLike) -> Float[Array, " state"]:

@@ -146,7 +146,7 @@ def _mean_estimate(
     is_placed, outlier_values = simulation.placed(outliers or {}, len(inputs), inputs.dtype)
 
     def run(e: Array) -> tuple[Response, Response]:
-        truth = simulation.respond(model, inputs, e, jnp.zeros(model.order, inputs.dtype))
+        truth = simulation.in_season(model, simulation.respond(model, inputs, e, jnp.zeros(model.order, inputs.dtype)))
         estimate = estimator.filter(truth.signal + e, inputs)
         return truth, Response(estimate.x, estimate.y)
 

@@ -104,8 +104,8 @@ def test_a_model_file_of_a_transformed_output_opens(name, output):
 
 
 def assert_accepts_released_calls(function, released):
-    """Positional parameters keep their places, and any new parameter is optional."""
-    current = interface.parameters(function)
+    """Positional parameters keep their places, and any new parameter is optional. An old one may gain a default."""
+    current = [bare if (bare := text.split("=")[0]) in released else text for text in interface.parameters(function)]
     positional = [text for text in released if text.startswith("POSITIONAL")]
     assert current[: len(positional)] == positional
     assert set(current) >= set(released)
