@@ -17,11 +17,12 @@ from experiments import (
     newton_steps,
 )
 from experiments.cleaning import __main__ as cleaning
+from experiments.identification import __main__ as identification
 from experiments.nonlinear import __main__ as nonlinear
 from experiments.tracking import __main__ as tracking
 
 FROM_THE_PAPER = (example1, example2, example3, divergence, exact_map, newton_steps, changing_plant)
 BEYOND_THE_PAPER = (global_minimum, gaps, coverage, learning, loss_surface, learned_scales, faults, cleaning, tracking)
 
-for experiment in FROM_THE_PAPER + BEYOND_THE_PAPER + (nonlinear,):
+for experiment in FROM_THE_PAPER + BEYOND_THE_PAPER + (nonlinear, identification):
     experiment.main()

@@ -32,13 +32,17 @@ if TYPE_CHECKING:
     from jaxmhe.estimators.sample import Sample as Sample
     from jaxmhe.forecasting.forecast import Forecast as Forecast
     from jaxmhe.forecasting.forecast import forecast as forecast
+    from jaxmhe.learning.constants.fitting import fit_parameters as fit_parameters
     from jaxmhe.learning.faults import fit_faults as fit_faults
     from jaxmhe.learning.fitting import fit as fit
     from jaxmhe.learning.fitting import fit_noise as fit_noise
     from jaxmhe.learning.likelihood import log_likelihood as log_likelihood
     from jaxmhe.learning.result import Fit as Fit
+    from jaxmhe.learning.subspace.fitting import fit_state_space as fit_state_space
     from jaxmhe.learning.training import Training as Training
     from jaxmhe.learning.training import train as train
+    from jaxmhe.learning.validation import Validation as Validation
+    from jaxmhe.learning.validation import validate as validate
     from jaxmhe.models.armax import ARMAX as ARMAX
     from jaxmhe.models.multivariate import MultivariateT as MultivariateT
     from jaxmhe.models.noise import Gaussian as Gaussian
@@ -46,6 +50,7 @@ if TYPE_CHECKING:
     from jaxmhe.models.nonlinear import NonlinearStateSpace as NonlinearStateSpace
     from jaxmhe.models.samplers import ContaminatedGaussian as ContaminatedGaussian
     from jaxmhe.models.samplers import Resampled as Resampled
+    from jaxmhe.models.season import Season as Season
     from jaxmhe.models.simulation import Run as Run
     from jaxmhe.models.simulation import simulate as simulate
     from jaxmhe.models.state_space import StateSpace as StateSpace
@@ -65,6 +70,7 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "ARMAX": "models.armax",
+    "Season": "models.season",
     "Gaussian": "models.noise",
     "StudentT": "models.noise",
     "Run": "models.simulation",
@@ -89,7 +95,11 @@ _HOMES = {
     "log_likelihood": "learning.likelihood",
     "fit": "learning.fitting",
     "fit_noise": "learning.fitting",
+    "fit_state_space": "learning.subspace.fitting",
+    "fit_parameters": "learning.constants.fitting",
     "Fit": "learning.result",
+    "validate": "learning.validation",
+    "Validation": "learning.validation",
     "fit_faults": "learning.faults",
     "Training": "learning.training",
     "train": "learning.training",

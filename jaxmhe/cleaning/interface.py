@@ -1,7 +1,7 @@
 """`clean`: check the arguments, put a pandas index on its grid, and clean one log or each column of a table."""
 
 import dataclasses
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, cast, overload
 
 import numpy as np
@@ -16,6 +16,7 @@ from jaxmhe.cleaning.result import Cleaned
 from jaxmhe.cleaning.run import Inputs, clean_log
 from jaxmhe.cleaning.settings import Limits, Settings, checked_level, checked_limits, checked_sensitivity
 from jaxmhe.display.progress import stages
+from jaxmhe.learning.structure import checked_periods
 from jaxmhe.models import series
 from jaxmhe.models.armax import ARMAX, require_armax
 from jaxmhe.screening.marks import Series
@@ -45,6 +46,7 @@ def clean(  # pyright: ignore[reportInconsistentOverload]
     stuck: bool = True,
     habits: bool = True,
     fill: bool = True,
+    period: int | Sequence[int] | None = None,
 ) -> Cleaned | CleanedTable:
     """Replace a log's spikes and fill its gaps, using the samples on both sides and the inputs.
 
@@ -63,12 +65,18 @@ def clean(  # pyright: ignore[reportInconsistentOverload]
         stuck: Whether to replace the runs in which the sensor is stuck.
         habits: Whether the log's rests, cycles and recurring events excuse a reading.
         fill: Whether to fill the gaps.
+        period: The samples in a season's cycle, or a list of several; 0 for no season. By default they are looked for
+            if the log has a long gap.
 
     Returns:
         The cleaned and the smoothed log, the interval, and the marks of spikes, jumps and stuck runs. A data frame with
             several columns gives a `CleanedTable` of those.
     """
-    source = Recipe() if model is None else require_armax(model, "clean", _FOR_STATE_SPACE)
+    if model is not None and period is not None:
+        raise ValueError("period is for a model that clean fits. A given model brings its own season, or none.")
+    source = (
+        Recipe(periods=checked_periods(period)) if model is None else require_armax(model, "clean", _FOR_STATE_SPACE)
+    )
     if checks.is_traced(y, u, model, level, sensitivity):
         raise ValueError("clean cannot run under jit, vmap or grad, since it chooses a model. Call it on each log.")
     settings = Settings(

@@ -36,6 +36,7 @@ class Recipe(NamedTuple):
 
     request: OrderRequest = OrderRequest()
     gaussian: bool = False
+    periods: list[int] | None = None  #: of a season; None leaves them to be found
 
 
 class Modelled(NamedTuple):

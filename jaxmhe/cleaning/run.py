@@ -7,6 +7,7 @@ from jaxmhe.cleaning.assembly import assemble
 from jaxmhe.cleaning.filling import Filled, fill
 from jaxmhe.cleaning.modelling import MISFIT_SCALE, Recipe, fit_and_assess
 from jaxmhe.cleaning.process import ScreenedLog
+from jaxmhe.cleaning.profiles import repeating_part
 from jaxmhe.cleaning.result import Cleaned
 from jaxmhe.cleaning.screen import Screened, screen
 from jaxmhe.cleaning.settings import Settings
@@ -15,7 +16,7 @@ from jaxmhe.engine import host
 from jaxmhe.learning import structure
 from jaxmhe.learning.orders import ReportStage
 from jaxmhe.models.armax import ARMAX
-from jaxmhe.screening.habits import Habits
+from jaxmhe.models.seasons import with_season
 from jaxmhe.screening.marks import FEWEST, Series, hiding, measurements
 from jaxmhe.screening.spikes import suspected_spikes
 
@@ -55,27 +56,24 @@ def _clean_with_model(
     habits = screened.habits
     is_given = isinstance(source, ARMAX)
     needs_no_model = habits.idles and not is_given and not u.shape[1]
-    log = _as_model_sees_it(y, u, habits, is_given)
+    suspects = suspected_spikes(y, habits)
+    profile, season = repeating_part(y, u, suspects, habits, source)
+    log = ScreenedLog(y - profile, u, suspects, habits.resting(y), profile, habits.resolution)
     modelled = fit_and_assess(log, None if needs_no_model else source, settings.sensitivity, report)
     verdict = decide(y, modelled, habits, settings)
     report("Filling the gaps", 0, 1)
     filled = fill(hiding(y, verdict.spikes), modelled, habits, settings.level)
 
     notes = [*screened.notes, *_notes_of_the_guards(verdict, filled)]
+    if season is not None:
+        notes.append(f"The filled values follow a season of {' and '.join(map(str, season.periods))} samples.")
+        modelled = modelled._replace(model=modelled.model and with_season(modelled.model, season))
     if is_given and modelled.misfit_share:
         notes.append(
             f"The model does not suit {modelled.misfit_share:.0%} of the log, where its errors are over {MISFIT_SCALE} "
             "times its σ. Doubtful samples there were left alone, and filled values were kept within the log's range."
         )
     return assemble(screened, modelled, verdict.spikes, filled, settings, notes)
-
-
-def _as_model_sees_it(y: Series, u: Inputs, habits: Habits, model_is_given: bool) -> ScreenedLog:
-    """A cycle is taken off, unless the user's model or an input is to account for it."""
-    if habits.cycle and (model_is_given or any(habits.cycle.is_followed_by(column) for column in u.T)):
-        habits = habits._replace(cycle=None)
-    profile = habits.cycle.profile if habits.cycle else np.zeros(len(y))
-    return ScreenedLog(y - profile, u, suspected_spikes(y, habits), habits.resting(y), profile, habits.resolution)
 
 
 def _notes_of_the_guards(verdict: Verdict, filled: Filled) -> list[str]:

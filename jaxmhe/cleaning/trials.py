@@ -45,6 +45,8 @@ def fills(y: Series, log: NormalisedLog, assessment: Assessment, habits: Habits)
     smoothed = smooth(assessment.model, samples, jumps)
 
     by_line = interpolated(y)
+    if not (habits.direction or habits.idles):
+        by_line = np.where(missing, interpolated(y - log.sigma * profile) + log.sigma * profile, y)
     by_model = np.where(missing, log.centre + log.sigma * (smoothed.mean + profile), y)
     by_model = np.where(np.isfinite(by_model), np.clip(by_model, *habits.bounds(y)), by_line)
     before, after = neighbours(y)

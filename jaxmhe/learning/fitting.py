@@ -5,6 +5,7 @@ Concrete data is screened, and fitted in float64 whatever JAX's setting. Traced 
 
 import dataclasses
 import warnings
+from collections.abc import Sequence
 from typing import Literal, NamedTuple, cast
 
 import jax
@@ -15,12 +16,13 @@ from jaxmhe.arguments.checks import Numbers
 from jaxmhe.display.progress import stages
 from jaxmhe.engine import host
 from jaxmhe.estimators.base import Estimator
-from jaxmhe.learning import faults, orders, predictive, state_space_noise, structure
+from jaxmhe.learning import faults, orders, predictive, seasonal, state_space_noise, structure
 from jaxmhe.learning.maximum_likelihood import fit_model, fit_model_noise
 from jaxmhe.learning.records import Records, gather
 from jaxmhe.learning.result import Fit
 from jaxmhe.learning.screened import ScreenedRecords, screen
 from jaxmhe.learning.structure import OrderRequest, PerInput
+from jaxmhe.models import seasons
 from jaxmhe.models.armax import ARMAX
 from jaxmhe.models.protocol import require_model
 from jaxmhe.models.separate_noises import StateSpaceModel
@@ -50,9 +52,10 @@ def fit(
     delay: PerInput | Literal["auto"] = None,
     noise: Family = "t",
     spikes: bool = False,
+    period: int | Sequence[int] | None = None,
     progress: bool | None = None,
 ) -> Fit:
-    """Fit an ARMAX model's A, B, C, operating point and noise by maximum likelihood.
+    """Fit an ARMAX model's A, B, C, operating point and noise by maximum likelihood, and any season.
 
     Orders that are left out are chosen by BIC. With the orders given and no `spikes`, it runs under `jax.jit` and
     `jax.vmap`.
@@ -67,18 +70,29 @@ def fit(
             then it is 1, or pass "auto".
         noise: The family of the noise.
         spikes: Whether to find sensor spikes with the fault-tolerant filter, and fit without them.
+        period: The samples in a season's cycle, or a list of several; 0 for no season. By default they are looked for,
+            except under `jax.jit` or `jax.vmap`.
         progress: Whether to show a progress bar. By default a search shows one if standard error is a terminal.
 
     Returns:
         The model, with its standard errors, likelihood and diagnostics.
     """
-    gaussian = _is_gaussian(noise)
+    gaussian = is_gaussian(noise)
     request = OrderRequest(na, nb, nc, delay)
+    periods = structure.checked_periods(period)
     if checks.is_traced(y, u):
+        if periods:
+            raise ValueError("A season cannot be fitted under jit or vmap. Take it off y beforehand.")
         return _fit_traced(y, u, request, gaussian, spikes)
     with host.working():
         data = _screen(y, u, None)
+        structure.allowed(request, data.records.u.shape[-1], data.records.observed.sum(1).tolist())
+        season, numbers, records = seasonal.taken_off(data.screened, periods)
+        data = data._replace(screened=data.screened._replace(records=records))
         result, search_warnings = _search_and_fit(data, request, gaussian, spikes, progress)
+        result = dataclasses.replace(
+            result, model=seasons.with_season(result.model, season), parameters=result.parameters + numbers
+        )
     return _warn_and_return(result, data.warnings + search_warnings)
 
 
@@ -103,7 +117,7 @@ def fit_noise(
     Returns:
         The same model with the fitted noise, and that noise's standard errors.
     """
-    gaussian = _is_gaussian(noise)
+    gaussian = is_gaussian(noise)
     if predictive.is_state_space(model, x0):
         return state_space_noise.fit_noise(model, y, u, x0, gaussian)  # pyright: ignore[reportArgumentType]
     model = require_model(cast(ARMAX, model))
@@ -190,7 +204,7 @@ def _require_enough_rows(model: ARMAX, records: Records) -> None:
         raise ValueError(f"There are too few rows: {rows}, where this model needs at least {needed}.")
 
 
-def _is_gaussian(noise: str) -> bool:
+def is_gaussian(noise: str) -> bool:
     if noise not in ("t", "gaussian"):
         raise ValueError(f'noise must be "t" or "gaussian", not {noise!r}.')
     return noise == "gaussian"

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmhe.learning import delays, rough
+from jaxmhe.learning import delays, feedthrough, rough
+from jaxmhe.learning.feedthrough import Timing
 from jaxmhe.learning.records import Records, standardised
 from jaxmhe.learning.rough import PseudoLinearRegression, RegressionData, RoughFit
 from jaxmhe.learning.structure import MAX_SEARCHED_ORDER, CoefficientSlices, OrderRange, Orders
@@ -33,6 +34,7 @@ def choose(records: Records, allowed: OrderRange, gaussian: bool, report: Report
     scaled, units = standardised(records)
     span = most_informative_span(scaled, max(_SEARCHED_SAMPLES // len(records.y), _MIN_SEARCHED_LENGTH))
     min_sigma = records.resolution() / units.y_scale
+    allowed, remarks = _with_feedthrough(scaled.between(span), allowed)
     search = _OrderSearch(rough.regression_data(scaled.between(span), min_sigma, gaussian, allowed.highest), allowed)
     inputs = len(allowed.highest.nb)
 
@@ -48,7 +50,19 @@ def choose(records: Records, allowed: OrderRange, gaussian: bool, report: Report
             pass
         improved = search.refit_from_all_starts()
         if not improved and search.best == before:
-            return search.result()
+            choice = search.result()
+            return choice._replace(remarks=(*choice.remarks, *remarks))
+
+
+def _with_feedthrough(records: Records, allowed: OrderRange) -> tuple[OrderRange, list[str]]:
+    """Open the delays to 0 where the data rule out feedback, and remark on the inputs where they cannot."""
+    if allowed.lowest.delay == allowed.highest.delay:
+        return allowed, []
+    timings = feedthrough.timings(
+        list(np.where(records.valid, records.y, np.nan)[..., None]), list(np.asarray(records.u))
+    )
+    remarks = feedthrough.remarks(timings, "--delay 0, or delay=0 in Python")
+    return allowed.with_feedthrough([timing is Timing.DIRECT for timing in timings]), remarks
 
 
 def choose_quickly(records: Records, allowed: OrderRange, gaussian: bool, earlier: OrderChoice) -> OrderChoice:

@@ -1,5 +1,7 @@
 """The result of a fit, and its summary."""
 
+from collections.abc import Sequence
+from datetime import timedelta
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -10,9 +12,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmhe.display.printing import printable
 from jaxmhe.engine import host
+from jaxmhe.learning import reports
 from jaxmhe.learning.diagnostics import Diagnostics, diagnose
 from jaxmhe.learning.records import Records
+from jaxmhe.learning.reports import Labels
 from jaxmhe.learning.structure import Orders
+from jaxmhe.models import polynomials
 from jaxmhe.models.noise import StudentT
 
 _SIGNIFICANCE = 0.01  # the rate of false alarms of each test
@@ -38,10 +43,10 @@ class ParameterRow(NamedTuple):
 
 
 class Fit(eqx.Module):
-    """A fitted model, with what is needed to judge it. `fit` and `fit_noise` return one."""
+    """A fitted model, with what is needed to judge it. Every function that fits a model returns one."""
 
     # These two are `Any`, since a union would make a user's type checker refuse `fit(y).model.noise`.
-    model: Any  #: an `ARMAX`, or from `fit_noise` perhaps a state-space model
+    model: Any  #: an `ARMAX`, or a state-space model
     standard_errors: Any  #: fields like the model's; 0 for what is fixed, infinite for what is on a bound
     log_likelihood: Float[Array, ""]  #: at the fitted values
     samples: Int[Array, ""]  #: those with a term in the likelihood
@@ -49,7 +54,7 @@ class Fit(eqx.Module):
     at_resolution: Bool[Array, ""]  #: whether σ is held up by the data's resolution
     _records: Records
     parameters: int = eqx.field(static=True)  #: how many numbers were fitted
-    orders: Orders | None = eqx.field(static=True, default=None)  #: na, nb, nc and delay; None from `fit_noise`
+    orders: Orders | None = eqx.field(static=True, default=None)  #: na, nb, nc and delay; only from `fit`
     remarks: tuple[str, ...] = eqx.field(static=True, default=())  #: the notes that `summary` prints after its table
 
     @property
@@ -96,32 +101,57 @@ class Fit(eqx.Module):
             raise ValueError("This holds many fits. Pick one with jax.tree.map(lambda a: a[i], fits).")
         return diagnose(self.model, self._records, self.orders)
 
-    def summary(self) -> str:
+    def summary(
+        self,
+        *,
+        sample_time: float | timedelta | None = None,
+        outputs: Sequence[str] | None = None,
+        inputs: Sequence[str] | None = None,
+    ) -> str:
         """Write a report.
 
+        Args:
+            sample_time: The time between samples. Without it, delays and time constants are in samples.
+            outputs: The names of the outputs.
+            inputs: The names of the inputs.
+
         Returns:
-            Text to print: the estimates with their standard errors, the diagnostics, the remarks and the problems.
+            Text to print: the estimates with their standard errors, the diagnostics, each input's gain, delay and time
+                constants, the remarks and the problems.
         """
-        return printable("\n".join([*self._report_lines(), *self.remarks, *self.problems()]))
+        lines = self._report_lines(Labels(sample_time, outputs, inputs).checked())
+        return printable("\n".join([*lines, *self.remarks, *self.problems()]))
 
-    def _report_lines(self) -> list[str]:
+    def _report_lines(self, labels: Labels) -> list[str]:
         diagnostics = self.diagnostics()
-        title = "Noise of a given model" if self.orders is None else f"ARMAX fit: {self.orders}"
-        return [title, f"  {self.model}", "", *self._table_lines(), *_diagnostic_lines(diagnostics)]
+        samples = int(self.samples)
+        return [
+            "Noise of a given model" if self.orders is None else f"ARMAX fit: {self.orders}",
+            f"  {self.model}",
+            "",
+            *self._table_lines(polynomials.digits_needed(np.asarray(self.model.a))),
+            *reports.season_lines(self.model, labels),
+            *_diagnostic_lines(diagnostics),
+            *reports.response_lines(self.model, labels, samples),
+            *reports.free_run_doubts(self.model, diagnostics.free_run_fit),
+            *reports.instability(self.model, samples),
+        ]
 
-    def _table_lines(self) -> list[str]:
+    def _table_lines(self, digits: int = 6) -> list[str]:
         rows = self._parameter_rows()
         width = max(12, *(len(row.name) for row in rows))
-        lines = [f"{'parameter':<{width}}{'estimate':>14}{'std. error':>14}"]
-        for row in rows:
-            error = f"{row.standard_error:.3g}" if np.isfinite(row.standard_error) else "at bound"
-            lines.append(f"{row.name:<{width}}{row.estimate:>14.6g}{error:>14}")
+        lines = [f"{'parameter':<{width}}{'estimate':>{digits + 8}}{'std. error':>14}"]
+        for name, estimate, error in rows:
+            text = "undetermined" if np.isnan(error) else "at bound" if np.isinf(error) else f"{error:.3g}"
+            lines.append(f"{name:<{width}}{estimate:>{digits + 8}.{digits}g}{text:>14}")
+        return [*lines, "", self._totals_line()]
+
+    def _totals_line(self) -> str:
         status = "converged" if self.converged else "NOT converged"
-        totals = (
+        return (
             f"samples {int(self.samples)}, log-likelihood {float(self.log_likelihood):.2f}, "
             f"AIC {float(self.aic):.2f}, BIC {float(self.bic):.2f}, {status}"
         )
-        return [*lines, "", totals]
 
     def _parameter_rows(self) -> list[ParameterRow]:
         """A row for each number that was fitted. The fixed ones have a standard error of 0."""
@@ -144,8 +174,7 @@ def _polynomial_rows(name: str, coefficients: np.ndarray, errors: np.ndarray) ->
 
 def _diagnostic_lines(diagnostics: Diagnostics) -> list[str]:
     lines = [
-        f"one-step fit {diagnostics.one_step_fit:.1f}%, free-run fit {diagnostics.free_run_fit:.1f}%"
-        " (100% is exact, 0% is the mean)",
+        reports.fit_line(diagnostics.one_step_fit, diagnostics.free_run_fit),
         _test_line("whiteness of the residuals (Ljung-Box)", diagnostics.whiteness_p, "white", "not white"),
     ]
     for j, p in enumerate(diagnostics.input_p):

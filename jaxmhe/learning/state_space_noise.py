@@ -2,7 +2,7 @@
 
 import warnings
 from types import ModuleType
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple, NoReturn, TypeVar
 
 import equinox as eqx
 import jax
@@ -20,6 +20,7 @@ from jaxmhe.learning import predictive, scoring
 from jaxmhe.learning.noise_search import NoiseSearch
 from jaxmhe.learning.predictive import Subject
 from jaxmhe.learning.records import Records, gather
+from jaxmhe.learning.reports import Labels
 from jaxmhe.learning.result import Fit, ParameterRow
 from jaxmhe.models.multivariate import MultivariateT
 from jaxmhe.models.noise import Gaussian, StudentT
@@ -28,6 +29,9 @@ from jaxmhe.models.separate_noises import StateSpaceModel
 
 _START_NU = 4.0
 _SAMPLES_PER_PARAMETER = 5
+
+
+Kind = TypeVar("Kind", bound=StateSpaceModel)
 
 
 class NoiseErrors(NamedTuple):
@@ -49,23 +53,26 @@ class StateSpaceFit(Fit):
 
     def diagnostics(self) -> NoReturn:
         raise ValueError(
-            "The diagnostics are for an ARMAX model. For a state-space one, filter the record and look at "
-            "plot.estimate(estimate), its residual and its weights."
+            "The diagnostics are for an ARMAX model. For a state-space one, use validate, or filter the record and "
+            "look at plot.estimate(estimate), its residual and its weights."
         )
 
-    def _report_lines(self) -> list[str]:
+    def _report_lines(self, labels: Labels) -> list[str]:
         return ["Noise of a state-space model", f"  {self.model}", "", *self._table_lines()]
 
     def _parameter_rows(self) -> list[ParameterRow]:
-        estimates = jax.tree.leaves_with_path({"process": self.model.process, "sensor": self.model.sensor})
-        errors = jax.tree.leaves(self.standard_errors)
-        rows = []
-        for (path, estimate), error in zip(estimates, errors, strict=True):
-            name = path[0].key + jax.tree_util.keystr(path[1:])  # such as sensor[0].sigma
-            for place in zip(*np.tril_indices(len(estimate)), strict=True) if estimate.ndim else [()]:
-                label = name + (str(list(map(int, place))) if place else "")
-                rows.append(ParameterRow(label, float(estimate[place]), float(error[place])))
-        return rows
+        return noise_rows(self.model, self.standard_errors)
+
+
+def noise_rows(model: StateSpaceModel, errors: tuple[Noises, Noises]) -> list[ParameterRow]:
+    estimates = jax.tree.leaves_with_path({"process": model.process, "sensor": model.sensor})
+    rows = []
+    for (path, estimate), error in zip(estimates, jax.tree.leaves(errors), strict=True):
+        name = path[0].key + jax.tree_util.keystr(path[1:])  # such as sensor[0].sigma
+        for place in zip(*np.tril_indices(len(estimate)), strict=True) if estimate.ndim else [()]:
+            label = name + (str(list(map(int, place))) if place else "")
+            rows.append(ParameterRow(label, float(estimate[place]), float(error[place])))
+    return rows
 
 
 def fit_noise(subject: Subject, y: Numbers, u: Numbers | None, x0: Numbers | None, gaussian: bool) -> Fit:
@@ -84,7 +91,7 @@ def fit_noise(subject: Subject, y: Numbers, u: Numbers | None, x0: Numbers | Non
 def _maximise_likelihood(subject: Subject, y: Numbers, u: Numbers | None, x0: Numbers | None, gaussian: bool) -> Fit:
     xp = host.namespace(subject, y, u, x0)
     gaussian = gaussian or isinstance(subject, KalmanFilter | UnscentedKalmanFilter)
-    model, keeps_nu = _in_family(predictive.model_of(subject), gaussian)
+    model, keeps_nu = in_family(predictive.model_of(subject), gaussian)
     search = NoiseSearch(model, keeps_nu)
 
     records, _ = gather(y, u, model.inputs, (model.outputs,))
@@ -95,7 +102,7 @@ def _maximise_likelihood(subject: Subject, y: Numbers, u: Numbers | None, x0: Nu
         estimator = predictive.with_model(subject, model)
     prior_given = predictive.has_prior(subject)
     counted = predictive.counted(records.y, 0 if prior_given else model.order)
-    _require_enough_samples(counted, search.size, xp)
+    require_enough_samples(counted, search.size, xp)
     each_record = zip(records.y, records.u, strict=True)
     initial_states = jnp.stack([predictive.initial_state(estimator, prior_given, y, u, x0) for y, u in each_record])
 
@@ -109,7 +116,7 @@ def _maximise_likelihood(subject: Subject, y: Numbers, u: Numbers | None, x0: Nu
 
     on_bound = (optimum.point <= box.lower) | (optimum.point >= box.upper)
     return StateSpaceFit(
-        model=_with_noises(model, search.noises(optimum.point)),
+        model=with_noises(model, search.noises(optimum.point)),
         standard_errors=NoiseErrors(*search.errors(optimum.point, optimum.covariance, on_bound)),
         log_likelihood=optimum.value,
         samples=counted.sum(),
@@ -120,7 +127,7 @@ def _maximise_likelihood(subject: Subject, y: Numbers, u: Numbers | None, x0: Nu
     )
 
 
-def _require_enough_samples(counted: Bool[Array, "record time"], parameters: int, xp: ModuleType) -> None:
+def require_enough_samples(counted: Bool[Array, "record time"], parameters: int, xp: ModuleType) -> None:
     samples = int(counted.sum()) if xp is np else counted.size
     needed = _SAMPLES_PER_PARAMETER * parameters
     if samples < needed:
@@ -140,14 +147,14 @@ def _log_densities(
 
     def at(point: Float[Array, " parameter"]) -> Float[Array, " sample"]:
         noises = NoiseSearch(estimator.model, keeps_nu).noises(point)
-        trial = predictive.with_model(estimator, _with_noises(estimator.model, noises))
+        trial = predictive.with_model(estimator, with_noises(estimator.model, noises))
         estimate = jax.vmap(trial.filter)(records.y, records.u, initial_states)
         return jnp.where(counted, estimate.log_density, 0).ravel()
 
     return jax.vmap(at)(points)
 
 
-def _in_family(model: StateSpaceModel, gaussian: bool) -> tuple[StateSpaceModel, tuple[bool, ...]]:
+def in_family(model: StateSpaceModel, gaussian: bool) -> tuple[StateSpaceModel, tuple[bool, ...]]:
     """Give the model with noises of the family to be fitted, and which of those are joint Gaussians.
 
     A model that has some Student-t noise keeps its Gaussian ones.
@@ -164,8 +171,8 @@ def _in_family(model: StateSpaceModel, gaussian: bool) -> tuple[StateSpaceModel,
         return Gaussian(noise.sigma) if stays_gaussian(noise) else StudentT(nu, noise.sigma)
 
     noises = jax.tree.map(convert, (model.process, model.sensor), is_leaf=lambda node: isinstance(node, AnyNoise))
-    return _with_noises(model, noises), tuple(map(stays_gaussian, predictive.distinct_noises(model)))
+    return with_noises(model, noises), tuple(map(stays_gaussian, predictive.distinct_noises(model)))
 
 
-def _with_noises(model: StateSpaceModel, noises: tuple[Noises, Noises]) -> StateSpaceModel:
+def with_noises(model: Kind, noises: tuple[Noises, Noises]) -> Kind:
     return eqx.tree_at(lambda model: (model.process, model.sensor), model, noises)

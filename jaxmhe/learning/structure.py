@@ -1,5 +1,6 @@
 """Which orders and delays a fit may have, and whether the data can support them. Nothing here imports JAX."""
 
+import math
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
@@ -104,6 +105,11 @@ class OrderRange(NamedTuple):
         lowest, highest = self
         return lowest._replace(na=min(max(na, lowest.na), highest.na), nc=min(max(nc, lowest.nc), highest.nc))
 
+    def with_feedthrough(self, is_direct: Sequence[bool]) -> "OrderRange":
+        """Let the delays of some inputs go down to 0."""
+        delays = tuple(0 if direct else delay for direct, delay in zip(is_direct, self.lowest.delay, strict=True))
+        return self._replace(lowest=self.lowest._replace(delay=delays))
+
     def includes(self, orders: Orders) -> bool:
         values = np.hstack(orders)
         return bool(((np.hstack(self.lowest) <= values) & (values <= np.hstack(self.highest))).all())
@@ -167,12 +173,38 @@ def _checked(
     return tuple(limits.count(value, name, minimum, maximum) for value in values)
 
 
+def checked_periods(period: int | Sequence[int] | None) -> list[int] | None:
+    """List the periods of a season. None leaves them to be found, and 0 stands for none."""
+    if period is None:
+        return None
+    periods = {limits.count(each, "A period", 0) for each in (period if np.ndim(period) else [period])}  # pyright: ignore[reportGeneralTypeIssues]
+    if 1 in periods:
+        raise ValueError("A period is the samples in one cycle, such as 12 or 24. It is 2 or more, or 0 for no season.")
+    periods = sorted(periods - {0})
+    limits.count(math.lcm(*periods), "The number of samples after which all periods repeat", 1, limits.MAX_SEASON)
+    return periods
+
+
 def require_variation(y: Float[np.ndarray, " measured"], u: Float[np.ndarray, "row inputs"] | None) -> None:
     """Refuse a constant output, and inputs that are constant or collinear. `u` is None if B is not to be fitted."""
     if np.ptp(y) == 0:
         raise ValueError(f"The output is constant ({y[0]:g}), so there is nothing to fit. Is it the right column?")
     if u is not None:
         require_varied_inputs(u)
+
+
+def require_varied_outputs(y: Float[np.ndarray, "row outputs"]) -> None:
+    for i, column in enumerate(y.T):
+        measured = column[np.isfinite(column)]
+        if not len(measured) or np.ptp(measured) == 0:
+            fault = "is constant" if len(measured) else "has no measurement"
+            raise ValueError(f"Output {i} (counted from 0) {fault}, so there is nothing to fit. Leave it out.")
+        complete = y[np.isfinite(y[:, : i + 1]).all(1), : i + 1]
+        if len(complete) > 10 * (i + 1) and np.ptp(complete, 0).all() and _are_collinear(complete):
+            raise ValueError(
+                f"Output {i} (counted from 0) duplicates the outputs before it, or is a linear combination of them, so "
+                "it has no noise of its own. Leave it out."
+            )
 
 
 def require_varied_inputs(u: Float[np.ndarray, "row inputs"]) -> None:

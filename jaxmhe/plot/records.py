@@ -56,10 +56,8 @@ def _draw_estimate(panel: Panel, estimate: Estimate, output: PlottedOutput, time
     estimated = output.select(estimate.y)
     marks = _marks(estimate, output)
 
-    # The vertical axis holds the sound measurements, and the estimate as long as it stays near them.
     is_spike = plain_spikes(measured) | marks.get("spike", False)
-    sound_range = traces.extent(measured[~is_spike])
-    y_range = traces.extent(np.concatenate([sound_range, traces.clip_near(estimated, sound_range)]))
+    y_range = traces.range_near(measured[~is_spike], estimated)
 
     times = panels.set_time_axis(panel.record, time, len(measured))
     traces.draw_record(panel.record, times, measured, estimated, "estimate", marks, y_range)

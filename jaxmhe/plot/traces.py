@@ -37,6 +37,12 @@ def clip_near(values: np.ndarray, value_range: ValueRange) -> np.ndarray:
     return values.clip(low - margin, high + margin)
 
 
+def range_near(sound: Series, result: Series) -> ValueRange:
+    """The range that holds the sound measurements, and a result as long as it stays near them."""
+    sound_range = extent(sound)
+    return extent(np.concatenate([sound_range, clip_near(result, sound_range)]))
+
+
 def draw_record(
     ax: Axes, times: np.ndarray, y: Series, result: Series, name: str, marks: NamedMarks, y_range: ValueRange
 ) -> None:

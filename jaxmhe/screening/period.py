@@ -24,10 +24,11 @@ class Cycle(NamedTuple):
     periods: tuple[int, ...]  #: such as a week's and a month's
     profile: Series  #: what they add to each sample
 
-    def is_followed_by(self, series: Series) -> bool:
-        """Whether another series, which has no gaps, mostly repeats with one of these periods too."""
-        changes = np.diff(series)
-        return any(changes[period:] @ changes[:-period] > 0.5 * changes @ changes for period in self.periods)
+
+def is_followed_by(series: Series, period: int) -> bool:
+    """Whether another series, which has no gaps, mostly repeats with this period too."""
+    changes = np.diff(series)
+    return bool(changes[period:] @ changes[:-period] > 0.5 * changes @ changes)
 
 
 def find_cycle(y: Series) -> Cycle | None:
@@ -102,7 +103,7 @@ def profile(y: Series, period: int) -> Series:
     for _ in range(2):
         trend = by_sample(_median(by_cycle(y - shape[time % period]).T))
         deviations = by_cycle(y - trend)
-        shape = np.nan_to_num(_clipped_mean(deviations))
+        shape = np.nan_to_num(clipped_mean(deviations))
         shape -= np.median(shape)
     return shape[time % period] * by_sample(_sizes(deviations, shape))
 
@@ -128,7 +129,7 @@ def _median(rows: Float[np.ndarray, "row column"]) -> Float[np.ndarray, " column
     return (ordered[(count - 1) // 2, column] + ordered[count // 2, column]) / 2
 
 
-def _clipped_mean(rows: Float[np.ndarray, "row column"]) -> Float[np.ndarray, " column"]:
+def clipped_mean(rows: Float[np.ndarray, "row column"]) -> Float[np.ndarray, " column"]:
     """As robust as the median, but noise that is smooth along a row stays smooth in it."""
     median = _median(rows)
     distances = rows - median

@@ -106,7 +106,7 @@ def test_a_load_that_is_off_keeps_its_zeros_and_sigma_does_not_collapse():
     time = np.arange(len(Y))
     y = (time % 140 < 70) * (1200 + 12 * np.random.default_rng(0).normal(size=len(Y)))
     with pytest.warns(RuntimeWarning, match="often repeats"):
-        fitted = jaxmhe.fit(y, na=1, nc=0)
+        fitted = jaxmhe.fit(y, na=1, nc=0, period=0)
     assert fitted.samples == len(y) - 1
     assert_allclose(fitted.model.a, [1, -1], atol=0.01)
     assert 4 < fitted.model.noise.sigma < 17

@@ -1,0 +1,1 @@
+"""Models from data: several outputs, physical constants, feedthrough and seasons."""

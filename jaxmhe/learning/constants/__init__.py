@@ -1,0 +1,1 @@
+"""`fit_parameters`: the physical constants and the noise of a nonlinear model."""

@@ -1,0 +1,1 @@
+"""`fit_state_space`: a linear model with several outputs, from data alone."""
