@@ -48,6 +48,8 @@ def _demo(plot: PlotFile = Path("jaxmhe-demo.png")) -> None:
     "jaxmhe fit log.csv --y level --u valve --out model.json --plot residuals.png",
     "jaxmhe fit log.csv --y level --u valve --na 2 --nb 2 --nc 1 --delay 3",
     "jaxmhe fit monday.csv tuesday.csv --y level --u valve --out model.json",
+    "jaxmhe fit test.csv --y level --y temperature --u valve --u heater --out plant.json",
+    "jaxmhe fit demand.csv --y load --time stamp --period 48 --period 336",
 )
 def _fit(
     *,
@@ -60,6 +62,22 @@ def _fit(
     fit_options: FitOptions,
 ) -> None:
     """Fit a model to one log or several, and print a report on it."""
+
+
+@_command(
+    "jaxmhe validate other-day.csv --model model.json --plot check.png --response response.png",
+    "jaxmhe validate log.csv --model model.json --ahead 10 --out predictions.csv",
+)
+def _validate(
+    *,
+    log_options: LogOptions,
+    model: Annotated[Path | None, Option(metavar="FILE", help="The model file to check.")] = None,
+    ahead: Annotated[int | None, Option(help="Predict so many samples ahead, and not from the inputs alone.")] = None,
+    out: TableFile = None,
+    plot: PlotFile = None,
+    response: Annotated[Path | None, Option(metavar="FILE", help="Plot the step and frequency responses.")] = None,
+) -> None:
+    """Check a model against a log, and print its fit, gains, delays and time constants."""
 
 
 @_command(

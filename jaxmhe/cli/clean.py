@@ -22,6 +22,7 @@ from jaxmhe.cli.reading import LoadedLog, read_export
 from jaxmhe.cli.state_space import StateSpaceSetup
 from jaxmhe.cli.units import OutputUnits
 from jaxmhe.display.progress import stages
+from jaxmhe.learning.structure import checked_periods
 from jaxmhe.screening.habits import Habits
 from jaxmhe.screening.marks import FEWEST, measurements
 
@@ -47,6 +48,8 @@ def run(
         raise ValueError("--all fits a model to each column, so it takes no --model. Leave one of them out.")
     if clean_options.limits and log_options.wrap is not None:
         raise ValueError("An angle that wraps has no limits. Leave out --limits or --wrap.")
+    if fit_options.order is not None and model is None:
+        raise ValueError("clean takes no --order. Fit a state-space model with jaxmhe fit, and give it as --model.")
     if model is None and (every_column or len(log_options.y or ()) > 1):
         state_space.setup_of(None, bound)
         loaded = read_export(log_options, every_column)
@@ -56,7 +59,7 @@ def run(
     loaded, stored, log_options = read_log_and_model(log_options, model, fit_options)
     setup = state_space.setup_of(stored, bound)
     if setup is None:
-        armax = None if stored is None else armax_model.load(stored)
+        armax = None if stored is None else armax_model.load(stored, loaded.log)
         loaded = loaded if armax is None else loaded.for_model(armax)
         (settings,) = _settings(loaded, level, clean_options, log_options.log).values()
         sensors = [_clean_one(loaded.log, armax, settings, fit_options)]
@@ -102,7 +105,8 @@ def _logarithm(limit: float) -> float:
 def _recipe(options: FitOptions) -> Recipe:
     from jaxmhe.cleaning.modelling import Recipe
 
-    return Recipe(armax_model.requested_orders(options), options.noise == NoiseFamily.GAUSSIAN)
+    periods = checked_periods(options.period or None)
+    return Recipe(armax_model.requested_orders(options), options.noise == NoiseFamily.GAUSSIAN, periods)
 
 
 def _clean_one(log: logs.Log, model: jaxmhe.ARMAX | None, settings: Settings, options: FitOptions) -> jaxmhe.Cleaned:

@@ -3,21 +3,39 @@
 from __future__ import annotations
 
 import sys
+from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 import jaxmhe
 from jaxmhe import logs
-from jaxmhe.cli import armax_estimator, armax_model, outputs
+from jaxmhe.cli import armax_estimator, armax_model, outputs, state_space
 from jaxmhe.cli.console import print_table, say, spinner
 from jaxmhe.cli.model_file import read_log_and_model
 from jaxmhe.cli.options import FitOptions, LogOptions, Method, Tuning
 from jaxmhe.cli.reading import LoadedLog
 from jaxmhe.cli.runtime import thread_pool
+from jaxmhe.cli.state_space import StateSpaceSetup
 
 _SLOWEST_FIRST = Method.EXACT, Method.FAULT_TOLERANT, Method.INFLUENCE, Method.KALMAN, Method.LEAST_SQUARES
 _MIN_SAMPLES = 5  # to learn from, and to score
+
+Errors = dict[str, np.ndarray]  #: by method
+
+
+class Ranking(NamedTuple):
+    """Of the methods, on one output."""
+
+    groups: list[list[str]]  #: those that tie, best first
+    scores: dict[str, np.ndarray]  #: in that order
+    samples: int
+
+    @property
+    def names(self) -> list[str]:
+        return [name for group in self.groups for name in group]
 
 
 def run(
@@ -32,47 +50,40 @@ def run(
     outputs.check_names({"--out": out, "--plot": plot}, log_options.file, model)
     if not 0 < held_out < 1:
         raise ValueError(f"--held-out is a share between 0 and 1, such as 0.3, not {held_out}.")
-    loaded, stored, _ = read_log_and_model(log_options, model, fit_options)
-    if stored is not None and stored.is_state_space:
-        raise ValueError(
-            "compare is for an ARMAX model. For a state-space one, use jaxmhe study, or compare the residuals of "
-            "jaxmhe filter with --method exact and --method kalman."
-        )
-    is_measured = np.isfinite(loaded.log.y)
+    given = read_log_and_model(log_options, model, fit_options)
+    loaded, stored, _ = given
+    log = loaded.log
+    is_measured = np.isfinite(log.y).reshape(len(log.y), -1)
     learning_rows = round(len(is_measured) * (1 - held_out))
-    is_scored = is_measured & (np.arange(len(is_measured)) >= learning_rows)
-    if min(is_scored.sum(), is_measured[:learning_rows].sum()) < _MIN_SAMPLES:
+    is_scored = is_measured & (np.arange(len(is_measured)) >= learning_rows)[:, None]
+    if min(is_scored.sum(0).min(), is_measured[:learning_rows].sum(0).min()) < _MIN_SAMPLES:
         raise ValueError("There are too few rows to learn from or to score. Give a longer log, or another --held-out.")
     if stored is not None:
         say("The scores are held out only if this model was fitted without the scored samples.")
-    armax = armax_model.load_or_fit(stored, loaded.log, fit_options, learning_rows)
 
-    errors = _absolute_errors(armax, loaded.for_model(armax), tuning, learning_rows, is_scored)
-    groups = _rank(errors)
-    names = [name for group in groups for name in group]
-    ranked_errors = np.array([errors[name] for name in names])
-    scores = {
-        "mean_absolute": ranked_errors.mean(1),
-        "median_absolute": np.median(ranked_errors, 1),
-        "rms": np.sqrt((ranked_errors**2).mean(1)),
-    }
+    setup = given.state_space(fit_options, rows=learning_rows)
+    if setup is None:
+        armax = armax_model.load_or_fit(stored, log, fit_options, learning_rows)
+        loaded = loaded.for_model(armax)
+        signed = _armax_errors(armax, loaded, tuning, learning_rows)
+    else:
+        signed = _state_space_errors(setup, log, tuning)
+    signed["last value"] = _changes(loaded)
 
-    if not outputs.is_stdout(out):
-        _print_scores(groups, scores, int(is_scored.sum()))
-    for group in groups:
-        if len(group) > 1:
-            tie = f"{', '.join(group[:-1])} and {group[-1]} tie: this log cannot tell them apart."
-            print(tie, file=sys.stderr if outputs.is_stdout(out) else sys.stdout)
+    rankings = []
+    for output, name in enumerate(log.y_names):
+        errors = {
+            method: np.abs(own).reshape(is_scored.shape)[is_scored[:, output], output] for method, own in signed.items()
+        }
+        rankings.append(_ranking(errors))
+        _report(rankings[-1], f" of {name}" if len(log.y_names) > 1 else "", out)
     if out is not None:
-        outputs.write_table({"method": names} | scores, out)
+        outputs.write_table(_table(rankings, log.y_names), out)
     if plot is not None:
-        _save_plot(plot, names, scores, loaded.log.y_name)
+        _save_plot(plot, rankings, log.y_names)
 
 
-def _absolute_errors(
-    model: jaxmhe.ARMAX, loaded: LoadedLog, tuning: Tuning, learning_rows: int, is_scored: np.ndarray
-) -> dict[str, np.ndarray]:
-    """The prediction errors of each method on the scored samples, and those of repeating the last value."""
+def _armax_errors(model: jaxmhe.ARMAX, loaded: LoadedLog, tuning: Tuning, learning_rows: int) -> Errors:
     from jaxmhe.engine import host
 
     log, _, units = loaded
@@ -80,14 +91,28 @@ def _absolute_errors(
     def errors_of(method: Method) -> np.ndarray:
         with host.working():  # as `fit_faults` does, whose program is then traced once
             estimate = _build_estimator(method, model, tuning, log, learning_rows).filter(log.y, log.u)
-        return np.abs(units.error(estimate.residual, estimate.prediction))[is_scored]
+        return units.error(estimate.residual, estimate.prediction)
 
     with spinner("Running the methods"), thread_pool() as pool:
         by_method = dict(zip(_SLOWEST_FIRST, pool.map(errors_of, _SLOWEST_FIRST), strict=True))
-    errors = {str(method): by_method[method] for method in Method}
-    measured = log.y[np.isfinite(log.y)]
-    errors["last value"] = np.abs(units.error(np.diff(measured), measured[:-1]))[-is_scored.sum() :]
-    return errors
+    return {str(method): by_method[method] for method in Method}
+
+
+def _state_space_errors(setup: StateSpaceSetup, log: logs.Log, tuning: Tuning) -> Errors:
+    estimators = {str(method): setup.estimator_for_log(method, tuning) for method in state_space.METHODS}
+    setup.warn_of_sample_time(log)
+    with spinner("Running the methods"):
+        x0 = setup.first_state(log.y, log.u, tuning)
+        return {name: np.asarray(each.filter(log.y, log.u, x0).residual) for name, each in estimators.items()}
+
+
+def _changes(loaded: LoadedLog) -> np.ndarray:
+    """The errors of repeating each output's last value."""
+    y = loaded.log.y.reshape(len(loaded.log.y), -1)
+    last = pd.DataFrame(y).ffill().shift().to_numpy()
+    return np.column_stack(
+        [loaded.units.of_sensor(i).error(y[:, i] - last[:, i], last[:, i]) for i in range(y.shape[1])]
+    )
 
 
 def _build_estimator(
@@ -96,12 +121,23 @@ def _build_estimator(
     if method == Method.LEAST_SQUARES and isinstance(model.noise, jaxmhe.StudentT):
         # This is the influence estimator at ν = ∞, and as such it needs no program of its own.
         noise = jaxmhe.StudentT(np.inf, model.noise.sigma)
-        normal_model = jaxmhe.ARMAX(model.a, model.b, model.c, noise, model.y_offset, model.u_offset)
+        normal_model = jaxmhe.ARMAX(model.a, model.b, model.c, noise, model.y_offset, model.u_offset, model.season)
         return armax_estimator.build(Method.INFLUENCE, normal_model, tuning)
     return armax_estimator.build(method, model, tuning, log, learning_rows)
 
 
-def _rank(errors: dict[str, np.ndarray]) -> list[list[str]]:
+def _ranking(errors: Errors) -> Ranking:
+    groups = _groups(errors)
+    ranked = np.array([errors[name] for group in groups for name in group])
+    scores = {
+        "mean_absolute": ranked.mean(1),
+        "median_absolute": np.median(ranked, 1),
+        "rms": np.sqrt((ranked**2).mean(1)),
+    }
+    return Ranking(groups, scores, ranked.shape[1])
+
+
+def _groups(errors: Errors) -> list[list[str]]:
     """Group the methods that tie, best first. Within a group they keep their usual order."""
     groups: list[list[str]] = []
     for name in sorted(errors, key=lambda name: errors[name].mean()):
@@ -119,22 +155,36 @@ def _ties(errors: np.ndarray, best: np.ndarray) -> bool:
     return excess.mean() <= max(2 * standard_error, 0.01 * best.mean())
 
 
-def _print_scores(groups: list[list[str]], scores: dict[str, np.ndarray], samples: int) -> None:
+def _report(ranking: Ranking, of_output: str, out: Path | None) -> None:
     rows: list[list[str]] = []
-    for group in groups:
+    for group in ranking.groups:
         place = f"{len(rows) + 1}=" if len(group) > 1 else f"{len(rows) + 1}"
         for name in group:
             index = len(rows)
-            rows.append([name, place, *(f"{score[index]:.4g}" for score in scores.values())])
-    title = f"One-step prediction errors on the last {samples:,} samples, best first"
-    print_table(title, ["method", "place", "mean absolute", "median absolute", "root mean square"], rows)
+            rows.append([name, place, *(f"{score[index]:.4g}" for score in ranking.scores.values())])
+    if not outputs.is_stdout(out):
+        title = f"One-step prediction errors{of_output} on the last {ranking.samples:,} samples, best first"
+        print_table(title, ["method", "place", "mean absolute", "median absolute", "root mean square"], rows)
+    for group in ranking.groups:
+        if len(group) > 1:
+            tie = f"{', '.join(group[:-1])} and {group[-1]} tie: this log cannot tell them apart."
+            print(tie, file=sys.stderr if outputs.is_stdout(out) else sys.stdout)
 
 
-def _save_plot(path: Path, names: list[str], scores: dict[str, np.ndarray], output_name: str) -> None:
+def _table(rankings: list[Ranking], output_names: Sequence[str]) -> dict[str, np.ndarray]:
+    """A row for each method and output. A single output is not named."""
+    tables = [{"method": ranking.names} | ranking.scores for ranking in rankings]
+    columns = {heading: np.concatenate([table[heading] for table in tables]) for heading in tables[0]}
+    return columns | ({"output": np.repeat(output_names, len(rankings[0].names))} if len(rankings) > 1 else {})
+
+
+def _save_plot(path: Path, rankings: list[Ranking], output_names: Sequence[str]) -> None:
     from jaxmhe.display.drawing import MAIN
 
-    with outputs.saving_figure(path, 10, 3.2) as figure:
-        for ax, (heading, score) in zip(figure.subplots(1, 3, sharey=True), scores.items(), strict=True):
-            ax.barh(names[::-1], score[::-1], color=MAIN)
-            ax.set_xlabel(f"{heading.replace('_', ' ')} error")
-        figure.suptitle(f"Held-out prediction of {output_name}", parse_math=False)
+    with outputs.saving_figure(path, 10, 1 + 2.2 * len(rankings)) as figure:
+        grid = figure.subplots(len(rankings), 3, sharey="row", squeeze=False)
+        for axes, ranking, name in zip(grid, rankings, output_names, strict=True):
+            for ax, (heading, score) in zip(axes, ranking.scores.items(), strict=True):
+                ax.barh(ranking.names[::-1], score[::-1], color=MAIN)
+                ax.set_xlabel(f"{heading.replace('_', ' ')} error")
+            axes[1].set_title(f"Held-out prediction of {name}", parse_math=False)

@@ -33,9 +33,13 @@ def print_table(title: str, header: Sequence[str], rows: Sequence[Sequence[str]]
     number_columns = [Column(printable(heading), justify="right") for heading in header[1:]]
     table = Table(name_column, *number_columns, box=box.SIMPLE_HEAD, show_edge=False)
     for row in rows:
-        table.add_row(*row)
-    print(title)
+        table.add_row(*(_plain(cell) for cell in row))
+    print(_plain(title))
     Console(markup=False, highlight=False, emoji=False).print(table)
+
+
+def _plain(text: str) -> str:
+    return "".join(map(_escaped, printable(text)))
 
 
 def _escaped(character: str) -> str:

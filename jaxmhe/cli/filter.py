@@ -49,8 +49,9 @@ def run(
     if state is not None:
         raise ValueError("--state keeps a live filter's state, so it needs --follow.")
 
-    loaded, stored, _ = read_log_and_model(log_options, model, fit_options, scale)
-    setup = state_space.setup_of(stored, bound, x0)
+    given = read_log_and_model(log_options, model, fit_options, scale)
+    loaded, stored, _ = given
+    setup = given.state_space(fit_options, bound, x0)
     if setup is not None:
         estimate = _filter_state_space(setup, loaded, method, tuning, settled)
         columns = filter_columns.of_state_space(estimate, loaded.measured, loaded.log.y_names, loaded.units, extra)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 import jaxmhe
 from jaxmhe import logs
@@ -67,7 +68,7 @@ def filter_armax(
         settled = True
 
     def filter_log(from_first_sample: bool) -> jaxmhe.Estimate:
-        x0 = model.settled_state(log.y[first_sound], log.u[first_sound]) if from_first_sample else None
+        x0 = _settled_at(first_sound, model, log) if from_first_sample else None
         estimate = estimator.filter(hiding(log.y, leading_spikes), log.u, x0, scale=log.scale)
         return _mark_as_spikes(estimate, log.y, leading_spikes) if leading_spikes.any() else estimate
 
@@ -85,6 +86,12 @@ def filter_armax(
         estimate = _with_habits(estimate, log.y)
     _warn_if_unconverged(estimate, method)
     return loaded, estimate
+
+
+def _settled_at(sample: int, model: jaxmhe.ARMAX, log: logs.Log) -> ArrayLike:
+    from jaxmhe.models import seasons
+
+    return model.settled_state(np.asarray(seasons.taken_off(model, log.y, log.u))[sample], log.u[sample])
 
 
 def _screen_spikes(y: np.ndarray) -> Marks:

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 import jaxmhe
 from jaxmhe import logs
-from jaxmhe.cli import armax_estimator, armax_model, filter_columns, outputs, reading
+from jaxmhe.cli import armax_estimator, armax_model, filter_columns, outputs, reading, seasons
 from jaxmhe.cli.console import say
 from jaxmhe.cli.filter_columns import ExtraColumns
 from jaxmhe.cli.options import LogOptions, Method, Tuning
@@ -43,6 +43,7 @@ class LiveFilter:
         else:
             self.estimator = setup.estimator_for_log(method, tuning)
         self._setup = setup
+        self.source = stored.source
         self._tuning = tuning
         self._settled = settled
         self._state_path = state_path
@@ -50,6 +51,8 @@ class LiveFilter:
         self._state: jaxmhe.State | None = None
         if state_path is not None and state_path.exists():
             self._state = jaxmhe.load_state(state_path, self.estimator)
+        self.is_fresh = self._state is None
+        self._has_stepped = False
 
     def trial_step(self) -> jaxmhe.Estimate:
         """Estimate a gap and keep nothing. That compiles the step before any data arrives."""
@@ -57,20 +60,42 @@ class LiveFilter:
         _, estimate = self.estimator.step(state, math.nan, self.estimator.model.u_offset)
         return estimate
 
-    def step(self, y: float | np.ndarray, u: np.ndarray, scale: float | np.ndarray | None) -> jaxmhe.Estimate:
-        state = self.estimator.init(self._first_state(y, u)) if self._state is None else self._state
-        state, estimate = self.estimator.step(state, y, u, scale=scale)
+    def step(self, y: float | np.ndarray, row: logs.Row) -> jaxmhe.Estimate:
+        """`y` is the row's measurement in the model's units."""
+        state = self._first_state(y, row) if self._state is None else self._state
+        if not self._has_stepped:
+            state = self._placed(state, row)
+            self._has_stepped = True
+        state, estimate = self.estimator.step(state, y, row.u, scale=row.scale)
         self._state = state
         if self._state_path is not None:
             self._save(self._state_path, state)
         return estimate
 
-    def _first_state(self, y: float | np.ndarray, u: np.ndarray) -> ArrayLike | None:
+    def _first_state(self, y: float | np.ndarray, row: logs.Row) -> jaxmhe.State:
         if self._setup is not None:
-            return self._setup.first_state(np.array([y]), u[None], self._tuning, self._settled)
-        if self._settled and not np.isnan(y):
-            return self.estimator.model.settled_state(y, u)
-        return None
+            return self.estimator.init(self._setup.first_state(np.array([y]), row.u[None], self._tuning, self._settled))
+        model = self.estimator.model
+        sample = 0
+        if model.season is not None:
+            sample = self._place_in_season(row) % model.season.length
+            y = y - float(model.season.at(sample))
+        x0 = model.settled_state(y, row.u) if self._settled and not np.isnan(y) else None
+        return self.estimator.init(x0, sample=sample)
+
+    def _placed(self, state: jaxmhe.State, row: logs.Row) -> jaxmhe.State:
+        """The season has moved on while a saved state lay still."""
+        from jaxmhe.estimators import seasonal
+
+        season = self.estimator.model.season
+        sample = seasons.sample_at(row._seconds, self.source)
+        return state if sample is None else seasonal.joined(season, seasonal.split(season, state)[0], sample)
+
+    def _place_in_season(self, row: logs.Row) -> int:
+        sample = seasons.sample_at(row._seconds, self.source)
+        if sample is None:
+            say("Warning: no time stamp places this stream in the season, so it begins where the fitted log did.")
+        return sample or 0
 
     def _save(self, path: Path, state: jaxmhe.State) -> None:
         """A program that holds the file open must not stop a live filter."""
@@ -111,6 +136,8 @@ def follow_stream(
     if live.estimator.model.is_innovation_form:
         units = units.for_model(live.estimator.model)
     first_prediction = float(np.ravel(trial.prediction)[0])
+    if live.is_fresh and live.source.level is not None:
+        first_prediction = live.source.level
 
     def columns_of(estimate: jaxmhe.Estimate, measured: ArrayLike) -> dict[str, ArrayLike]:
         if isinstance(estimate, jaxmhe.StateSpaceEstimate):
@@ -129,7 +156,7 @@ def follow_stream(
             if row.skipped:
                 continue
             y = _to_model_or_gap(row.y, units, first_prediction)
-            estimate = live.step(y, row.u, row.scale)
+            estimate = live.step(y, row)
             cells = [np.asarray(value).item() for value in columns_of(estimate, row.y).values()]
             _write_row([row.time, *cells] if options.time else cells)
 

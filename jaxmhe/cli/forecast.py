@@ -11,7 +11,7 @@ import pandas as pd
 import jaxmhe
 from jaxmhe import logs
 from jaxmhe.arguments import limits
-from jaxmhe.cli import armax_estimator, armax_model, outputs, reading, state_space
+from jaxmhe.cli import armax_estimator, armax_model, outputs, reading
 from jaxmhe.cli.console import say, spinner
 from jaxmhe.cli.model_file import read_log_and_model
 from jaxmhe.cli.options import FitOptions, LogOptions, Method, Tuning
@@ -43,10 +43,11 @@ def run(
         limits.count(steps, "--steps", 1, limits.MAX_FORECAST)
     if not 0 < level < 1:
         raise ValueError(f"--level must be between 0 and 1, such as 0.9, not {level}.")
-    loaded, stored, log_options = read_log_and_model(log_options, model, fit_options)
+    given = read_log_and_model(log_options, model, fit_options)
+    loaded, stored, log_options = given
     inputs = _future_inputs(loaded.log, log_options, steps, future, hold)
 
-    setup = state_space.setup_of(stored, bound, x0)
+    setup = given.state_space(fit_options, bound, x0)
     if setup is not None:
         estimator = setup.estimator_for_log(method, tuning)
         first_state = setup.first_state(loaded.log.y, loaded.log.u, tuning)

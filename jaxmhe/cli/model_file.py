@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmhe import logs
-from jaxmhe.cli import reading
+from jaxmhe.cli import reading, state_space_model
 from jaxmhe.cli.console import say
 from jaxmhe.cli.options import FitOptions, LogOptions
 from jaxmhe.cli.reading import LoadedLog
+from jaxmhe.cli.state_space import StateSpaceSetup, fitted_setup, setup_of
 from jaxmhe.logs.log import matches_sample_time
 from jaxmhe.storage.description import Description, OutputForm, Source, read_description
 
@@ -20,19 +21,27 @@ class LogAndModel(NamedTuple):
     stored: Description | None  #: the model file, if there is one
     options: LogOptions  #: with what the model file remembers
 
+    def state_space(
+        self, fit_options: FitOptions, bounds: list[str] | None = None, x0: str | None = None, rows: int | None = None
+    ) -> StateSpaceSetup | None:
+        """The stored state-space model, or one that is fitted to the first `rows`. None stands for an ARMAX model."""
+        setup = setup_of(self.stored, bounds, x0)
+        return setup if self.stored is not None else fitted_setup(self.loaded, self.options, fit_options, rows)
+
 
 def read_log_and_model(
     options: LogOptions, model_path: Path | None, fit_options: FitOptions, scale_columns: list[str] | None = None
 ) -> LogAndModel:
     """Read a log and any model file, and check that they go together."""
     if model_path is None:
+        state_space_model.is_asked_for(options, fit_options)  # it refuses the wrong flags
         return LogAndModel(reading.read_log(options, scale_columns=scale_columns), None, options)
     stored, options = read_model(model_path, options, fit_options)
     if options.resample and options.sample_time is None:
         options = dataclasses.replace(options, sample_time=stored.source.sample_time)
-    offset = stored.content.get("y_offset", 0)
+    offset = stored.content.get("y_offset", 0) if stored.source.level is None else stored.source.level
     near = offset if isinstance(offset, int | float) and np.isfinite(offset) else None
-    loaded = reading.read_log(options, scale_columns=scale_columns, outputs=stored.outputs, near=near)
+    loaded = reading.read_log(options, scale_columns=scale_columns, near=near)
     _check_log(loaded.log, stored.source)
     return LogAndModel(loaded, stored, options)
 
@@ -40,7 +49,10 @@ def read_log_and_model(
 def read_model(path: Path, options: LogOptions, fit_options: FitOptions) -> tuple[Description, LogOptions]:
     """Read a model file, and complete the options with what it remembers."""
     if fit_options != FitOptions():
-        raise ValueError("--na, --nb, --nc, --delay, --noise and --spikes describe a fit. Leave out them or --model.")
+        raise ValueError(
+            "--na, --nb, --nc, --delay, --order, --period, --noise and --spikes describe a fit. "
+            "Leave out them or --model."
+        )
     stored = read_description(path)
     options = _with_remembered_columns(options, stored.source)
     if not stored.is_state_space:

@@ -126,6 +126,12 @@ class FitOptions:
     )
     nc: Annotated[int | None, _fit_option(help="Coefficients of C after the 1.")] = None
     delay: Annotated[list[int] | None, _fit_option(help="In samples; once, or for each input. With --nb, 1.")] = None
+    order: Annotated[int | None, _fit_option(help="The states of a state-space model, which several --y get too.")] = (
+        None
+    )
+    period: Annotated[
+        list[int] | None, _fit_option(help="The samples in a season's cycle; repeat it for several, or 0 for none.")
+    ] = None
     noise: Annotated[NoiseFamily | None, _fit_option(help="The noise family; t by default.")] = None
     spikes: Annotated[bool, _fit_option("--spikes", help="Keep sensor spikes out of the fit.")] = False
 
@@ -136,6 +142,10 @@ class FitOptions:
         limits.count(self.nc or 0, "--nc", 0, limits.MAX_COEFFICIENTS)
         for delay in self.delay or ():
             limits.count(delay, "--delay", 0, limits.MAX_DELAY)
+        if self.order is not None:
+            limits.count(self.order, "--order", 1, limits.MAX_FITTED_ORDER)
+        for period in self.period or ():
+            limits.count(period, "--period", 0, limits.MAX_SEASON)
 
 
 @dataclass(frozen=True)

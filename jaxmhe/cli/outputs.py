@@ -38,8 +38,9 @@ def check_names(outputs: Mapping[str, Path | None], *inputs: str | Path | None) 
         logs.check_output(path, *inputs)
     if len({path.resolve() for path in files.values()}) < len(files):
         raise ValueError(f"Two of {', '.join(files)} name the same file. Give each its own.")
-    if "--plot" in files and _plot_format(files["--plot"]) not in _PLOT_FORMATS:
-        raise ValueError(f"--plot needs a name that ends in .png, .svg or .pdf, not {files['--plot'].name}.")
+    for flag in ("--plot", "--response"):
+        if flag in files and _plot_format(files[flag]) not in _PLOT_FORMATS:
+            raise ValueError(f"{flag} needs a name that ends in .png, .svg or .pdf, not {files[flag].name}.")
 
 
 def time_heading(name: str, headings: Container[str]) -> str:

@@ -37,7 +37,6 @@ def read_log(
     options: LogOptions,
     *,
     scale_columns: Sequence[str] | None = None,
-    outputs: int = 1,
     near: float | None = None,
     one_of_several: bool = False,
 ) -> LoadedLog:
@@ -46,14 +45,9 @@ def read_log(
     Args:
         options: Which file and columns to read, and how.
         scale_columns: Those of each sample's factor on σ: one for all outputs, or one for each.
-        outputs: How many outputs the model has.
         near: An angle is unwrapped to lie near this.
         one_of_several: If so, the notes name the file, and a flag need not apply to it.
     """
-    if len(options.y or ()) > outputs:
-        raise ValueError(
-            "A fitted model has one output, so give one --y. For several sensors, give a state-space --model."
-        )
     with spinner("Reading"):
         log = read_request(options.file, columns(options, scale_columns), dialect(options), strict=not one_of_several)
     for note in log.notes:

@@ -10,8 +10,10 @@ from numpy.typing import ArrayLike
 
 import jaxmhe
 from jaxmhe import logs
+from jaxmhe.cli import fitting, state_space_model
 from jaxmhe.cli.console import say
-from jaxmhe.cli.options import Method, Tuning, parse_interval
+from jaxmhe.cli.options import FitOptions, LogOptions, Method, Tuning, parse_interval
+from jaxmhe.cli.reading import LoadedLog
 from jaxmhe.logs.log import matches_sample_time
 from jaxmhe.screening.marks import runs
 from jaxmhe.storage.description import Description
@@ -134,6 +136,17 @@ def setup_of(
     model = build_model(stored)
     assert isinstance(model, jaxmhe.StateSpace)
     return StateSpaceSetup(model, bounds, x0)
+
+
+def fitted_setup(
+    loaded: LoadedLog, log_options: LogOptions, options: FitOptions, rows: int | None = None
+) -> StateSpaceSetup | None:
+    """Fit a model to the log's first `rows`, if the flags ask for a state-space one."""
+    if not state_space_model.is_asked_for(log_options, options):
+        return None
+    result = state_space_model.fit([loaded.log], log_options.periods, options, rows)
+    fitting.announce(result)
+    return StateSpaceSetup(result.model, None, None)
 
 
 def time_of(log: logs.Log, sample: int) -> str:

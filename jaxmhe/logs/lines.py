@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import compress
 
 import numpy as np
@@ -33,6 +33,7 @@ class Row:
     note: str | None = None  #: what was assumed or wrong, for the user
     skipped: bool = False  #: whether to leave this row out
     scale: Measurement | None = None  #: of this sample's noise: a float from one column, or an array from several
+    _seconds: float | None = field(default=None, repr=False)  # its time, if it has a stamp of its own
 
 
 class LineReader:
@@ -126,7 +127,7 @@ class LineReader:
             note = f"Filled in {counted(len(placement.dropped), 'dropped sample')} before row {number}."
             yield self._sample_row(math.nan, time, notes=[note] if index == 0 else [])
         notes = [placement.note] if placement.note else []
-        yield self._read_sample(number, value_cells, placement.time, notes)
+        yield replace(self._read_sample(number, value_cells, placement.time, notes), _seconds=placement.seconds)
 
     def _read_sample(self, number: int, value_cells: list[str], time: str | None, notes: list[str]) -> Row:
         try:

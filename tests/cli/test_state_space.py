@@ -86,8 +86,6 @@ def test_forecast_and_study(log):
         (("filter", "log.csv", "--model", "plant.json", "--y", "in", "--u", "valve"), "2 output(s), but --y names 1"),
         (("clean", "log.csv", *COLUMNS, "--y", "t"), "2 output(s), but --y names 3"),
         (("forecast", "log.csv", "--model", "plant.json", "--u", "valve"), "one --y for each"),
-        (("filter", "log.csv", "--y", "in", "--y", "=out"), "give a state-space --model"),
-        (("fit", "log.csv", "--y", "in", "--y", "=out"), "give one --y"),
         (("filter", "log.csv", "--y", "in", "--bound", "1=0:"), "needs a state-space model"),
         (("filter", "log.csv", *COLUMNS, "--method", "influence"), "use exact or kalman"),
         (("filter", "log.csv", *COLUMNS, "--bound", "4=0:1"), "names no state"),
@@ -101,7 +99,6 @@ def test_forecast_and_study(log):
         (("filter", "log.csv", *COLUMNS, "--wrap", "in=full"), "takes a period"),
         (("filter", "log.csv", *COLUMNS, "--wrap", "in=0"), "positive period"),
         (("filter", "log.csv", *COLUMNS, "--spike-rate", 0.1), "for an ARMAX model"),
-        (("compare", "log.csv", *COLUMNS), "use jaxmhe study"),
     ],
 )
 def test_mistakes_are_named(arguments, words):

@@ -59,6 +59,10 @@ class TimeScale:
             return self.to_wall(ticks).astype("datetime64[ns]")
         return ticks / self.per_second if self.kind == "clock" else ticks
 
+    def to_seconds(self, ticks: np.ndarray) -> np.ndarray:
+        """Convert ticks to the unit of a sample time. Dates count from 1970, on the wall clock."""
+        return self.to_wall(ticks) / SECOND if self.is_dated else ticks / self.per_second
+
     def to_wall(self, ticks: np.ndarray) -> np.ndarray:
         """Convert dated ticks to the nanoseconds since 1970 that the local clocks show."""
         if self.kind == "serial":  # a float of days holds no finer time than a microsecond

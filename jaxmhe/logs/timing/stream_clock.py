@@ -33,6 +33,7 @@ class Placement:
     time: str | None
     note: str | None = None
     dropped: Sequence[str] = ()  # the stamps of the samples missing before it
+    seconds: float | None = None  # of a row that is taken
 
 
 class StreamClock:
@@ -186,7 +187,8 @@ class StreamClock:
         self._last_tick = tick
         self._stray_tick = None
         self._assumed_samples = 0
-        return Placement("take", self._stamps(np.array([tick]))[0], note, dropped)
+        ticks = np.array([tick])
+        return Placement("take", self._stamps(ticks)[0], note, dropped, self._scale.to_seconds(ticks).item())
 
     def _stamps(self, ticks: np.ndarray) -> list[str]:
         if not len(ticks):  # as it mostly is, and pandas is slow
