@@ -91,8 +91,9 @@ def _timing(rows: Float[np.ndarray, "row signal lag"], outputs: int, own: int) -
         return Timing.DELAYED
     of_past_output = evidence([own], past & ~is_output, near_past & is_output)
     of_past_input = evidence(range(outputs), (past & is_output) | is_other, near_past & is_own)
-    if of_past_output > _LIKELY and min(within_sample, of_past_input) < _MARGIN * of_past_output:
-        return Timing.DELAYED if of_past_output > _CLEAR else Timing.UNDECIDED
+    beyond_chance = of_past_output / outputs**0.5  # each output brings regressors of its own
+    if beyond_chance > _LIKELY and min(within_sample, of_past_input) < _MARGIN * of_past_output:
+        return Timing.DELAYED if beyond_chance > _CLEAR else Timing.UNDECIDED
 
     # An on-off controller may leave little other trace. It acts against the gain, and shows less of y than this.
     if len(np.unique(rows[:, own, 0])) <= 3 and within_sample < len(rows) and _acts_against_gain(rows, is_output, own):
