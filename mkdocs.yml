@@ -11,12 +11,14 @@ nav:
       - state-space.md
       - nonlinear.md
       - choosing.md
+      - identification.md
       - learning.md
       - studies.md
       - cleaning.md
   - Worked examples:
       - own-estimator.md
       - feedback.md
+      - plant-test.md
       - two-heaters.md
       - reactor.md
       - uwb.md

@@ -1,5 +1,6 @@
 """The manual's examples must run, and print what their page says or what an independent calculation gives."""
 
+import io
 import json
 import re
 import shlex
@@ -247,23 +248,53 @@ def test_state_space_examples(run_examples):
 @pytest.mark.slow
 def test_two_heaters_examples(run_examples, data, tmp_path):
     shutil.copy(data / "tclab.txt", tmp_path)
-    text, _, printed = run_examples("two-heaters")
-    (constants,), *distances, (_, set_aside) = printed
+    text, names, (_, *distances, (_, set_aside)) = run_examples("two-heaters")
+    constants = names.board.params
     prose = " ".join(text.split())
 
     def stated(pattern):
         return float(re.search(pattern, prose)[1])
 
     # The page rounds to two or three digits.
-    assert_allclose(constants["gain 1"], stated(r"first heater warms by (\S+) °C/s"), rtol=0.03)
-    assert_allclose(constants["gain 2"], stated(r"the second by ([\d.]+\d)"), rtol=0.03)
-    assert_allclose(1 / constants["loss"], stated(r"time constant of (\d+) s"), rtol=0.03)
-    assert_allclose(1 / constants["exchange"], stated(r"has one of (\d+) s"), rtol=0.03)
+    assert_allclose(constants["gain"][0], stated(r"first heater warms by (\S+) °C/s"), rtol=0.03)
+    assert_allclose(constants["gain"][1], stated(r"the second by ([\d.]+\d)"), rtol=0.03)
+    assert_allclose(constants["cooling"], stated(r"time constant of (\d+) s"), rtol=0.03)
+    assert_allclose(constants["exchange"], stated(r"has one of (\d+) s"), rtol=0.03)
     assert_allclose(constants["lag"], stated(r"lag by (\d+) s"), rtol=0.03)
     assert len(distances) == 4
     for name, distance in distances:
         assert_allclose(float(distance), stated(rf"\| {name} \| (\S+) \|"), rtol=0.05)
-    assert set_aside.sum() == stated(r"all (\d+) such readings") + stated(r"to (\d+) sound ones")
+    assert set_aside.sum() == stated(r"all (\d+) such readings")
+
+
+@pytest.mark.slow
+def test_plant_test_examples(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page = ROOT / "docs" / "plant-test.md"
+    write_logs, run_live = blocks(page, "python")
+    printed = []
+    names = {"print": lambda *values: printed.extend(values)}
+    exec(write_logs, names)
+    commands = [shlex.split(line.split(">")[0])[1:] for line in blocks(page, "sh")]
+    *reports, live = (CliRunner().invoke(app, words, catch_exceptions=False).stdout for words in commands)
+    jax.config.update("jax_compilation_cache_dir", None)
+
+    number = r"-?\d+\.?\d*"
+    for report, shown in zip(reports, blocks(page, "text"), strict=True):
+        for line in shown.splitlines():
+            if line.startswith(("level", "temperature", " level", " temperature", "valve", "heater → t")):
+                (found,) = (own for own in report.splitlines() if own.startswith(re.split(number, line)[0][:20]))
+                assert_allclose(*(np.array(re.findall(number, own), float) for own in (found, line)), rtol=0.02)
+    assert_allclose(np.array(re.findall(r"gain (\S+),", reports[0]), float), [2, 0, -0.3, 4], atol=0.3)
+
+    exec(run_live, names)
+    assert_allclose(
+        pd.read_csv(io.StringIO(live))["estimate_level"][50:], np.array(names["estimates"])[50:, 0], atol=0.05
+    )
+    (level, temperature), _ = printed
+    assert f"{level:.2f} in the level and {temperature:.3f} in the temperature" in " ".join(
+        page.read_text("utf-8").split()
+    )
 
 
 @pytest.mark.slow
