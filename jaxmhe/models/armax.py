@@ -191,6 +191,16 @@ class ARMAX(Model):
             u_offset=self.u_offset,
         )
 
+    def _known_matrices(self) -> tuple[np.ndarray, ...]:
+        def to_full_length(polynomials: Array | None) -> np.ndarray:
+            rows = np.zeros((0, 1)) if polynomials is None else np.atleast_2d(np.asarray(polynomials, float))
+            return np.pad(rows, ((0, 0), (0, self.order + 1 - rows.shape[1])))
+
+        a = to_full_length(self.a)[:, 1:].T
+        b = to_full_length(self.b).T
+        first = np.eye(1, self.order)
+        return np.eye(self.order, k=1) - a @ first, b[1:] - a @ b[:1], first, b[:1]
+
     def has_feedthrough(self) -> bool:
         return self.b is not None and bool(np.asarray(self.b)[..., 0].any())
 

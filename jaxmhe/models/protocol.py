@@ -147,6 +147,10 @@ class Model(eqx.Module):
         """What it adds to y besides its equations."""
         return None
 
+    def _known_matrices(self) -> tuple[np.ndarray, ...] | None:
+        """Give a concrete model's A, B, C and D in NumPy, if that needs nothing compiled."""
+        return None
+
     @property
     @abc.abstractmethod
     def order(self) -> int:

@@ -21,6 +21,8 @@ class LinearSystem(NamedTuple):
     @classmethod
     def of(cls, model: Model, x: Numbers | None = None, u: Numbers | None = None) -> "LinearSystem":
         """Linearise a model about a state and an input."""
+        if (matrices := model._known_matrices()) is not None:
+            return cls(*matrices)
         state = series.initial_state(x, model, model.dtype)
         inputs = model.u_offset if u is None else series.inputs(np.reshape(u, (1, -1)), model.inputs, 1)[0]
         return cls(*(np.asarray(slope, float) for slope in _slopes(model, state, inputs.astype(model.dtype))))
