@@ -52,7 +52,6 @@ def run(
         check = jaxmhe.validate(subject, loaded.log.y, loaded.log.u, ahead)
     shown = _in_continuous_units(check, loaded)
     labels = fitting.labels_of(loaded.log, log_options.sample_time)
-    _report(subject, shown, labels, to_stderr=outputs.is_stdout(out))
 
     if out is not None:
         values = {"measured": loaded.measured, "predicted": loaded.units.to_user(check.predicted), "error": shown.error}
@@ -64,6 +63,7 @@ def run(
         paths = stored.outputs * stored.inputs
         with outputs.saving_figure(response, 11, 0.6 + 2.2 * paths) as figure:
             jaxmhe.plot.response(subject, **labels, axes=figure.subplots(paths, 3))
+    _report(subject, shown, labels, to_stderr=outputs.is_stdout(out))
 
 
 def _in_continuous_units(check: jaxmhe.Validation, loaded: LoadedLog) -> jaxmhe.Validation:
