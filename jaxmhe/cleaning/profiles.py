@@ -34,5 +34,7 @@ def repeating_part(y: Series, u: Inputs, suspects: Marks, habits: Habits, source
     has_long_gap = run_lengths(np.isnan(y)).max(initial=0) >= _LONG_GAP
     if source.periods is None and (not has_long_gap or habits.direction or habits.idles):
         return Repeating(profile)
-    found = find_season(y - profile, u, suspects, source.periods)
-    return Repeating(profile) if found is None else Repeating(profile + found.over(len(y)), Season(found.profiles))
+    season_fit = find_season(y - profile, u, suspects, source.periods)
+    if season_fit is None:
+        return Repeating(profile)
+    return Repeating(profile + season_fit.over(len(y)), Season(season_fit.profiles))

@@ -20,7 +20,6 @@ from jaxmhe.cli.reading import LoadedLog
 from jaxmhe.display.printing import printable
 
 _LONG_LAG = 2000  # samples; a shorter one is no integrator, however short the log
-_CLEAR_GAIN = 1.0  # in percentage points of fit
 
 
 def run(
@@ -80,7 +79,7 @@ def _report(
     model: jaxmhe.ARMAX | jaxmhe.StateSpace, check: jaxmhe.Validation, labels: fitting.Labels, to_stderr: bool
 ) -> None:
     from jaxmhe.learning import reports
-    from jaxmhe.learning.validation import without_spikes
+    from jaxmhe.learning.validation import spikes_in
 
     names = labels["outputs"]
     samples = len(check.measured)
@@ -93,11 +92,10 @@ def _report(
         lines = reports.response_lines(model, reports.Labels(**labels), max(samples, _LONG_LAG))
         print(printable("\n".join(lines)), flush=True)
 
-    sound = without_spikes(check)
-    spikes = np.ravel((np.isnan(sound.measured) & ~np.isnan(check.measured)).sum(0))
-    for name, count, fit, sound_fit in zip(names, spikes, fits, np.atleast_1d(sound.fit), strict=True):
-        if sound_fit > fit + _CLEAR_GAIN:
-            say(f"{name!r} has {count:,} plain spike(s). Without them its fit is {sound_fit:.1f}%.")
+    spikes = spikes_in(check)
+    counts = np.ravel(spikes.marks.sum(0))
+    for j in np.flatnonzero(spikes.spoil_fit):
+        say(f"{names[j]!r} has {counts[j]:,} plain spike(s). Without them its fit is {spikes.fit_without[j]:.1f}%.")
     if check.ahead is None and not model.inputs:
         say("Without inputs, a free run only returns to the mean and any season. Try --ahead 1, or further.")
     for problem in reports.instability(model, samples):

@@ -125,8 +125,7 @@ class Regression:
         """Take off the mean of each sample of each period."""
         values = self._centred(values)
         for period in reversed(self.periods):
-            counts = _folded(self._is_row, period)
-            values = (values - np.resize(_folded(values, period) / np.maximum(counts, 1), len(values))) * self._is_row
+            values = less_phase_means(values, self._is_row, period)
         return values
 
     def _is_own(self, period: int) -> Bool[np.ndarray, " harmonic"]:
@@ -141,11 +140,7 @@ class Regression:
         for period in self.periods:
             lines = np.abs(np.fft.rfft(_folded(errors, period))) ** 2 / self.rows
             own = np.flatnonzero(self._is_own(period))
-            errors = (
-                errors
-                - np.resize(_folded(errors, period) / np.maximum(_folded(self._is_row, period), 1), len(errors))
-                * self._is_row
-            )
+            errors = less_phase_means(errors, self._is_row, period)
             for first in 2 ** np.arange(int(math.log2(period // 2)) + 1):
                 harmonics = own[(first <= own) & (own < 2 * first)]
                 around = between[
@@ -170,6 +165,12 @@ class Regression:
         """Undo the whitening."""
         whitening = np.fft.rfft(_folded(np.append(1, -self._coefficients[: self._lags]), period))
         return np.fft.irfft(lines / np.where(np.abs(whitening) > 1e-9, whitening, np.inf), period)
+
+
+def less_phase_means(values: Series, is_counted: Marks, period: int) -> Series:
+    """Take off the mean of the values that lie whole periods apart. Those that are not counted are 0, and stay so."""
+    means = _folded(values, period) / np.maximum(_folded(is_counted, period), 1)
+    return (values - np.resize(means, len(values))) * is_counted
 
 
 def _supported_lags(y: Series, inputs: int) -> int:

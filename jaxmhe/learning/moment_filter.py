@@ -70,13 +70,13 @@ def _updated(
         error, slope, variance, inverse_nu = reading
         cross = (shift.covariance * slope[None]).sum(1)
         spread = jnp.maximum((cross * slope).sum(), 1e-12 * variance)
-        found = convolved(
+        posterior = convolved(
             error - (slope * shift.mean).sum(), spread, Term(0 * spread, None), Term(variance, inverse_nu)
         )
         gain = cross / spread
-        narrowing = spread - jnp.minimum(found.signal_variance, _MAX_WIDENING * spread)
-        after = Belief(shift.mean + gain * found.signal_mean, shift.covariance - narrowing * jnp.outer(gain, gain))
-        return after, found.log_density
+        narrowing = spread - jnp.minimum(posterior.signal_variance, _MAX_WIDENING * spread)
+        after = Belief(shift.mean + gain * posterior.signal_mean, shift.covariance - narrowing * jnp.outer(gain, gain))
+        return after, posterior.log_density
 
     readings = decorrelation @ errors, decorrelation @ slopes, variances, inverse_nus
     shift, log_density = jax.lax.scan(

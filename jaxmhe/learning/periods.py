@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmhe.arguments import limits
-from jaxmhe.learning.harmonics import Inputs, Regression
+from jaxmhe.learning.harmonics import Inputs, Regression, less_phase_means
 from jaxmhe.screening.marks import Marks, Series, hiding, interpolated, measurements
 from jaxmhe.screening.period import is_followed_by
 
@@ -21,7 +21,7 @@ _CLEAR_EVIDENCE = 7.0  # in log-likelihood, beyond what the best of all periods 
 _LEAST_GAIN = 0.005  # for each sample, which is that share of the one-step errors' size
 
 
-class FoundSeason(NamedTuple):
+class SeasonFit(NamedTuple):
     profiles: list[Series]
     numbers: int  #: that they amount to, as parameters of a fit
 
@@ -29,7 +29,7 @@ class FoundSeason(NamedTuple):
         return sum(np.resize(profile, samples) for profile in self.profiles)  # pyright: ignore[reportReturnType]
 
 
-def find_season(y: Series, u: Inputs, suspects: Marks, periods: Sequence[int] | None) -> FoundSeason | None:
+def find_season(y: Series, u: Inputs, suspects: Marks, periods: Sequence[int] | None) -> SeasonFit | None:
     """Fit the given periods, or with None those that the log clearly has. `suspects` may be spikes."""
     sound = hiding(y, suspects)
     if periods is None:
@@ -39,7 +39,7 @@ def find_season(y: Series, u: Inputs, suspects: Marks, periods: Sequence[int] | 
         return None
     require_cycles(y, periods)
     profiles, numbers = Regression(sound, u, periods).profiles(y)
-    return FoundSeason(profiles, round(numbers))
+    return SeasonFit(profiles, round(numbers))
 
 
 def require_cycles(y: Series, periods: Sequence[int]) -> None:
@@ -77,33 +77,34 @@ def _search(y: Series, u: Inputs) -> list[int]:
     return _without_needless(y, u, best)
 
 
-def _without_needless(y: Series, u: Inputs, found: Regression) -> list[int]:
+def _without_needless(y: Series, u: Inputs, kept: Regression) -> list[int]:
     """Drop a period that a longer one covers about as well."""
-    for period in found.periods[:-1]:
-        rest = Regression(y, u, [other for other in found.periods if other != period])
-        if rest.log_likelihood() > found.log_likelihood() - _CLEAR_EVIDENCE:
-            found = rest
-    return found.periods
+    for period in kept.periods[:-1]:
+        reduced = Regression(y, u, [other for other in kept.periods if other != period])
+        if reduced.log_likelihood() > kept.log_likelihood() - _CLEAR_EVIDENCE:
+            kept = reduced
+    return kept.periods
 
 
 def _candidates(y: Series, so_far: Regression) -> list[int]:
     """Suggest periods from the autocorrelation and the spectrum, of the errors and of the plain changes."""
     longest = len(y) // _CYCLES_TO_FIND
-    changes = np.diff(interpolated(y), prepend=np.nan)
-    limit = np.nanquantile(np.abs(changes), 0.99)
-    clues = (
-        [so_far.clipped_errors()]
-        if so_far.periods
-        else [so_far.clipped_errors(), np.nan_to_num(changes.clip(-limit, limit))]
-    )
+    clues = [so_far.clipped_errors()]
+    if not so_far.periods:
+        clues.append(_clipped_changes(y))
     periods = [period // part for period in so_far.periods for part in range(2, 13) if period % part == 0]
     for clue in clues:
         clue = clue - clue.mean()
         for period in so_far.periods:
-            phases = np.arange(len(clue)) % period
-            clue = clue - (np.bincount(phases, clue) / np.bincount(phases))[phases]
+            clue = less_phase_means(clue, np.ones(len(clue), bool), period)
         periods += _by_repetition(clue, longest) + _by_strongest_line(clue, longest)
     return [period for period in dict.fromkeys(periods) if 2 <= period <= longest]
+
+
+def _clipped_changes(y: Series) -> Series:
+    changes = np.diff(interpolated(y), prepend=np.nan)
+    limit = np.nanquantile(np.abs(changes), 0.99)
+    return np.nan_to_num(changes.clip(-limit, limit))
 
 
 def _by_repetition(values: Series, longest: int) -> list[int]:

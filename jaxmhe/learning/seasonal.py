@@ -25,14 +25,14 @@ def taken_off(screened: ScreenedRecords, given: Sequence[int] | None) -> tuple[S
     y, u, suspects = (
         np.asarray(array)[longest][records.valid[longest]] for array in (*records[:2], screened.suspects())
     )
-    found = periods.find_season(y, u, suspects, given)
-    if found is None:
+    season_fit = periods.find_season(y, u, suspects, given)
+    if season_fit is None:
         return None, 0, records
 
     # A slow first-order model is good enough to tell where the other records begin.
-    season = Season(found.profiles)
-    changes = measurements(np.diff(y - found.over(len(y))))
+    season = Season(season_fit.profiles)
+    changes = measurements(np.diff(y - season_fit.over(len(y))))
     noise = Gaussian(max(float(np.abs(changes).sum()) / max(len(changes), 1), float(records.resolution())))
     rest = np.array(records.less_season(ARMAX([1, -0.95], None, [1, -0.5], noise, season=season)).y)
-    rest[longest] = records.y[longest] - found.over(records.y.shape[1])
-    return season, found.numbers, records._replace(y=rest)
+    rest[longest] = records.y[longest] - season_fit.over(records.y.shape[1])
+    return season, season_fit.numbers, records._replace(y=rest)

@@ -1,12 +1,12 @@
 """`validate`: how well a model of any kind reproduces a record."""
 
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxmhe.arguments import checks, limits
 from jaxmhe.arguments.checks import Numbers
@@ -20,6 +20,7 @@ from jaxmhe.learning.reports import Labels
 from jaxmhe.models import seasons, series
 from jaxmhe.models.protocol import Model, require_model
 from jaxmhe.models.separate_noises import StateSpaceModel
+from jaxmhe.screening.marks import hiding
 from jaxmhe.screening.spikes import plain_spikes
 
 if TYPE_CHECKING:
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 Outputs = Float[np.ndarray, "time *outputs"]
 
 _FAR = 6.0  # in median errors
+_CLEAR_GAIN = 1.0  # in percentage points of fit
 _FIRST_READINGS = 20  # at least, from which a predictor's first state is estimated
 
 
@@ -101,13 +103,21 @@ def validate(
     return Validation(measured, predicted, error, start, ahead, series.labels(y))
 
 
-def without_spikes(check: Validation) -> Validation:
-    """Make gaps of the readings that plainly are spikes, and that the model does not explain."""
-    is_far = np.abs(check.error) > _FAR * np.ma.filled(
-        np.ma.median(np.ma.masked_invalid(np.abs(check.error)), 0), np.inf
-    )
-    is_spike = np.apply_along_axis(plain_spikes, 0, check.measured) & is_far
-    return replace(check, measured=np.where(is_spike, np.nan, check.measured))
+class Spikes(NamedTuple):
+    """The spikes in a validation record, and what they cost each output's fit."""
+
+    marks: Bool[np.ndarray, "time *outputs"]
+    fit_without: Float[np.ndarray, " outputs"]
+    spoil_fit: Bool[np.ndarray, " outputs"]  #: whether they cost enough to be mentioned
+
+
+def spikes_in(check: Validation) -> Spikes:
+    """Find the readings that plainly are spikes, and that the model does not explain."""
+    sizes = np.abs(check.error)
+    typical_size = np.ma.filled(np.ma.median(np.ma.masked_invalid(sizes), 0), np.inf)
+    marks = np.apply_along_axis(plain_spikes, 0, check.measured) & (sizes > _FAR * typical_size)
+    fit_without = np.ravel(replace(check, measured=hiding(check.measured, marks)).fit)
+    return Spikes(marks, fit_without, spoil_fit=fit_without > np.ravel(check.fit) + _CLEAR_GAIN)
 
 
 def fit_lines(model: Model, records: Records, labels: Labels, x0: Numbers | None = None) -> list[str]:
@@ -120,7 +130,8 @@ def fit_lines(model: Model, records: Records, labels: Labels, x0: Numbers | None
         joined = jax.tree.map(lambda *parts: np.concatenate(parts), *((own.measured, own.error) for own in each))
         return replace(each[0], measured=joined[0], error=joined[1]).fit
 
-    one_step, free_run = fit(1), fit(None)
+    one_step = fit(ahead=1)
+    free_run = fit(ahead=None)
     names = labels.output_names(len(one_step))
     lines = [f"{name}: {reports.fit_line(*own)}" for name, *own in zip(names, one_step, free_run, strict=True)]
     return lines + reports.free_run_doubts(model, free_run)

@@ -1,17 +1,20 @@
 """Taking a model's season off a record, wherever in it the record begins."""
 
 import copy
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar, cast
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Complex, Float, Int
 
 from jaxmhe.arguments.checks import Numbers
 from jaxmhe.engine import host
 from jaxmhe.models import series
 from jaxmhe.models.protocol import Model
 from jaxmhe.models.season import Season
+
+if TYPE_CHECKING:
+    from jaxmhe.models.armax import ARMAX
 
 Kind = TypeVar("Kind")
 
@@ -49,17 +52,17 @@ def first_sample(model: Model, y: Numbers, u: Numbers) -> Int[Array, ""]:
     assert season is not None
     xp = host.namespace(model, y, u)
     model, y, u = jax.tree.map(jax.lax.stop_gradient if xp is not np else np.asarray, (model, y, u))
-    y, u = y[:_MAX_ALIGNED], u[:_MAX_ALIGNED]
+    y = y[:_MAX_ALIGNED]
+    u = u[:_MAX_ALIGNED]
     length = season.length
     is_counted = xp.isfinite(y) & (np.arange(len(y)) >= model.order)
-    errors = _errors(model, y, u)
-    pattern = _whitened(model, model.season)  # pyright: ignore[reportArgumentType]
-
-    def by_phase(values: Array) -> Array:
-        return xp.fft.rfft(xp.pad(xp.where(is_counted, values, 0), (0, -len(y) % length)).reshape(-1, length).sum(0))
+    armax = cast("ARMAX", model)  # no other model has a season
+    errors = _errors(armax, y, u)
+    pattern = _whitened(armax, cast(Season, armax.season))
 
     def at_each_shift(values: Array, pattern: Array) -> Array:
-        return xp.fft.irfft(by_phase(values).conj() * xp.fft.rfft(pattern), length)
+        spectrum = _harmonics(xp.where(is_counted, values, 0), length)
+        return xp.fft.irfft(spectrum.conj() * xp.fft.rfft(pattern), length)
 
     reach = 2 * xp.abs(pattern).max() + 5 * model.sensor_noise.sigma
     errors = xp.clip(errors - xp.median(errors), -reach, reach)
@@ -72,24 +75,26 @@ def first_sample(model: Model, y: Numbers, u: Numbers) -> Int[Array, ""]:
     return xp.where(costs[0] - costs.min() > _CLEAR_GAIN * variance, costs.argmin(), 0).astype(np.int32)
 
 
-def _errors(model: Model, y: Array, u: Array) -> Float[Array, " time"]:
+def _errors(model: "ARMAX", y: Array, u: Array) -> Float[Array, " time"]:
     """Give (A y − B u)/C, from rest at the first sample."""
     xp = host.namespace(model, y, u)
-    a, b, c = model.a, model.b, model.c  # pyright: ignore[reportAttributeAccessIssue]
     y = series.bridged(y)
-    errors = host.multiply(a, (y - y[0])[None])
+    errors = host.multiply(model.a, (y - y[0])[None])
     for j in range(model.inputs):
-        errors = errors - host.multiply(xp.atleast_2d(b)[j], (u[:, j] - u[0, j])[None])
-    return host.divide(c, errors)[0]
+        errors = errors - host.multiply(xp.atleast_2d(model.b)[j], (u[:, j] - u[0, j])[None])
+    return host.divide(model.c, errors)[0]
 
 
-def _whitened(model: Model, season: Season) -> Float[Array, " length"]:
+def _whitened(model: "ARMAX", season: Season) -> Float[Array, " length"]:
     """Give A/C times the season, once settled."""
     xp = host.namespace(model)
     length = season.length
-
-    def spectrum(polynomial: Array) -> Array:
-        return xp.fft.rfft(xp.pad(polynomial, (0, -len(polynomial) % length)).reshape(-1, length).sum(0))
-
-    ratio = spectrum(model.a)[1:] / spectrum(model.c)[1:]  # pyright: ignore[reportAttributeAccessIssue]
+    ratio = _harmonics(model.a, length)[1:] / _harmonics(model.c, length)[1:]
     return xp.fft.irfft(xp.pad(ratio, (1, 0)) * xp.fft.rfft(season.over(length)), length)
+
+
+def _harmonics(values: Float[Array, " time"], period: int) -> Complex[Array, " harmonic"]:
+    """Give the spectrum at the harmonics of a period."""
+    xp = host.namespace(values)
+    by_cycle = xp.pad(values, (0, -len(values) % period)).reshape(-1, period)
+    return xp.fft.rfft(by_cycle.sum(0))

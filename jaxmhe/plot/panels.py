@@ -1,7 +1,7 @@
 """The frame of a plot against time: a panel for each output, the time axis and the labels."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -64,6 +64,24 @@ def panels_or_new(ax: Axes | None, residual_ax: Axes | None, outputs: int) -> li
     if ax is None and residual_ax is None:
         return add_panels(new_figure(9, 5), outputs)
     return [Panel(axes_or_new(ax), residual_ax)]
+
+
+def draw_outputs(
+    draw: Callable[[Panel, PlottedOutput], None],
+    y: ArrayLike,
+    label: str | Sequence[str],
+    output: int | None,
+    ax: Axes | None,
+    residual_ax: Axes | None,
+) -> Axes:
+    """Draw each output that is asked for in a panel of its own, and return the first one's axes."""
+    has_own_axes = ax is not None or residual_ax is not None
+    outputs = plotted_outputs(y, label, output, has_own_axes)
+    panels = panels_or_new(ax, residual_ax, len(outputs))
+    for panel, plotted in zip(panels, outputs, strict=True):
+        draw(panel, plotted)
+    keep_last_time_label([panel.residuals for panel in panels])
+    return panels[0].record
 
 
 def set_time_axis(ax: Axes, time: ArrayLike | None, samples: int) -> np.ndarray:

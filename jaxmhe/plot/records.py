@@ -1,6 +1,7 @@
 """Plots of a record and its estimate."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -42,16 +43,11 @@ def estimate(
     """
     if np.ndim(estimate.x) != 2:
         raise ValueError("Plot one record's estimate. Pick a run with jax.tree.map(lambda a: a[run], estimate).")
-    has_own_axes = ax is not None or residual_ax is not None
-    outputs = panels.plotted_outputs(estimate.y, label, output, has_own_axes)
-    output_panels = panels.panels_or_new(ax, residual_ax, len(outputs))
-    for panel, plotted in zip(output_panels, outputs, strict=True):
-        _draw_estimate(panel, estimate, plotted, time)
-    panels.keep_last_time_label([panel.residuals for panel in output_panels])
-    return output_panels[0].record
+    draw = partial(_draw_estimate, estimate, time)
+    return panels.draw_outputs(draw, estimate.y, label, output, ax, residual_ax)
 
 
-def _draw_estimate(panel: Panel, estimate: Estimate, output: PlottedOutput, time: Numbers | None) -> None:
+def _draw_estimate(estimate: Estimate, time: Numbers | None, panel: Panel, output: PlottedOutput) -> None:
     measured = output.select(estimate.measured)
     estimated = output.select(estimate.y)
     marks = _marks(estimate, output)

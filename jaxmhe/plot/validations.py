@@ -1,13 +1,15 @@
 """The plot of a model's check against a record."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from jaxmhe.arguments.checks import Numbers
-from jaxmhe.learning.validation import Validation, without_spikes
+from jaxmhe.learning.validation import Spikes, Validation, spikes_in
 from jaxmhe.plot import panels, traces
+from jaxmhe.plot.panels import Panel, PlottedOutput
 
 
 def validation(
@@ -34,21 +36,22 @@ def validation(
     """
     if not isinstance(check, Validation):
         raise ValueError(f"This plots the result of jaxmhe.validate, not a {type(check).__name__}.")
-    outputs = panels.plotted_outputs(check.measured, label, output, ax is not None or residual_ax is not None)
-    output_panels = panels.panels_or_new(ax, residual_ax, len(outputs))
-    sound = without_spikes(check)
-    kind = "free run" if check.ahead is None else f"{check.ahead:,} ahead"
-    for panel, plotted in zip(output_panels, outputs, strict=True):
-        measured = plotted.select(check.measured)
-        predicted = plotted.select(check.predicted)
-        marks = {"spike": np.isnan(plotted.select(sound.measured)) & ~np.isnan(measured)}
-        y_range = traces.range_near(measured[~marks["spike"]], predicted)
-        fit, sound_fit = (np.ravel(each.fit)[plotted.column] for each in (check, sound))
-        name = f"{kind}, fit {fit:.3g}%" + (f" ({sound_fit:.3g}% without the spikes)" if sound_fit > fit + 1 else "")
+    draw = partial(_draw_check, check, spikes_in(check), time)
+    return panels.draw_outputs(draw, check.measured, label, output, ax, residual_ax)
 
-        times = panels.set_time_axis(panel.record, time, len(measured))
-        traces.draw_record(panel.record, times, measured, predicted, name, marks, y_range)
-        traces.draw_residuals(panel, times, plotted.select(check.error), marks, "error")
-        panels.label_output(panel.record, plotted.label)
-    panels.keep_last_time_label([panel.residuals for panel in output_panels])
-    return output_panels[0].record
+
+def _draw_check(check: Validation, spikes: Spikes, time: Numbers | None, panel: Panel, output: PlottedOutput) -> None:
+    measured = output.select(check.measured)
+    predicted = output.select(check.predicted)
+    marks = {"spike": output.select(spikes.marks)}
+    y_range = traces.range_near(measured[~marks["spike"]], predicted)
+
+    horizon = "free run" if check.ahead is None else f"{check.ahead:,} ahead"
+    name = f"{horizon}, fit {np.ravel(check.fit)[output.column]:.3g}%"
+    if spikes.spoil_fit[output.column]:
+        name += f" ({spikes.fit_without[output.column]:.3g}% without the spikes)"
+
+    times = panels.set_time_axis(panel.record, time, len(measured))
+    traces.draw_record(panel.record, times, measured, predicted, name, marks, y_range)
+    traces.draw_residuals(panel, times, output.select(check.error), marks, "error")
+    panels.label_output(panel.record, output.label)

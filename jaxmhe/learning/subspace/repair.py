@@ -13,7 +13,7 @@ from scipy import ndimage, sparse
 from scipy.sparse.linalg import splu
 
 from jaxmhe.learning.subspace.autoregression import Autoregression, Products, Record
-from jaxmhe.screening.marks import interpolated
+from jaxmhe.screening.marks import hiding, interpolated
 from jaxmhe.screening.resolution import FLICKER, resolution
 
 Readings = Float[np.ndarray, "time outputs"]
@@ -65,9 +65,9 @@ def _bridged(y: Readings) -> Readings:
 def _filled(model: Autoregression, record: Record, random: np.random.Generator | None = None) -> Record:
     """Fill the gaps with their means given all readings, or with a draw."""
     times, outputs = np.nonzero(np.isnan(record.y))
-    y = _bridged(record.y)
     if not len(times):
         return record
+    y = _bridged(record.y)
     errors = model.errors(record._replace(y=y))
     if random is not None:
         errors += random.normal(size=errors.shape)
@@ -146,4 +146,4 @@ def _worst(evidence: _Evidence, limit: Float[np.ndarray, " outputs"], lags: int)
 
 
 def _hiding(record: Record, marks: Marks) -> Record:
-    return record._replace(y=np.where(marks, np.nan, record.y))
+    return record._replace(y=hiding(record.y, marks))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +21,7 @@ _STRETCH = 1250  # samples in a row, when only some are searched
 _PATIENCE = 2  # orders; a resonance gains nothing until it has both of its states
 
 
-class Found(NamedTuple):
+class Choice(NamedTuple):
     best: Scored
     is_likeliest: bool  #: if not, its states went to the inputs' effect
 
@@ -46,25 +46,25 @@ class Search:
         self._part = Samples.of(self._stretches)
         self._whole = self._part if self._stretches is records else Samples.of(records)
 
-    def of_order(self, order: int) -> Found:
+    def of_order(self, order: int) -> Choice:
         return self._finished(self._likeliest(order, f"Fitting order {order}"))
 
-    def of_best_order(self, highest: int) -> Found:
+    def of_best_order(self, highest: int) -> Choice:
         """Start from the order that the subspace fits favour, and try its neighbours, by BIC."""
-        fits: dict[int, Scored] = {}
+
+        @cache
+        def likeliest(order: int) -> Scored:
+            return self._likeliest(order, f"Choosing the order: {order}")
 
         def criterion(order: int) -> float:
-            if order not in fits:
-                fits[order] = self._likeliest(order, f"Choosing the order: {order}")
-            return self._bic(order, fits[order].log_likelihood, int(np.isfinite(self._part.y).any(1).sum()))
+            return self._bic(order, likeliest(order).log_likelihood, int(np.isfinite(self._part.y).any(1).sum()))
 
         best = min(range(1, highest + 1), key=self._rough_criterion)
         while True:  # a rough fit mostly needs too many states, so halving comes first
             near = (best // 2, *(best + sign * step for sign in (-1, 1) for step in range(1, _PATIENCE + 1)))
             better = (order for order in near if 1 <= order <= highest and criterion(order) < criterion(best))
             if (winner := next(better, None)) is None:
-                criterion(best)
-                return self._finished(fits[best], may_be_too_low=best + _PATIENCE > highest)
+                return self._finished(likeliest(best), may_be_too_low=best + _PATIENCE > highest)
             best = winner
 
     def _bic(self, order: int, log_likelihood: float, samples: int) -> float:
@@ -79,14 +79,14 @@ class Search:
         starts = (self._scored(start, self._part) for start in self._starts.several(order))
         return self._refined(max(starts, key=lambda start: start.log_likelihood).model, self._part, label)
 
-    def _finished(self, likeliest: Scored, may_be_too_low: bool = True) -> Found:
+    def _finished(self, likeliest: Scored, may_be_too_low: bool = True) -> Choice:
         order = len(likeliest.model.a)
         if may_be_too_low and self._is_too_low(order) and (other := self._response_first(likeliest.model)):
-            return Found(other, is_likeliest=False)
+            return Choice(other, is_likeliest=False)
         if self._whole is not self._part:
             label = f"Fitting order {order} to all samples"
             likeliest = self._refined(likeliest.model, self._whole, label, refinement.FINISHING)
-        return Found(likeliest, is_likeliest=True)
+        return Choice(likeliest, is_likeliest=True)
 
     def _is_too_low(self, order: int) -> bool:
         highest = min(2 * order + _PATIENCE, (self._products.lags - 1) * self._products.outputs)
