@@ -10,6 +10,7 @@ from jaxmhe.arguments.checks import Numbers
 from jaxmhe.armax.correction import Correction, ObserverAlgorithm, ObserverMemory, Report, checked_prior
 from jaxmhe.armax.design import Pattern, window_design
 from jaxmhe.armax.horizon import HorizonMemory, MovingHorizon, checked_horizon
+from jaxmhe.armax.host_step import HostStep, Matrices
 from jaxmhe.armax.recursive import RecursiveFilter
 from jaxmhe.armax.unseen import Residual
 from jaxmhe.armax.window import Solved, WindowSolver
@@ -75,6 +76,14 @@ class _FullWindow(MovingHorizon):
         window = Window(values, jnp.ones(self.horizon, bool), jnp.ones_like(values))
         own = own._replace(age=self.next_age(own), window=window, is_settled=jnp.asarray(True))
         return own, self.correction(deviation, report, residual)
+
+    def on_host(self, places: ObserverMemory) -> HostStep:
+        return HostStep(_matrices(self), places)
+
+
+@trees.compiled
+def _matrices(window: _FullWindow) -> Matrices:
+    return Matrices.of(window.model, window.noise, window.gain.matrix, window.standard_error(window.gain.variance))
 
 
 class LinearMHE(BuiltInEstimator[Estimate]):

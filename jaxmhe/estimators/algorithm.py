@@ -5,10 +5,12 @@ An `Estimator` holds a user's settings and checks the arguments of each call. An
 """
 
 import abc
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, ClassVar, NamedTuple, Protocol
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxmhe.arguments import checks
@@ -107,6 +109,10 @@ class Algorithm(eqx.Module):
     def shortcut(self) -> "Algorithm | None":
         """Give a cheaper live step, for a sample with no gap and no scale."""
         return None
+
+    def on_host(self, places: PyTree) -> Callable[[np.ndarray, Sequence[float]], tuple[np.ndarray, Estimate]]:
+        """Give a shortcut's whole step in NumPy, on the packed state. `places` is a memory of its numbers' places."""
+        raise NotImplementedError
 
 
 @trees.compiled

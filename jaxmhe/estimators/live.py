@@ -18,7 +18,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxmhe.arguments import checks
 from jaxmhe.arguments.checks import Numbers
-from jaxmhe.engine import branches, derivatives, internals, jobs, packing, trees
+from jaxmhe.engine import branches, derivatives, internals, jobs, packing, platform, trees
 from jaxmhe.engine.exports import exportable
 from jaxmhe.engine.lengths import Length
 from jaxmhe.estimators import guards
@@ -164,7 +164,8 @@ class Driver:
         self._inputs = algorithm.model.inputs
         self._outputs = math.prod(algorithm.model.output_shape)
         self._flags = _flags(algorithm, self._size)
-        self._ones = [1.0] * (algorithm.shortcut_flag_count + 1)
+        self._ones = [1.0] * algorithm.shortcut_flag_count
+        self._on_host = cache(self._build_for_host)
         self._program = cache(self._compile)
 
     def __call__(self, half: Half, state: State, y: Numbers, u: Numbers, scale: Numbers) -> tuple[State, PyTree]:
@@ -178,20 +179,25 @@ class Driver:
             packed, estimate = self._from_python(half, packed, sample, scale)
         return State(packed), estimate
 
-    def _from_python(self, half: Half, packed: Array, sample: Numbers, scale: Numbers) -> tuple[Array, PyTree]:
-        first_y = self._size + self._outputs
-        operands = np.empty(first_y + len(sample), packed.dtype)
-        operands[: self._size] = packed
-        operands[self._size : first_y] = scale
-        operands[first_y:] = sample
-        if operands[0] != self._mark:
+    def _from_python(self, half: Half, packed: Array, sample: Numbers, scale: Numbers) -> tuple[Numbers, PyTree]:
+        state = np.asarray(packed)
+        if state[0] != self._mark:
             raise ValueError(_FOREIGN)
         takes_shortcut = (
             self._shortcut is not None
-            and operands[self._flags].tolist() == self._ones
-            and math.isfinite(operands[first_y])
+            and state[self._flags].tolist() == self._ones
+            and scale == 1
+            and math.isfinite(sample[0])
         )
-        return self._program(half, takes_shortcut)(operands)
+        if takes_shortcut and half is Half.BOTH and not platform.is_plain():
+            return self._on_host(state.dtype)(state, sample)
+
+        first_y = self._size + self._outputs
+        operands = np.empty(first_y + len(sample), state.dtype)
+        operands[: self._size] = state
+        operands[self._size : first_y] = scale
+        operands[first_y:] = sample
+        return self._program(half, bool(takes_shortcut))(operands)
 
     def _under_transformation(self, half: Half, packed: Array, sample: Numbers, scale: Numbers) -> tuple[Array, PyTree]:
         # JAX cannot concatenate a constant and a sharded batch outside a mesh, but it can select between them.
@@ -200,6 +206,12 @@ class Driver:
         is_scale = np.arange(self._outputs + len(sample)) < self._outputs
         measured = jnp.where(is_scale, jnp.pad(scales, (0, len(sample))), jnp.pad(sample, (self._outputs, 0)))
         return _traced_step(half, self._algorithm, self._shortcut, jnp.concatenate([packed, measured]))
+
+    def _build_for_host(self, dtype: np.dtype) -> Callable[[np.ndarray, Numbers], tuple[np.ndarray, Estimate]]:
+        assert self._shortcut is not None
+        with internals.eagerly():
+            places = layout(self._algorithm, dtype).unpack(np.arange(1.0, self._size))
+            return checks.in_precision(self._shortcut, dtype).on_host(places)
 
     def _compile(self, half: Half, takes_shortcut: bool) -> Callable[[np.ndarray], tuple[Array, PyTree]]:
         return packing.quick(_step, half, self._shortcut if takes_shortcut else self._algorithm)
