@@ -44,7 +44,7 @@ def measurements(y: Series) -> Float[np.ndarray, " measured"]:
 
 def squarable(y: Series) -> Series:
     """`y` with any value such as 1e308 drawn in, so that no square overflows."""
-    return np.clip(y, -1e150, 1e150)
+    return np.clip(y, np.float64(-1e150), np.float64(1e150))
 
 
 def interpolated(y: Series) -> Series:
