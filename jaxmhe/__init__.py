@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from jaxmhe.cleaning.export import CleanedTable as CleanedTable
     from jaxmhe.cleaning.interface import clean as clean
     from jaxmhe.cleaning.result import Cleaned as Cleaned
+    from jaxmhe.deployment.interface import export as export
     from jaxmhe.estimators.base import Estimator as Estimator
     from jaxmhe.estimators.estimate import Estimate as Estimate
     from jaxmhe.estimators.estimate import EstimateWithCovariance as EstimateWithCovariance
@@ -55,6 +56,7 @@ if TYPE_CHECKING:
     from jaxmhe.models.simulation import simulate as simulate
     from jaxmhe.models.state_space import StateSpace as StateSpace
     from jaxmhe.storage.models import load as load
+    from jaxmhe.storage.models import load_estimator as load_estimator
     from jaxmhe.storage.models import save as save
     from jaxmhe.storage.states import load_state as load_state
     from jaxmhe.storage.states import save_state as save_state
@@ -109,6 +111,8 @@ _HOMES = {
     "monte_carlo": "studies.run",
     "Study": "studies.result",
     "load": "storage.models",
+    "load_estimator": "storage.models",
+    "export": "deployment.interface",
     "save": "storage.models",
     "load_state": "storage.states",
     "save_state": "storage.states",

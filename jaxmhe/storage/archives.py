@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple
+from zipfile import ZipFile
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,10 +19,21 @@ class Archive(NamedTuple):
 
 
 def write(path: PathLike, kind: str, version: int, owner: str, arrays: Mapping[str, ArrayLike]) -> None:
-    header = {"kind": kind, "format": version, "owner": owner}
-    data = {f"data/{name}": np.asarray(array) for name, array in arrays.items()}
     with replacing(path) as stream:
-        np.savez(stream, **header, **data)  # pyright: ignore[reportArgumentType]
+        write_to(stream, kind, version, owner, arrays)
+
+
+def write_to(
+    stream: BinaryIO, kind: str, version: int, owner: str, arrays: Mapping[str, ArrayLike], kin: str = ""
+) -> None:
+    """`kin` is a looser digest than `owner`. It is the archive's comment, so it is no part of any format."""
+    header = {"kind": kind, "format": version, "owner": owner}
+    data = {f"data/{name}": array for name, array in arrays.items()}
+    with ZipFile(stream, "w") as archive:
+        archive.comment = kin.encode()
+        for name, array in (header | data).items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, np.asarray(array))
 
 
 def read(path: PathLike, kind: str, formats: Mapping[int, Shapes], owner: str) -> dict[str, np.ndarray] | None:
@@ -30,14 +42,23 @@ def read(path: PathLike, kind: str, formats: Mapping[int, Shapes], owner: str) -
     return None if archive is None else archive.arrays
 
 
-def read_with_format(path: PathLike, kind: str, formats: Mapping[int, Shapes], owner: str) -> Archive | None:
-    """`read`, with the format too. Nothing is unpickled."""
+def read_with_format(
+    path: PathLike, kind: str, formats: Mapping[int, Shapes], owner: str, kin: str | None = None
+) -> Archive | None:
+    """`read`, with the format too. Nothing is unpickled.
+
+    With `kin`, a file of another owner is read too, if it has that looser digest or none.
+    """
     damaged = damage_message(path, kind)
     try:
         with Path(path).open("rb") as stream, np.load(stream, allow_pickle=False) as file:
             is_of_kind = str(file["kind"]) == kind
             version = int(file["format"])
-            is_owned = str(file["owner"]) == owner
+            stored_kin = file.zip.comment.decode()
+            if stored_kin and len(stored_kin) != len(owner):
+                raise ValueError("its end is cut off")
+            is_kin = kin is not None and stored_kin in ("", kin)
+            is_owned = str(file["owner"]) == owner or is_kin
             names = formats.get(version, {}) if is_of_kind and is_owned else {}
             arrays = {name: file[f"data/{name}"] for name in names}
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:

@@ -15,10 +15,15 @@ from typing import BinaryIO
 PathLike = str | os.PathLike[str]
 _WAITS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.4, 0.8)  # seconds; a virus scanner or a backup lets go within about one
 _MAX_LINKS = 40  # as in Linux
+_DRAFT_FLAGS = os.O_WRONLY | os.O_CREAT | os.O_TRUNC | getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_BINARY", 0)
 
 
 class FileBusyError(PermissionError, ValueError):
     """A file could not be replaced. On Windows that happens while another program has it open."""
+
+
+class WriteError(OSError, ValueError):
+    """A file could not be written. The message names it."""
 
 
 def require_folder(path: PathLike) -> None:
@@ -45,23 +50,43 @@ def replacing(path: PathLike, rescue: bool = False) -> Iterator[BinaryIO]:
             yield stream
         return
     if path.exists() and not path.is_file():
-        with path.open("wb") as stream:
+        with _naming(path), path.open("wb") as stream:
             yield stream
         return
 
-    require_folder(path)
     target = path.resolve()
     draft = target.with_name(f".jaxmhe-{secrets.token_hex(6)}.tmp")
     try:
-        with draft.open("xb") as stream:
+        with drafting(draft, path) as stream:
+            yield stream
+        move_into_place(draft, target, rescue)
+    finally:
+        with suppress(OSError):
+            draft.unlink()
+
+
+@contextmanager
+def drafting(draft: Path, path: Path) -> Iterator[BinaryIO]:
+    """Open a file that is to replace `path`. When the block ends, its content is on the disk."""
+    require_folder(path)
+    with _naming(path):
+        with open(os.open(draft, _DRAFT_FLAGS, 0o666), "wb") as stream:
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
-        if target.exists():
-            shutil.copymode(target, draft)
-        _move_into_place(draft, target, rescue)
-    finally:
-        draft.unlink(missing_ok=True)
+        if path.exists():
+            shutil.copymode(path, draft)
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (BrokenPipeError, WriteError):
+        raise
+    except OSError as error:
+        failure = WriteError(f"Cannot write {path}: {error.strerror or error}. Choose another place for it.")
+        raise failure from error
 
 
 def _open_descriptor(path: Path) -> int | None:
@@ -77,7 +102,7 @@ def _open_descriptor(path: Path) -> int | None:
     return None
 
 
-def _move_into_place(draft: Path, target: Path, rescue: bool) -> None:
+def move_into_place(draft: Path, target: Path, rescue: bool = False) -> None:
     """Replace the target by the draft, trying again for a while if it is busy."""
     for wait in (0, *_WAITS):
         time.sleep(wait)

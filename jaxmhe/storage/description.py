@@ -7,6 +7,7 @@ A model is written in the oldest format that can hold it:
 3. Adds state-space models, which have a "kind".
 4. Adds their "wrap", and noises of the family "multivariate-t".
 5. Adds an ARMAX model's "season", and the time of its sample 0 as the source's "start"; and the source's "level".
+6. Adds the "estimator": its method, its tuning and its start.
 """
 
 import json
@@ -18,7 +19,8 @@ from typing import Any, NamedTuple
 
 from jaxmhe.storage.atomic import PathLike
 
-NEWEST_FORMAT = 5
+NEWEST_FORMAT = 6
+ESTIMATOR_FORMAT = 6
 SEASON_FORMAT = 5
 STATE_SPACE_FORMAT = 3
 STATE_SPACE_KIND = "state-space"
@@ -88,7 +90,7 @@ def read_description(path: PathLike) -> Description:
     """Read a model file, and check its format and its entries."""
     try:
         with Path(path).open("rb") as stream:
-            content = json.loads(stream.read(_MAX_BYTES))
+            content = json.loads(stream.read(_MAX_BYTES), parse_int=_whole_number)
     except OSError as error:
         raise ValueError(f"Cannot read the model file {path}: {error.strerror}.") from None
     except (ValueError, RecursionError) as error:
@@ -103,11 +105,14 @@ def read_description(path: PathLike) -> Description:
         )
 
     with as_damaged_model_file(path):
+        of_model = dict(content)
+        if version >= ESTIMATOR_FORMAT and "estimator" in content:
+            _check_estimator(of_model.pop("estimator"))
         if version >= STATE_SPACE_FORMAT and content.keys() & {"kind", "process", "sensor"}:
-            _check_state_space_entries(content)
+            _check_state_space_entries(of_model)
             output = OutputForm()  # such a model takes its angles as they are
         else:
-            _check_armax_entries(content, version)
+            _check_armax_entries(of_model, version)
             output = _read_output_form(content)
         return Description(path, content, _read_source(content.get("source", {})), output)
 
@@ -143,6 +148,18 @@ def as_damaged_model_file(path: PathLike) -> Iterator[None]:
     except (KeyError, TypeError, ValueError) as error:
         cause = f"it has no entry {error}." if isinstance(error, KeyError) else error
         raise ValueError(f"The model file {path} is damaged: {cause} Correct it, or fit it again.") from None
+
+
+def _whole_number(text: str) -> int | float:
+    """One that is too long for an array is read as a float, which may be infinite."""
+    return int(text) if len(text) < 19 else float(text)
+
+
+def _check_estimator(entry: object) -> None:
+    if not isinstance(entry, dict) or not isinstance(entry.get("method"), str):
+        raise ValueError('"estimator" needs a "method", such as "influence".')
+    if not isinstance(entry.get("settled", False), bool):
+        raise ValueError('"settled" must be true or false.')
 
 
 def _without_defaults(**entries: object) -> JsonObject:

@@ -7,6 +7,7 @@ import warnings
 import numpy as np
 from jaxtyping import Array
 
+from jaxmhe.estimators.base import Estimator
 from jaxmhe.models.armax import ARMAX
 from jaxmhe.models.multivariate import MultivariateT
 from jaxmhe.models.noise import Gaussian, StudentT
@@ -14,8 +15,10 @@ from jaxmhe.models.noise_lists import AnyNoise, Noises, has_joint
 from jaxmhe.models.protocol import require_model
 from jaxmhe.models.season import Season
 from jaxmhe.models.state_space import StateSpace
+from jaxmhe.storage import estimators
 from jaxmhe.storage.atomic import PathLike, replacing
 from jaxmhe.storage.description import (
+    ESTIMATOR_FORMAT,
     JOINT_FAMILY,
     SEASON_FORMAT,
     STATE_SPACE_FORMAT,
@@ -30,14 +33,37 @@ from jaxmhe.storage.description import (
 )
 
 
-def save(path: PathLike, model: ARMAX | StateSpace) -> None:
+def save(path: PathLike, model: ARMAX | StateSpace | Estimator) -> None:
     """Write a model as JSON, with every digit.
 
     Args:
         path: The file, which is replaced only once the new one is complete.
-        model: One `ARMAX` or `StateSpace` model.
+        model: One `ARMAX` or `StateSpace` model; or one of the library's estimators, whose tuning is stored too.
     """
-    write_model(path, model, None, OutputForm())
+    if isinstance(model, Estimator):
+        write_model(path, model.model, None, OutputForm(), estimators.entry_of(model))
+    else:
+        write_model(path, model, None, OutputForm())
+
+
+def load_estimator(path: PathLike) -> Estimator:
+    """Read the estimator of a model file, which `jaxmhe fit` chose or `save` was given.
+
+    Args:
+        path: The file.
+
+    Returns:
+        The estimator, with its model and its tuning.
+
+    Raises:
+        ValueError: As `load` does, and if the file holds only a model.
+    """
+    description = _read_plain(path)
+    if "estimator" not in description.content:
+        raise ValueError(f"{path} holds a model and no estimator. Build one, as in KalmanFilter(jaxmhe.load(path)).")
+    model = build_model(description)
+    with as_damaged_model_file(path):
+        return estimators.built(description.content["estimator"], model)
 
 
 def load(path: PathLike) -> ARMAX | StateSpace:
@@ -54,16 +80,26 @@ def load(path: PathLike) -> ARMAX | StateSpace:
     Raises:
         ValueError: If the file is missing, damaged, or of a newer format.
     """
+    return build_model(_read_plain(path))
+
+
+def _read_plain(path: PathLike) -> Description:
     description = read_description(path)
     output = description.output
     if output != OutputForm():
         expression = "np.log(y)" if output.log else f"np.unwrap(y, period={output.wrap:g})"
-        warnings.warn(f"The model in {path} describes {expression}, so give it that and not y.", stacklevel=2)
-    return build_model(description)
+        warnings.warn(f"The model in {path} describes {expression}, so give it that and not y.", stacklevel=3)
+    return description
 
 
-def write_model(path: PathLike, model: ARMAX | StateSpace, source: Source | None, output: OutputForm) -> None:
-    """Write a model, together with how its log was read and what it describes."""
+def write_model(
+    path: PathLike,
+    model: ARMAX | StateSpace,
+    source: Source | None,
+    output: OutputForm,
+    estimator: JsonObject | None = None,
+) -> None:
+    """Write a model, together with how its log was read, what it describes and which estimator suits it."""
     if require_model(model).code_digest:
         raise ValueError(
             "A model that holds code has no model file. Keep the code that builds it, and store its numbers with "
@@ -85,6 +121,9 @@ def write_model(path: PathLike, model: ARMAX | StateSpace, source: Source | None
     except ValueError as error:  # a model made under jit has not been checked yet
         raise ValueError(f"This model could not be loaded again, so it is not saved: {error}") from None
 
+    if estimator is not None:
+        version = ESTIMATOR_FORMAT
+        context["estimator"] = estimator
     content = {"format": version} | entries | context
     lines = [f"  {json.dumps(key)}: {json.dumps(value, ensure_ascii=False)}" for key, value in content.items()]
     text = "{\n" + ",\n".join(lines) + "\n}\n"  # one entry to a line, where an indent would give one number

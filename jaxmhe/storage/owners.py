@@ -57,23 +57,30 @@ def fingerprint(value: object) -> str:
     return hashlib.sha256(b"".join(_tokens(value))).hexdigest()
 
 
+def fingerprint_but_for_noise(value: object) -> str:
+    """The same, with no regard to the family, the ν or the σ of any noise."""
+    return hashlib.sha256(b"".join(_tokens(value, skipped=(StudentT, Gaussian, MultivariateT)))).hexdigest()
+
+
 def has_opaque_part(value: object) -> bool:
     """Tell whether a value holds a function, or another object that its fingerprint cannot see into."""
     return _OPAQUE in _tokens(value)
 
 
-def _tokens(value: object) -> Iterator[bytes]:
+def _tokens(value: object, skipped: tuple[type, ...] = ()) -> Iterator[bytes]:
+    if isinstance(value, skipped):
+        return
     if isinstance(value, UserFunction):
         yield _OPAQUE
         yield from _tokens(jax.tree.leaves(value))
     elif dataclasses.is_dataclass(value):
-        yield from _tokens(_described(value))
+        yield from _tokens(_described(value), skipped)
     elif isinstance(value, Mapping):
-        yield from _tokens(sorted(value.items()))
+        yield from _tokens(sorted(value.items()), skipped)
     elif isinstance(value, list | tuple):
         yield b"["
         for item in value:
-            yield from _tokens(item)
+            yield from _tokens(item, skipped)
         yield b"]"
     elif isinstance(value, jax.Array | np.ndarray):
         numbers = np.asarray(as_numbers(value), "<f8")

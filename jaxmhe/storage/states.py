@@ -5,7 +5,12 @@
 3. A `StateSpaceMHE`'s window as it was measured, and how the functions that an estimator holds behave.
 4. Also the noise that went unseen in gaps, and what a state-space estimator keeps for its error bars and its recovery.
 5. Also the next sample's place in the model's season.
+6. Also the command's place in its stream, as JSON.
 """
+
+import json
+from functools import lru_cache
+from typing import Any, BinaryIO
 
 import jax
 import jax.numpy as jnp
@@ -19,11 +24,13 @@ from jaxmhe.estimators.base import Estimator, algorithm_of, require_estimator
 from jaxmhe.estimators.live import State
 from jaxmhe.estimators.sample import Sample
 from jaxmhe.storage import additions, archives, owners, state_formats
-from jaxmhe.storage.atomic import PathLike
+from jaxmhe.storage.atomic import PathLike, replacing
+from jaxmhe.storage.description import JsonObject
 
 _KIND = "saved state"
 _BEHAVIOUR = "behaviour"
 _SAMPLE = "sample"
+_STREAM = "stream"
 # A made-up record, in units of σ about the operating point. It is part of format 3.
 _PROBE_Y = (0.3, -0.8, 1.7, 0.1, -3.9, 9.0, -0.4, -27.0, 2.3, 160.0, -1.1, -2500.0)
 
@@ -39,34 +46,51 @@ def save_state(path: PathLike, estimator: Estimator, state: State) -> None:
         estimator: The estimator whose state it is.
         state: What `init`, `catch_up`, `step`, `update` or `advance` returned.
     """
+    with replacing(path) as file:
+        write_state(file, estimator, state, None)
+
+
+def write_state(file: BinaryIO, estimator: Estimator, state: State, stream: JsonObject | None) -> None:
     algorithm = algorithm_of(require_estimator(estimator))
     season = estimator.model.season
     state, sample = seasonal.split(season, state)
     memory = live.memory_of(algorithm, state)
     is_opaque = owners.has_opaque_part(estimator)
-    version = 5 if season is not None else 4 if _needs_additions(memory) else 3 if is_opaque else 2
-    arrays = _to_arrays(memory, version)
+    if stream is not None or season is not None:
+        version = 5 if stream is None else 6
+    else:
+        version = 4 if _needs_additions(memory) else 3 if is_opaque else 2
+    arrays = _to_arrays(memory, min(version, 4))
     if is_opaque:
         arrays = arrays | {_BEHAVIOUR: _behaviour(algorithm, state)}
-    if season is not None:
+    if version >= 5:
         arrays = arrays | {_SAMPLE: np.int32(sample)}
+    if stream is not None:
+        arrays = arrays | {_STREAM: np.frombuffer(json.dumps(stream).encode(), np.uint8)}
     scales = [name for name in arrays if state_formats.is_scale(name)]
     if version == 2 and all((np.asarray(arrays[name]) == 1).all() for name in scales):
         version = 1
         arrays = {name: array for name, array in arrays.items() if name not in scales}
-    archives.write(path, _KIND, version, owners.fingerprint(estimator), arrays)
+    kin = owners.fingerprint_but_for_noise(estimator)
+    archives.write_to(file, _KIND, version, owners.fingerprint(estimator), arrays, kin)
 
 
-def load_state(path: PathLike, estimator: Estimator) -> State:
+def load_state(path: PathLike, estimator: Estimator, *, retuned: bool = False) -> State:
     """Read a live state.
 
     Args:
         path: A file that `save_state` wrote.
         estimator: An estimator equal to the one that it was written for. Any other is refused.
+        retuned: Whether the ν and σ of its noises may differ from that one's.
 
     Returns:
         The state, from which `step` carries on.
     """
+    return read_state(path, estimator, retuned, "retuned=True")[0]
+
+
+def read_state(path: PathLike, estimator: Estimator, retuned: bool, flag: str) -> tuple[State, JsonObject | None]:
+    """Give the state, and any place in a stream. `flag` is how the user would ask for `retuned`."""
     algorithm = algorithm_of(require_estimator(estimator))
     like = live.layout(algorithm, algorithm.model.dtype).like
     shapes = {version: _shapes(like, version) for version in (2, 3, 4)}
@@ -77,15 +101,21 @@ def load_state(path: PathLike, estimator: Estimator) -> State:
         3: shapes[3] | behaviour,
         4: shapes[4] | behaviour,
         5: shapes[4] | behaviour | {_SAMPLE: ()},
+        6: shapes[4] | behaviour | {_SAMPLE: (), _STREAM: None},
     }
-    stored = archives.read_with_format(path, _KIND, formats, owners.fingerprint(estimator))
+    kin = owners.fingerprint_but_for_noise(estimator) if retuned else None
+    stored = archives.read_with_format(path, _KIND, formats, owners.fingerprint(estimator), kin)
     if stored is None:
         raise ValueError(
             f"The state in {path} was saved for another model, estimator, setting or precision. Build the estimator "
             "as it was, or start afresh with init()."
+            + ("" if retuned else f" If only ν or σ has changed, give {flag}.")
         )
     version, arrays = stored
     stored_behaviour = arrays.pop(_BEHAVIOUR, None)
+    stream = json.loads(arrays.pop(_STREAM).tobytes()) if _STREAM in arrays else None
+    if retuned and algorithm.is_users_code:  # what it does depends on its noise
+        stored_behaviour = None
     dtype = np.result_type(*(array.dtype for array in arrays.values() if array.dtype.kind == "f"))
     sample = arrays.pop(_SAMPLE, 0)
     version = min(max(version, 2), 4)  # the scales that format 1 leaves out are 1
@@ -96,7 +126,7 @@ def load_state(path: PathLike, estimator: Estimator) -> State:
             f"The state in {path} was saved for another estimator: one of the functions that this one holds gives "
             "other results. Build the estimator as it was, or start afresh with init()."
         )
-    return seasonal.joined(estimator.model.season, state, sample)
+    return seasonal.joined(estimator.model.season, state, sample), stream
 
 
 _needs_additions = trees.compiled(additions.are_needed)
@@ -114,7 +144,13 @@ def _to_ordered_arrays(memory: PyTree, version: int) -> list[Array]:
 
 
 def _to_arrays(memory: PyTree, version: int) -> dict[str, Array]:
-    return dict(zip(_shapes(trees.shapes(memory), version), _to_ordered_arrays(memory, version), strict=True))
+    leaves, structure = jax.tree.flatten(trees.shapes(memory))
+    return dict(zip(_names(structure, tuple(leaves), version), _to_ordered_arrays(memory, version), strict=True))
+
+
+@lru_cache(16)  # a live filter saves after each row
+def _names(structure: Any, leaves: tuple[jax.ShapeDtypeStruct, ...], version: int) -> list[str]:
+    return list(_shapes(structure.unflatten(leaves), version))
 
 
 def _shapes(like: PyTree, version: int) -> dict[str, tuple[int, ...]]:

@@ -49,7 +49,7 @@ def test_format_1_opens(encoding, tmp_path):
         (json.dumps(FORMAT_1)[:50], "damaged"),
         ("", "damaged"),
         ("[]", "not a jaxmhe model"),
-        (json.dumps(FORMAT_1 | {"format": 6}), "newer"),
+        (json.dumps(FORMAT_1 | {"format": 7}), "newer"),
         (json.dumps(FORMAT_1 | {"log": True}), "unknown entry"),
         (json.dumps(FORMAT_1 | {"format": 2, "wrap": "360"}), "positive period"),
         (json.dumps(FORMAT_1 | {"c": [1, 2]}), "unit circle"),
