@@ -1,7 +1,10 @@
 """Each peer and jaxmhe in turn, on Example 1 with N = 12. A contest first checks that the two agree."""
 
+import shutil
+import tempfile
 from collections.abc import Callable, Iterator
 from functools import partial
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +17,7 @@ import jaxmhe
 from experiments import models
 from experiments.benchmark.contests import ROUNDS, Contest, hold
 from experiments.benchmark.peers import Peers
+from experiments.compiled_header import CompiledHeader
 from experiments.timing import Job
 
 HORIZON = 12
@@ -94,7 +98,6 @@ def study() -> Iterator[Contest]:
 
 def live() -> Iterator[Contest]:
     samples = np.transpose(models.record(MODEL, 3000)).tolist()
-    negate = jax.jit(lambda x: -x)
 
     def theirs() -> float:
         kalman = PEERS.filterpy_filter()
@@ -117,12 +120,16 @@ def live() -> Iterator[Contest]:
         return outputs[-1]
 
     assert_allclose(ours(jaxmhe.KalmanFilter(MODEL, 1.0)), theirs(), atol=1e-7)
-    yield Contest("one live IF step, result read", "FilterPy", 2, theirs, ours, len(samples), len(samples))
+    yield Contest("one live IF step, result read", "FilterPy", 1, theirs, ours, len(samples), len(samples))
 
-    def empty() -> float:
-        return sum(float(np.asarray(negate(sample))[0]) for sample in np.array(samples))
-
-    yield Contest("the limit: an empty JAX call", "FilterPy", None, theirs, empty, len(samples), len(samples))
+    if shutil.which("gcc"):
+        passes = 1000
+        y, u = np.transpose(samples)
+        with tempfile.TemporaryDirectory() as folder:
+            program = CompiledHeader(Path(folder), INFLUENCE)
+            assert_allclose(program.filter(y, u)[-1], ours(), atol=1e-7)
+            in_c = partial(program.filter, y, u, passes)
+            yield Contest("one IF step in C", "FilterPy", 200, theirs, in_c, len(samples), passes * len(samples))
 
 
 def particles() -> Iterator[Contest]:
