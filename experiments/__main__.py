@@ -11,6 +11,7 @@ from experiments import (
     faults,
     gaps,
     global_minimum,
+    health,
     learned_scales,
     learning,
     loss_surface,
@@ -24,5 +25,5 @@ from experiments.tracking import __main__ as tracking
 FROM_THE_PAPER = (example1, example2, example3, divergence, exact_map, newton_steps, changing_plant)
 BEYOND_THE_PAPER = (global_minimum, gaps, coverage, learning, loss_surface, learned_scales, faults, cleaning, tracking)
 
-for experiment in FROM_THE_PAPER + BEYOND_THE_PAPER + (nonlinear, identification):
+for experiment in FROM_THE_PAPER + BEYOND_THE_PAPER + (nonlinear, identification, health):
     experiment.main()
