@@ -106,7 +106,7 @@ def _clean(
     "jaxmhe filter log.csv --y level --u valve --time stamp --out estimate.csv --plot estimate.png",
     "jaxmhe filter log.csv --model model.json --method exact --horizon 8",
     "jaxmhe filter log.csv --model plant.json --y inlet --y outlet --u heater --bound 1=0: --states",
-    "tail -n +1 -f log.csv | jaxmhe filter - --model model.json --follow",
+    "tail -n +1 -f log.csv | jaxmhe filter - --model model.json --follow --state filter.state",
 )
 def _filter(
     *,
@@ -120,6 +120,9 @@ def _filter(
     plot: PlotFile = None,
     states: Annotated[bool, Option("--states", help="Also write the states, as x1, x2, ...")] = False,
     std: Annotated[bool, Option("--std", help="Also write the estimate's standard error, as std.")] = False,
+    misfit: Annotated[
+        bool, Option("--misfit", help="Mark where the model no longer fits. --follow always does.")
+    ] = False,
     scale: Annotated[
         list[str] | None,
         Option(metavar="COLUMN", help="Each sample's accuracy, as a factor on σ; once, or for each --y."),
@@ -127,6 +130,7 @@ def _filter(
     settled: Annotated[bool, Option("--settled", help="Start from the first sample, not the operating point.")] = False,
     follow: Annotated[bool, Option("--follow", help="Answer each row as it arrives. It needs --model.")] = False,
     state: Annotated[Path | None, Option(metavar="FILE", help="With --follow, keep the state here and resume.")] = None,
+    retuned: Annotated[bool, Option("--retuned", help="Resume from a --state although ν or σ has changed.")] = False,
     bound: StateBounds = None,
     x0: FirstState = None,
     tuning: Tuning,
@@ -160,6 +164,22 @@ def _forecast(
     fit_options: FitOptions,
 ) -> None:
     """Forecast the samples after a log, with intervals. CSV goes to standard output."""
+
+
+@_command("jaxmhe export model.json --out tank.h", "jaxmhe export model.json --method exact --out filter.jax")
+def _export(
+    *,
+    file: Annotated[Path | None, Argument(metavar="MODEL", help="The model file.")] = None,
+    target: Annotated[Path | None, Argument(metavar="[FILE]", help="The same as --out.")] = None,
+    model: Annotated[Path | None, Option(metavar="FILE", help="The same as MODEL.")] = None,
+    out: Annotated[Path | None, Option(metavar="FILE", help="NAME.h for C, or NAME.jax for JAX.")] = None,
+    method: Annotated[
+        Method | None, Option(metavar="NAME", help=f"One of {', '.join(Method)}. By default the model file decides.")
+    ] = None,
+    bound: StateBounds = None,
+    tuning: Tuning,
+) -> None:
+    """Write a model's estimator as a C header, or as programs that JAX alone can run."""
 
 
 @_command("jaxmhe compare log.csv --y level --u valve --plot methods.png")

@@ -10,8 +10,7 @@ from jaxmhe.display.printing import printable
 
 def say(text: str) -> None:
     """Print a message on standard error. It may quote a user's file, so it gets no markup and no control characters."""
-    escaped = "".join(_escaped(character) for character in printable(text, sys.stderr))
-    print(escaped, file=sys.stderr, flush=True)
+    print(escaped(printable(text, sys.stderr)), file=sys.stderr, flush=True)
 
 
 def spinner(label: str) -> AbstractContextManager[object]:
@@ -33,16 +32,11 @@ def print_table(title: str, header: Sequence[str], rows: Sequence[Sequence[str]]
     number_columns = [Column(printable(heading), justify="right") for heading in header[1:]]
     table = Table(name_column, *number_columns, box=box.SIMPLE_HEAD, show_edge=False)
     for row in rows:
-        table.add_row(*(_plain(cell) for cell in row))
-    print(_plain(title))
+        table.add_row(*(escaped(printable(cell)) for cell in row))
+    print(escaped(printable(title)))
     Console(markup=False, highlight=False, emoji=False).print(table)
 
 
-def _plain(text: str) -> str:
-    return "".join(map(_escaped, printable(text)))
-
-
-def _escaped(character: str) -> str:
-    if character.isprintable() or character == "\n":
-        return character
-    return repr(character)[1:-1]
+def escaped(text: str) -> str:
+    """Spell out the control characters, but for the line ends."""
+    return "".join(each if each.isprintable() or each == "\n" else repr(each)[1:-1] for each in text)

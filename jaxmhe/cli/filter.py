@@ -7,14 +7,16 @@ from functools import partial
 from pathlib import Path
 
 import jaxmhe
-from jaxmhe.cli import filter_columns, outputs, state_space
+from jaxmhe.cli import filter_columns, health, outputs, state_space
 from jaxmhe.cli.console import spinner
 from jaxmhe.cli.filter_armax import filter_armax
 from jaxmhe.cli.filter_columns import ExtraColumns
-from jaxmhe.cli.follow import LiveFilter, check_stream_flags, follow_stream
+from jaxmhe.cli.follow import check_stream_flags, follow_stream
+from jaxmhe.cli.live_filter import Choice, LiveFilter
 from jaxmhe.cli.model_file import read_log_and_model, read_model
 from jaxmhe.cli.options import FitOptions, LogOptions, Method, Tuning
 from jaxmhe.cli.reading import LoadedLog
+from jaxmhe.cli.state_file import StateFile
 from jaxmhe.cli.state_space import StateSpaceSetup
 
 
@@ -26,10 +28,12 @@ def run(
     plot: Path | None,
     states: bool,
     std: bool,
+    misfit: bool,
     scale: list[str] | None,
     settled: bool,
     follow: bool,
     state: Path | None,
+    retuned: bool,
     bound: list[str] | None,
     x0: str | None,
     tuning: Tuning,
@@ -37,14 +41,18 @@ def run(
 ) -> None:
     outputs.check_names({"--out": out, "--plot": plot, "--state": state}, log_options.file, model)
     extra = ExtraColumns(states, std)
+    if retuned and state is None:
+        raise ValueError("--retuned lets a --state outlast a change of ν or σ, so it needs one.")
     if follow:
         if model is None or out is not None or plot is not None:
             raise ValueError("--follow needs --model, and writes to standard output: it takes no --out or --plot.")
         stored, log_options = read_model(model, log_options, fit_options)
         check_stream_flags(log_options)
         setup = state_space.setup_of(stored, bound, x0)
-        live = LiveFilter(stored, setup, method, tuning, settled, state)
-        follow_stream(live, log_options, stored.source.sample_time, scale, extra)
+        choice = Choice.of(stored, setup, method, tuning, settled)
+        file = StateFile(state, choice.estimator, retuned)
+        live = LiveFilter(choice, stored, setup, tuning, log_options, extra, file.progress)
+        follow_stream(live, file, log_options, stored.source.sample_time, scale)
         return
     if state is not None:
         raise ValueError("--state keeps a live filter's state, so it needs --follow.")
@@ -53,13 +61,17 @@ def run(
     loaded, stored, _ = given
     setup = given.state_space(fit_options, bound, x0)
     if setup is not None:
+        subject = setup.model
         estimate = _filter_state_space(setup, loaded, method, tuning, settled)
         columns = filter_columns.of_state_space(estimate, loaded.measured, loaded.log.y_names, loaded.units, extra)
     else:
-        loaded, estimate = filter_armax(loaded, stored, method, tuning, fit_options, settled)
+        loaded, subject, estimate, is_remembered = filter_armax(loaded, stored, method, tuning, fit_options, settled)
         # A method that the log chose must not move the columns that a script counts on.
         states_first = model is None and method is None
         columns = filter_columns.of_armax_log(estimate, loaded.measured, loaded.units, extra, states_first)
+        columns = filter_columns.own_last(columns) if is_remembered else columns
+    if misfit:
+        columns["misfit"] = health.of_log(subject, loaded.log).astype(int)
     outputs.write_table(columns, out, loaded.log.time_name, loaded.log.time)
     if plot is not None:
         drawn = estimate if setup is not None else _in_continuous_units(estimate, loaded)

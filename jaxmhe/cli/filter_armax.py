@@ -3,26 +3,32 @@
 from __future__ import annotations
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 import jaxmhe
 from jaxmhe import logs
-from jaxmhe.cli import armax_estimator, armax_model
+from jaxmhe.cli import advice, armax_estimator, armax_model
 from jaxmhe.cli.console import say, spinner
 from jaxmhe.cli.options import FitOptions, Method, Tuning
 from jaxmhe.cli.reading import LoadedLog
+from jaxmhe.cli.remembered import recalled
 from jaxmhe.screening.absurd import absurd
 from jaxmhe.screening.habits import find_habits
 from jaxmhe.screening.marks import Marks, hiding
 from jaxmhe.screening.precedents import explained
-from jaxmhe.screening.spikes import plain_spikes
 from jaxmhe.storage.description import Description
 
-_CHANCE_SPIKE_RATE = 1e-4  # a long log's noise alone looks like so many spikes
 _BIASING_SPIKE_RATE = 0.01
-_FIRST_SAMPLES = 3  # that show whether the start is poor
+
+
+class Filtered(NamedTuple):
+    loaded: LoadedLog  #: as the model sees it
+    model: jaxmhe.ARMAX
+    estimate: jaxmhe.Estimate
+    is_remembered: bool  #: whether the model file chose the method
 
 
 def filter_armax(
@@ -32,16 +38,12 @@ def filter_armax(
     tuning: Tuning,
     fit_options: FitOptions,
     settled: bool,
-) -> tuple[LoadedLog, jaxmhe.Estimate]:
-    """Filter a log. It returns the log as the model sees it, and the estimate.
-
-    With neither --model nor --method, the log decides the method and the start.
-    """
-    spikes = _screen_spikes(loaded.log.y)
+) -> Filtered:
+    """Filter a log. Without --method, the model file decides the method and the start, and without that the log."""
+    spikes = advice.screen_spikes(loaded.log.y)
     is_automatic = stored is None and method is None
-    if method is None:
-        method = _choose_method(spikes, tuning) if is_automatic else Method.INFLUENCE
-    uses_screen = is_automatic and method == Method.FAULT_TOLERANT
+    chosen = _choose_method(spikes, tuning) if is_automatic else method or Method.INFLUENCE
+    uses_screen = is_automatic and chosen == Method.FAULT_TOLERANT
 
     fitting_log = loaded.log
     if uses_screen and not fit_options.spikes:
@@ -49,16 +51,21 @@ def filter_armax(
     model = armax_model.load_or_fit(stored, fitting_log, fit_options)
     loaded = loaded.for_model(model)
     log = loaded.log
-    if log.scale is None:
-        estimator = armax_estimator.build(method, model, tuning, log)
+    known = recalled(stored, model, method, tuning)
+    if known is not None:
+        estimator, chosen, settled = known._replace(settled=settled or known.settled)
+        is_automatic = method is None
+        uses_screen = known.settled and chosen == Method.FAULT_TOLERANT
+    elif log.scale is None:
+        estimator = armax_estimator.build(chosen, model, tuning, log)
     else:
         from jaxmhe.cli import scales
 
         if stored is None:
             model = scales.refit_noise(model, fitting_log)
-        estimator = scales.build_estimator(method, model, tuning, log)
+        estimator = scales.build_estimator(chosen, model, tuning, log)
     fitted_with_spikes = stored is None and not (fit_options.spikes or uses_screen)
-    _advise_on_estimator(estimator, method, tuning, spikes, fitted_with_spikes)
+    _advise_on_estimator(estimator, chosen, tuning, spikes, fitted_with_spikes)
 
     first_sound = int((np.isfinite(log.y) & ~spikes).argmax())
     # A causal filter has nothing to judge its first samples by, but the screen has seen what follows.
@@ -74,32 +81,25 @@ def filter_armax(
 
     with spinner("Filtering"):
         estimate = filter_log(settled)
-    if method == Method.INFLUENCE:
-        saturated = _saturated(model, estimate, log)
-        if is_automatic and not settled and _starts_saturated(saturated):
+    if chosen == Method.INFLUENCE:
+        saturated = advice.saturated(model, estimate.residual, log.scale)
+        if is_automatic and not settled and advice.starts_saturated(saturated):
             say("The log starts far from its operating point, so the filter starts from the first sample.")
             settled = True
             estimate = filter_log(settled)
-            saturated = _saturated(model, estimate, log)
-        _warn_if_saturated(saturated, settled)
+            saturated = advice.saturated(model, estimate.residual, log.scale)
+        if not advice.warn_of_saturation(saturated) and not settled:
+            advice.warn_of_start(saturated)
     if isinstance(estimate, jaxmhe.FaultEstimate) and None in tuning.fault_settings:  # it learns from the log anyway
         estimate = _with_habits(estimate, log.y)
-    _warn_if_unconverged(estimate, method)
-    return loaded, estimate
+    advice.warn_if_unconverged(estimate.converged, chosen)
+    return Filtered(loaded, model, estimate, known is not None and method is None)
 
 
 def _settled_at(sample: int, model: jaxmhe.ARMAX, log: logs.Log) -> ArrayLike:
     from jaxmhe.models import seasons
 
     return model.settled_state(np.asarray(seasons.taken_off(model, log.y, log.u))[sample], log.u[sample])
-
-
-def _screen_spikes(y: np.ndarray) -> Marks:
-    """Mark the plain spikes, or none if there are no more than chance gives."""
-    spikes = plain_spikes(y)
-    if spikes.mean() > _CHANCE_SPIKE_RATE or absurd(y).any():
-        return spikes
-    return np.zeros_like(spikes)
 
 
 def _choose_method(spikes: Marks, tuning: Tuning) -> Method:
@@ -114,19 +114,15 @@ def _choose_method(spikes: Marks, tuning: Tuning) -> Method:
 
 
 def _announce(method: Method, reason: str) -> Method:
-    advice = " With a whole file, `jaxmhe clean` does better." if method == Method.FAULT_TOLERANT else ""
-    say(f"Using --method {method}, since {reason}.{advice}")
+    hint = " With a whole file, `jaxmhe clean` does better." if method == Method.FAULT_TOLERANT else ""
+    say(f"Using --method {method}, since {reason}.{hint}")
     return method
 
 
 def _advise_on_estimator(
-    estimator: jaxmhe.Estimator, method: Method, tuning: Tuning, spikes: Marks, fitted_with_spikes: bool
+    estimator: jaxmhe.Estimator, method: str, tuning: Tuning, spikes: Marks, fitted_with_spikes: bool
 ) -> None:
-    if spikes.any() and method != Method.FAULT_TOLERANT:
-        say(
-            f"This log has {spikes.sum():,} plain spike(s), and the {method} estimate will repeat each a sample later. "
-            "Use `jaxmhe clean`, or --method fault-tolerant."
-        )
+    advice.warn_of_spikes(spikes, method)
     if fitted_with_spikes and getattr(estimator, "spike_rate", 0) > _BIASING_SPIKE_RATE:
         say("Spikes this frequent can bias the fitted model. Add --spikes to keep them out of the fit.")
     horizon = getattr(estimator, "horizon", None)
@@ -158,41 +154,3 @@ def _with_habits(estimate: jaxmhe.FaultEstimate, y: np.ndarray) -> jaxmhe.FaultE
         spike_probability=np.where(is_true, 0, estimate.spike_probability),
         previous_spike_probability=np.where(np.r_[False, is_true[:-1]], 0, estimate.previous_spike_probability),
     )
-
-
-def _saturated(model: jaxmhe.ARMAX, estimate: jaxmhe.Estimate, log: logs.Log) -> Marks:
-    """For each measurement, whether it is well past the peak of ψ, where the model's noise puts under 5% of them."""
-    residuals = np.asarray(estimate.residual)
-    if log.scale is not None:
-        residuals = residuals / log.scale
-    sizes = np.abs(residuals[~np.isnan(residuals)])
-    nu = float(model.noise.nu)
-    if np.isinf(nu):
-        return np.zeros(len(sizes), bool)
-    from scipy.special import stdtrit
-
-    return sizes > float(model.noise.sigma) * max(nu**0.5, stdtrit(nu, 0.975))
-
-
-def _starts_saturated(saturated: Marks) -> bool:
-    return bool(saturated[:_FIRST_SAMPLES].mean() > 0.5)
-
-
-def _warn_if_saturated(saturated: Marks, settled: bool) -> None:
-    if saturated.mean() > 0.5:
-        say(
-            f"Warning: {saturated.mean():.0%} of the residuals are saturated, so the influence estimate ignores them. "
-            "Use --method exact; if the start is far from the operating point, add --settled; or fit the model again."
-        )
-    elif _starts_saturated(saturated) and not settled:
-        say(
-            "Warning: the first residuals are mostly saturated, so the first estimates are poor. "
-            "Add --settled to start from the first sample, or use --method exact."
-        )
-
-
-def _warn_if_unconverged(estimate: jaxmhe.Estimate, method: Method) -> None:
-    failed = ~np.asarray(estimate.converged)
-    if failed.any():
-        remedy = "Try a longer --horizon, or a --prior." if method == Method.EXACT else "Check the model and the gaps."
-        say(f"Warning: {failed.sum()} of {len(failed)} windows did not converge. {remedy}")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -81,6 +82,15 @@ def of_armax_row(
     columns = _output_columns(estimate, measured, units)
     columns |= {name: getattr(estimate, name) for name in names}
     return columns | _state_columns(estimate, extra) | _std_column(estimate, units, extra)
+
+
+def own_last(columns: dict[str, ArrayLike]) -> dict[str, ArrayLike]:
+    """Move a method's own columns behind those that every method has, so that a script finds these in their places."""
+
+    def is_own(name: str) -> bool:
+        return name not in ("measured", "estimate", "prediction", "residual", "std") and not re.fullmatch(r"x\d+", name)
+
+    return {name: columns[name] for name in sorted(columns, key=is_own)}
 
 
 def _output_columns(estimate: jaxmhe.Estimate, measured: ArrayLike, units: OutputUnits) -> dict[str, ArrayLike]:

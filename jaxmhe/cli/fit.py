@@ -10,12 +10,13 @@ import numpy as np
 
 import jaxmhe
 from jaxmhe import logs
-from jaxmhe.cli import armax_model, fitting, outputs, reading, seasons, state_space_model
+from jaxmhe.cli import advice, armax_model, fitting, outputs, reading, remembered, seasons, state_space_model
 from jaxmhe.cli.console import say
 from jaxmhe.cli.options import FitOptions, LogOptions
 from jaxmhe.cli.reading import LoadedLog
 from jaxmhe.display.printing import printable
 from jaxmhe.logs.log import matches_sample_time
+from jaxmhe.screening.marks import hiding
 from jaxmhe.storage.description import OutputForm
 
 
@@ -32,7 +33,7 @@ def run(
     if is_state_space:
         result = state_space_model.fit(records, log_options.periods, fit_options)
     else:
-        result = armax_model.fit(records, fit_options)
+        result = armax_model.fit(records if fit_options.spikes else _without_spikes(records), fit_options)
 
     if out is not None:
         _save(out, result.model, records, log_options)
@@ -62,7 +63,19 @@ def _save(path: Path, model: jaxmhe.ARMAX | jaxmhe.StateSpace, records: list[log
     if model.is_innovation_form and (period := options.periods[0]):
         level = float(np.nanmedian(records[0].y))
         source = source._replace(level=level if abs(level - float(model.y_offset)) > period else None)
-    write_model(path, model, source, reading.output_form(options) if model.is_innovation_form else OutputForm())
+    if not isinstance(model, jaxmhe.ARMAX):
+        write_model(path, model, source, OutputForm())
+        return
+    spikiest = max(records, key=lambda log: advice.screen_spikes(log.y).sum())
+    entry = remembered.entry_for(model, spikiest, bool(advice.screen_spikes(spikiest.y).any()))
+    write_model(path, model, source, reading.output_form(options), entry)
+
+
+def _without_spikes(records: list[logs.Log]) -> list[logs.Log]:
+    marks = [advice.screen_spikes(log.y) for log in records]
+    if count := sum(own.sum() for own in marks):
+        say(f"{count:,} plain spike(s) are left out of the fit.")
+    return [dataclasses.replace(log, y=hiding(log.y, own)) for log, own in zip(records, marks, strict=True)]
 
 
 def _read_records(options: LogOptions, further_files: list[str]) -> list[LoadedLog]:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxmhe import logs
-from jaxmhe.cli.console import say
+from jaxmhe.cli.console import escaped, say
 from jaxmhe.cli.reading import LoadedLog
 from jaxmhe.storage.atomic import replacing
 
@@ -78,9 +78,13 @@ def write_frame(frame: pd.DataFrame, out: Path) -> None:
 def saving_figure(path: Path, width: float, height: float) -> Iterator[Figure]:
     """Yield a new figure, and save it when the block ends."""
     from matplotlib.figure import Figure
+    from matplotlib.text import Text
 
     figure = Figure(figsize=(width, height), layout="constrained")
     yield figure
+    for text in figure.findobj(Text):  # a control character in a column's name would spoil an SVG
+        if isinstance(text, Text) and text.get_text() != escaped(text.get_text()):
+            text.set_text(escaped(text.get_text()))
     with replacing(path, rescue=True) as stream:
         figure.savefig(stream, format=_plot_format(path), dpi=130)
     say(f"Saved the plot to {path}.")

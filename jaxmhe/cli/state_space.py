@@ -14,6 +14,7 @@ from jaxmhe.cli import fitting, state_space_model
 from jaxmhe.cli.console import say
 from jaxmhe.cli.options import FitOptions, LogOptions, Method, Tuning, parse_interval
 from jaxmhe.cli.reading import LoadedLog
+from jaxmhe.cli.remembered import recalled
 from jaxmhe.logs.log import matches_sample_time
 from jaxmhe.screening.marks import runs
 from jaxmhe.storage.description import Description
@@ -33,6 +34,7 @@ class StateSpaceSetup(NamedTuple):
     model: jaxmhe.StateSpace
     bounds: StateLimits | None
     x0: list[float] | None
+    stored: Description | None = None
 
     def estimator(self, method: Method | None, tuning: Tuning) -> jaxmhe.Estimator:
         """Build the estimator, by default the moving-horizon one."""
@@ -59,7 +61,8 @@ class StateSpaceSetup(NamedTuple):
             )
         if method == Method.KALMAN and self.bounds is not None:
             raise ValueError("The Kalman filter cannot keep to --bound. Use --method exact.")
-        return self.estimator(method, tuning)
+        known = recalled(self.stored, self.model, method, tuning, self.bounds)
+        return self.estimator(method, tuning) if known is None else known.estimator
 
     def first_state(
         self, y: np.ndarray, u: np.ndarray, tuning: Tuning, settled: bool = False
@@ -135,7 +138,7 @@ def setup_of(
 
     model = build_model(stored)
     assert isinstance(model, jaxmhe.StateSpace)
-    return StateSpaceSetup(model, bounds, x0)
+    return StateSpaceSetup(model, bounds, x0, stored)
 
 
 def fitted_setup(

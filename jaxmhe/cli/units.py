@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -53,6 +53,12 @@ class OutputUnits:
     def of_sensor(self, sensor: int) -> OutputUnits:
         """The units of one of several outputs."""
         return self
+
+    def memory(self) -> Any:
+        """What these units remember of a stream, as JSON."""
+
+    def restore(self, memory: Any) -> None:
+        """Carry on from what other units remembered."""
 
 
 class LogarithmUnits(OutputUnits):
@@ -130,6 +136,14 @@ class AngleUnits(OutputUnits):
         else:
             ax.set_ylabel(f"{ax.get_ylabel()}, unwrapped", parse_math=False)
 
+    def memory(self) -> Any:
+        return {"range": [int(self._negative), int(self._past_half_turn)], "turns": self._unwrapper.memory()}
+
+    def restore(self, memory: Any) -> None:
+        if isinstance(memory, dict):
+            self._negative, self._past_half_turn = memory["range"]
+            self._unwrapper.restore(memory["turns"])
+
     def _shortest(self, difference: np.ndarray) -> np.ndarray:
         """A difference of angles, taken the short way round."""
         return difference - self._period * np.rint(difference / self._period)
@@ -152,6 +166,13 @@ class SensorUnits(OutputUnits):
 
     def of_sensor(self, sensor: int) -> OutputUnits:
         return self._each[sensor]
+
+    def memory(self) -> Any:
+        return [units.memory() for units in self._each]
+
+    def restore(self, memory: Any) -> None:
+        for units, own in zip(self._each, memory or (), strict=False):
+            units.restore(own)
 
 
 def units_of(output: OutputForm) -> OutputUnits:

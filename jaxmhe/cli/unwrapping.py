@@ -4,7 +4,7 @@ import math
 import statistics
 from collections import deque
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 _VOTERS = 5  # measurements that vote on an angle's turn, so that a spike or two cannot add one
 _RATE_CHANGES = 15  # changes that show a steady rotation
@@ -52,6 +52,13 @@ class Unwrapper:
         shifted = [_UnwrappedAngle(sample, angle + shift) for sample, angle in self._recent]
         self._recent = deque(shifted, self._recent.maxlen)
         return shift
+
+    def memory(self) -> list[Any]:
+        return [self._samples, self._small_steps, list(self._recent)]
+
+    def restore(self, memory: list[Any]) -> None:
+        self._samples, self._small_steps, recent = memory
+        self._recent.extend(_UnwrappedAngle(*each) for each in recent)
 
     def _whole_turns(self, distance: float) -> float:
         return self.period * round(distance / self.period)

@@ -3,8 +3,8 @@
 import codecs
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import chain
-from typing import BinaryIO
+from itertools import chain, count
+from typing import BinaryIO, NamedTuple
 
 from jaxmhe.logs.columns import ColumnRequest, request_columns
 from jaxmhe.logs.dialect import AUTOMATIC, Dialect
@@ -53,21 +53,37 @@ def follow_request(
     stream: BinaryIO, request: ColumnRequest, dialect: Dialect, model_sample_time: float | None = None
 ) -> Iterator[Row]:
     """Do the work of `follow_rows`. The model's sample time serves if the dialect has none."""
-    if request.tag and not request.y:
-        raise ValueError("Choose the output's tag with --y.")
-    lines = map(request.escape_tag, _decode_lines(stream, dialect.encoding))
-    head = _read_head(lines, request, dialect)
-    delimiter, layout = find_text_layout(head, request, dialect)
-    reader = LineReader(delimiter, layout, request, dialect, model_sample_time)
+    opened = OpenStream(stream, request, dialect, model_sample_time)
+    for line in opened.lines:
+        yield from opened.rows(line)
 
-    pending_notes = layout.notes  # they go out with the first row
-    body = chain(head[layout.first_row - 1 :], lines)
-    for number, line in enumerate(body, layout.first_row):
-        for row in reader.read(number, line):
-            if pending_notes:
-                row = replace(row, note=" ".join([*pending_notes, row.note or ""]).strip())
-                pending_notes = []
-            yield row
+
+class Line(NamedTuple):
+    number: int
+    text: str
+
+
+class OpenStream:
+    """A stream whose columns have been found. Its `lines` are those from the first row of data on."""
+
+    def __init__(
+        self, stream: BinaryIO, request: ColumnRequest, dialect: Dialect, model_sample_time: float | None
+    ) -> None:
+        if request.tag and not request.y:
+            raise ValueError("Choose the output's tag with --y.")
+        lines = map(request.escape_tag, _decode_lines(stream, dialect.encoding))
+        head = _read_head(lines, request, dialect)
+        delimiter, layout = find_text_layout(head, request, dialect)
+        self.reader = LineReader(delimiter, layout, request, dialect, model_sample_time)
+        self.lines = map(Line, count(layout.first_row), chain(head[layout.first_row - 1 :], lines))
+        self._pending_notes = layout.notes  # they go out with the first row
+
+    def rows(self, line: Line) -> list[Row]:
+        rows = list(self.reader.read(*line))
+        if rows and self._pending_notes:
+            rows[0] = replace(rows[0], note=" ".join([*self._pending_notes, rows[0].note or ""]).strip())
+            self._pending_notes = []
+        return rows
 
 
 def _decode_lines(stream: BinaryIO, declared_encoding: str | None) -> Iterator[str]:

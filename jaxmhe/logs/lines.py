@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import compress
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -86,7 +88,7 @@ class LineReader:
             cells = self._row_filter.sample_cells(number, raw_cells)
         except ValueError as error:
             if self._is_long:  # the line may be of any tag, so it need not stand for a sample
-                yield self._skipped_row(str(error))
+                yield self.skipped_row(str(error))
             else:
                 yield self._bad_line_row(str(error), self._clock.assume_sample())
             return
@@ -94,9 +96,8 @@ class LineReader:
             return
 
         if self._is_long:
-            tag = joined_tag(cells[position] for position in self._positions.tag)
-            if fold(tag) != self._folded_names[0]:
-                yield from self._read_other_tag(number, cells, tag)
+            if not self._is_output(cells):
+                yield from self._read_other_tag(number, cells, self._tag(cells))
                 return
             self._awaits_output = False
 
@@ -106,18 +107,61 @@ class LineReader:
         else:
             yield self._read_sample(number, value_cells, time=None, notes=[])
 
+    def memory(self) -> dict[str, Any]:
+        """What another reader needs to carry on, as JSON."""
+        arrays = {"inputs": self._held_inputs.tolist(), "outputs": self._pending_outputs.tolist()}
+        return arrays | {"clock": self._clock.memory()}
+
+    def restore(self, memory: dict[str, Any]) -> None:
+        if len(memory["inputs"]) == len(self._held_inputs):  # a scale may have come or gone
+            self._held_inputs = np.array(memory["inputs"], float)
+        self._pending_outputs = np.array(memory["outputs"], float)
+        if self._positions.time:
+            self._clock.restore(memory["clock"])
+
+    @property
+    def has_stamps(self) -> bool:
+        """Whether any line so far had one."""
+        return self._clock.has_begun
+
+    def is_old(self, line: str) -> bool | None:
+        """Whether a line's stamp shows that it has been read before, or None if it has none to go by."""
+        cells = self._cells_with_stamp(line)
+        age = None if cells is None else self._clock.age_of(self._stamp(cells))
+        if cells is None or age is None:
+            return None
+        # In a long table, an input may follow the output of its own time.
+        return age > 0 if self._is_long and not self._is_output(cells) else age >= 0
+
+    def starts_over(self, line: str) -> bool:
+        """Forget the clock if it counts from a start, and this line is at that start again."""
+        cells = self._cells_with_stamp(line)
+        return cells is not None and self._clock.starts_over(self._stamp(cells))
+
+    def _cells_with_stamp(self, line: str) -> list[str] | None:
+        with suppress(ValueError):
+            _, raw_cells = next(split_lines([line], self._delimiter, 0))
+            return self._row_filter.sample_cells(0, raw_cells) if self._positions.time else None
+        return None
+
+    def _tag(self, cells: list[str]) -> str:
+        return joined_tag(cells[position] for position in self._positions.tag)
+
+    def _is_output(self, cells: list[str]) -> bool:
+        return fold(self._tag(cells)) == self._folded_names[0]
+
     def _read_stamped(self, number: int, value_cells: list[str], stamp: str) -> Iterator[Row]:
         """Place a line in time, and then read it."""
         self._last_output_stamp = stamp
         is_blank = all(cell.strip().lower() in self._missing for cell in value_cells[: self._outputs])
         if is_blank and not self._clock.is_sample_due(stamp, number):
             self._read_sample(number, value_cells, time=None, notes=[])  # an event may still set an input
-            yield self._skipped_row(f"Skipped row {number} as an event: it has no measurement, and no sample is due.")
+            yield self.skipped_row(f"Skipped row {number} as an event: it has no measurement, and no sample is due.")
             return
 
         placement = self._clock.place(stamp, number, is_blank)
         if placement.action == "skip":
-            yield self._skipped_row(placement.note, placement.time)
+            yield self.skipped_row(placement.note, placement.time)
             return
         if placement.action == "gap":
             yield self._bad_line_row(placement.note, placement.time)
@@ -173,21 +217,21 @@ class LineReader:
                 self._awaits_output = False
                 seen = listed(list(dict.fromkeys(self._tags_before_output)), numbered=False)
                 output = quoted(self._names[0])
-                yield self._skipped_row(f"No row has had the tag {output} yet. The tags so far are {seen}.")
+                yield self.skipped_row(f"No row has had the tag {output} yet. The tags so far are {seen}.")
         if fold(tag) not in self._folded_names:
             return
 
         may_report = bool(self._positions.time) and not self._has_reported_late_input
         if may_report and self._stamp(cells) == self._last_output_stamp:
             self._has_reported_late_input = True
-            yield self._skipped_row(
+            yield self.skipped_row(
                 f"Row {number} gives {quoted(tag)} after the output of the same time, so it counts from the next "
                 "sample. For the results of a whole file, send the other tags first."
             )
         try:
             self._store_value(number, cells[self._positions.values[0]], tag)
         except ValueError as error:
-            yield self._skipped_row(f"{error} The last value is held.")
+            yield self.skipped_row(f"{error} The last value is held.")
 
     def _store_value(self, number: int, cell: str, tag: str) -> None:
         """Keep an input for all samples that follow, or a further sensor's value for the next one."""
@@ -213,7 +257,7 @@ class LineReader:
     def _bad_line_row(self, problem: str | None, time: str | None) -> Row:
         return self._sample_row(math.nan, time, [f"{problem} The line was taken as a gap."])
 
-    def _skipped_row(self, note: str | None, time: str | None = None) -> Row:
+    def skipped_row(self, note: str | None, time: str | None = None) -> Row:
         return self._row(math.nan, time, note, skipped=True)
 
     def _row(self, y: Measurement, time: str | None, note: str | None, skipped: bool) -> Row:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxmhe.logs.limits import CHUNK_ROWS
 from jaxmhe.logs.timing.zones import offset_text
-from jaxmhe.storage.atomic import FileBusyError, replacing, require_folder
+from jaxmhe.storage.atomic import replacing, require_folder
 
 _NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
 # Where lists are separated by semicolons or tabs, a spreadsheet starts a new cell after those too.
@@ -36,13 +36,8 @@ def write_table(columns: Mapping[str, ArrayLike | pd.Series], path: Path | None)
     if path is None or str(path) == "-":
         write_output(chunks)
         return
-    try:
-        with replacing(path, rescue=True) as stream:
-            stream.writelines(chunks)
-    except (BrokenPipeError, FileBusyError):
-        raise
-    except OSError as error:
-        raise ValueError(f"Cannot write {path}: {error.strerror or error}. Choose another place for it.") from None
+    with replacing(path, rescue=True) as stream:
+        stream.writelines(chunks)
 
 
 def format_row(values: Iterable[object]) -> str:

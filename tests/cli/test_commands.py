@@ -40,7 +40,7 @@ def test_a_fitted_model_remembers_its_columns_and_sample_time(tmp_path):
         "fit", "log.csv", "--y", 3, "--u", "VALVE", "--time", "stamp", *orders, "--out", "f.json", "--plot", "f.png"
     )
     assert "free-run fit" in report.stdout
-    assert json.loads((tmp_path / "f.json").read_text())["format"] == 1
+    assert json.loads((tmp_path / "f.json").read_text())["format"] == 6
     assert json.loads((tmp_path / "f.json").read_text())["source"] == {
         "y": "level",
         "u": ["valve"],
@@ -91,7 +91,7 @@ def test_follow_answers_each_row_before_the_next_and_resumes():
         [sys.executable, "-m", "jaxmhe", *command], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
     ) as child:
         print("valve,level", file=child.stdin, flush=True)
-        assert child.stdout.readline() == "measured,estimate,prediction,residual\n"
+        assert child.stdout.readline() == "measured,estimate,prediction,residual,misfit\n"
         for row, value in zip(rows[:3], expected, strict=False):
             print(row, end="", file=child.stdin, flush=True)
             assert_allclose(float(child.stdout.readline().split(",")[1]), value)

@@ -30,7 +30,7 @@ def log(command_folder):
 
 @pytest.mark.parametrize("method", ["kalman", pytest.param("exact", marks=slow)])
 def test_filter_gives_the_librarys_numbers_whole_and_live(method, log):
-    flags = *COLUMNS, "--time", "t", "--method", method, "--prior", 2, "--x0", "0,0,1", "--states", "--std"
+    flags = *COLUMNS, "--time", "t", "--method", method, "--prior", 2, "--x0", "0,0,1", "--states", "--std", "--misfit"
     bounded = jaxmhe.StateSpaceMHE(plant(30, 3), 5, 2.0, ([-np.inf, -0.1, -np.inf], None))
     estimator = bounded if method == "exact" else jaxmhe.KalmanFilter(plant(30, 3), 2.0)
     flags += ("--bound", "2=-0.1:", "--horizon", 5) * (method == "exact")
@@ -116,7 +116,7 @@ def bearing_log():
 
 def test_wrap_names_the_sensor_that_is_an_angle_and_a_model_file_remembers_it():
     model, run, flags = bearing_log()
-    flags += "--method", "kalman", "--prior", 25, "--x0", "340,25"
+    flags += "--method", "kalman", "--prior", 25, "--x0", "340,25", "--misfit"
     expected = jaxmhe.KalmanFilter(model, 25.0).filter(run.y, x0=[340, 25])
     found = table("filter", *flags, "--wrap", "heading=360", "--plot", "p.png")
     assert_allclose(found["estimate_heading"], expected.y[:, 0] % 360, atol=1e-8)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxmhe
 from jaxmhe.cli.units import AngleUnits
-from jaxmhe.storage.atomic import FileBusyError
+from jaxmhe.storage import atomic
 from tests import reference
 from tests.cli.commands import run, table
 
@@ -91,7 +91,7 @@ def test_a_model_remembers_how_its_log_was_read():
     pd.DataFrame(columns).to_csv("log.csv", index=False)
     flags = "--tag 3 --value 4 --y ti1 --time 1 --time 2 --timezone Europe/Berlin --resample 3600 --log --na 1 --nc 1"
     run("fit", "log.csv", *flags.split(), "--out", "f.json")
-    assert json.loads(Path("f.json").read_text())["format"] == 2
+    assert json.loads(Path("f.json").read_text())["format"] == 6
     found = table("forecast", "log.csv", "--model", "f.json")
     pd.testing.assert_frame_equal(found, table("forecast", "log.csv", *flags.split()))
     assert found["time"][0] == "2024-11-03 07:00:00+01:00"
@@ -117,9 +117,9 @@ def test_a_stream_has_the_bytes_of_a_file_in_any_encoding():
     pd.DataFrame({"Zeit °": np.arange(3), "y": Z[:3]}).to_csv("log.csv", index=False)
     command = "filter", "log.csv", "--y", "y", "--time", "Zeit °", "--model", "m.json"
     headers = [
-        run(*command, *how, charset="cp1252").stdout_bytes.split(b"\n")[0] for how in (["--follow"], ["--out", "-"])
+        run(*command, *how, charset="cp1252").stdout_bytes.split(b"\n")[0] for how in (["--follow"], ["--misfit"])
     ]
-    assert headers == ["Zeit °,measured,estimate,prediction,residual".encode()] * 2
+    assert headers == ["Zeit °,measured,estimate,prediction,residual,misfit".encode()] * 2
 
 
 @pytest.mark.parametrize("follow", [[], ["--follow"]])
@@ -148,8 +148,8 @@ def test_a_steady_rotation_is_not_taken_for_a_coarse_sensor():
 
 def test_a_busy_state_file_does_not_stop_a_live_filter(monkeypatch):
     def busy(*_):
-        raise FileBusyError("It is open.")
+        raise atomic.FileBusyError("It is open.")
 
-    monkeypatch.setattr(jaxmhe, "save_state", busy)
+    monkeypatch.setattr(atomic, "move_into_place", busy)
     result = run("filter", "-", "--model", "m.json", "--follow", "--state", "s", input="y\n1\n2\n3\n")
     assert (result.stdout.count("\n"), result.stderr.count("carries on")) == (4, 1)

@@ -34,6 +34,15 @@ class StampReader(ABC):
         finally:
             self._last_ticks = last_ticks
 
+    @property
+    def context(self) -> list[int]:
+        """What the next cell's meaning depends on."""
+        return self._last_ticks.tolist()
+
+    @context.setter
+    def context(self, ticks: list[int]) -> None:
+        self._last_ticks = np.array(ticks, np.int64)
+
     def restart_near(self, ticks: np.ndarray) -> None:
         """Get ready for another series, which begins near the first of these ticks."""
         needs_day = self.scale.kind == "clock"

@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -54,6 +54,8 @@ class StreamClock:
         self._stray_tick: float | None = None  # the latest that was skipped as too far away
         self._assumed_samples = 0  # bad lines since the last stamp, each already answered as a gap
         self._last_was_blank = False
+        self._opening: list[str] = []  # the first two stamps, which show what all are
+        self._is_resuming = False
 
     def place(self, stamp: str, row: int, is_blank: bool) -> Placement:
         """Judge the stamp of a row, which `is_blank` if it has no measurement.
@@ -72,6 +74,7 @@ class StreamClock:
                 raise
             return Placement("gap", self.assume_sample(), str(error))
 
+        self._opening = [*self._opening, stamp][:2]
         last = self._last_tick
         if last is None:
             self._first_stamp = stamp
@@ -90,11 +93,68 @@ class StreamClock:
 
         step = self._step or interval
         self._step = step
+        usual = self._step_of_outage(interval)
         self._recent_intervals.append(interval)
         if self._dialect.sample_time is None:
-            return self._take(tick, note)
+            if usual is None:
+                return self._take(tick, note)
+            step = usual
         dropped = self._ticks_between(last, tick, step, row)
         return self._take(tick, note, self._stamps(dropped[self._assumed_samples :]))
+
+    @property
+    def has_begun(self) -> bool:
+        return self._last_tick is not None
+
+    def memory(self) -> dict[str, Any]:
+        """What another clock needs to carry on, as JSON."""
+        return {
+            "opening": self._opening,
+            "last": self._last_tick,
+            "context": [] if self._reader is None else self._reader.context,
+            "intervals": list(self._recent_intervals),
+            "assumed": self._assumed_samples,
+            "was blank": self._last_was_blank,
+            "skips weekends": self._may_skip_weekends,
+        }
+
+    def restore(self, memory: dict[str, Any]) -> None:
+        for stamp in memory["opening"]:
+            self.place(stamp, 0, is_blank=False)
+        if self._reader is None:
+            return
+        self._reader.context = memory["context"]
+        self._last_tick = memory["last"]
+        self._stray_tick = None
+        self._recent_intervals = deque(memory["intervals"], self._recent_intervals.maxlen)
+        self._assumed_samples = memory["assumed"]
+        self._last_was_blank = memory["was blank"]
+        self._may_skip_weekends = memory["skips weekends"]
+        self._is_resuming = True
+
+    def age_of(self, stamp: str) -> float | None:
+        """The ticks by which a stamp lies before the last one taken, if both are known."""
+        if self._reader is None or self._last_tick is None:
+            return None
+        try:
+            return self._last_tick - self._reader.peek(stamp, 0)
+        except ValueError:
+            return None
+
+    def starts_over(self, stamp: str) -> bool:
+        """Forget the last time, if the stamps are plain numbers and this is the first of them again."""
+        if not self.has_begun or self._scale.kind != "number" or self.age_of(stamp) != self.age_of(self._opening[0]):
+            return False
+        self._last_tick = None
+        return True
+
+    def _step_of_outage(self, interval: float) -> float | None:
+        """Without a sample time, only the first interval after a restart is filled, and only after even ones."""
+        recent = np.array(self._recent_intervals)
+        if not self._is_resuming or len(recent) < 2:
+            return None
+        step = float(lower_median(recent))
+        return step if np.ptp(recent) < step / 2 and interval > 1.75 * step else None
 
     def is_sample_due(self, stamp: str, row: int) -> bool:
         """Whether a row with no measurement is a sample, and no event. Where that is not clear, it is a sample."""
@@ -187,6 +247,7 @@ class StreamClock:
         self._last_tick = tick
         self._stray_tick = None
         self._assumed_samples = 0
+        self._is_resuming = False
         ticks = np.array([tick])
         return Placement("take", self._stamps(ticks)[0], note, dropped, self._scale.to_seconds(ticks).item())
 

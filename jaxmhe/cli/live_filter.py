@@ -1,0 +1,150 @@
+"""The estimator of a stream, with its start, its units and its health."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+import jaxmhe
+from jaxmhe import logs
+from jaxmhe.cli import advice, armax_estimator, armax_model, filter_columns, reading, seasons
+from jaxmhe.cli.console import say
+from jaxmhe.cli.filter_columns import ExtraColumns
+from jaxmhe.cli.health import Monitor
+from jaxmhe.cli.options import LogOptions, Method, Tuning
+from jaxmhe.cli.remembered import recalled
+from jaxmhe.cli.state_file import Progress
+from jaxmhe.cli.state_space import StateSpaceSetup
+from jaxmhe.cli.units import units_of
+from jaxmhe.storage.description import Description
+
+
+class Choice(NamedTuple):
+    """The estimator that a model file and the flags come to, where there is no log to learn from."""
+
+    estimator: jaxmhe.Estimator
+    method: str
+    settled: bool
+    is_remembered: bool
+
+    @classmethod
+    def of(
+        cls, stored: Description, setup: StateSpaceSetup | None, method: Method | None, tuning: Tuning, settled: bool
+    ) -> Choice:
+        if setup is not None:
+            return cls(setup.estimator_for_log(method, tuning), method or Method.EXACT, settled, False)
+        model = armax_model.load(stored)
+        known = recalled(stored, model, method, tuning)
+        if known is not None:
+            return cls(known.estimator, known.method, settled or known.settled, method is None)
+        method = method or Method.INFLUENCE
+        return cls(armax_estimator.build(method, model, tuning), method, settled, False)
+
+
+class LiveFilter:
+    def __init__(
+        self,
+        choice: Choice,
+        stored: Description,
+        setup: StateSpaceSetup | None,
+        tuning: Tuning,
+        options: LogOptions,
+        extra: ExtraColumns,
+        progress: Progress | None,
+    ) -> None:
+        model = choice.estimator.model
+        extras = (progress and progress.extras) or {}
+        self._choice = choice
+        self._source = stored.source
+        self._setup = setup
+        self._tuning = tuning
+        self._names = options.y or ["y"]
+        self._extra = extra
+        self.state = None if progress is None else progress.state
+        self._needs_placing = progress is not None and not extras
+        self._monitor = Monitor(model, extras.get("health"))
+        self._units = units_of(reading.output_form(options))
+        self._advice = None
+        if setup is None:
+            self._units = self._units.for_model(model)
+            starts_itself = choice.settled or choice.is_remembered or progress is not None
+            self._advice = advice.StreamAdvice(model, choice.method, may_start_badly=not starts_itself)
+        if extras:
+            self._units.restore(extras["units"])
+
+        # This compiles the step before any data arrives.
+        _, trial = choice.estimator.step(self.state or choice.estimator.init(), math.nan, model.u_offset)
+        self.headings = list(self._columns(trial, trial.y, False))
+        is_drifting = progress is None and stored.source.level is not None
+        self._near = stored.source.level if is_drifting else float(np.ravel(trial.prediction)[0])
+
+    def take(self, row: logs.Row) -> list[object]:
+        """Take a sample, and give the cells of its answer."""
+        y = self._in_model_units(row.y)
+        state = self._first_state(y, row) if self.state is None else self.state
+        if self._needs_placing:
+            state = self._placed(state, row)
+            self._needs_placing = False
+        is_misfit = self._monitor.take(y - self._season_at(state), row)
+        self.state, estimate = self._choice.estimator.step(state, y, row.u, scale=row.scale)
+        if self._advice is not None:
+            self._advice.take(float(y), estimate, row.scale)  # pyright: ignore[reportArgumentType]
+        return [np.asarray(value).item() for value in self._columns(estimate, row.y, is_misfit).values()]
+
+    def extras(self) -> dict[str, Any]:
+        return {"health": self._monitor.memory(), "units": self._units.memory()}
+
+    def finish(self) -> None:
+        if self._advice is not None:
+            self._advice.review()
+
+    def _columns(self, estimate: jaxmhe.Estimate, measured: ArrayLike, is_misfit: bool) -> dict[str, ArrayLike]:
+        if isinstance(estimate, jaxmhe.StateSpaceEstimate):
+            columns = filter_columns.of_state_space(estimate, measured, self._names, self._units, self._extra)
+        else:
+            columns = filter_columns.of_armax_row(estimate, measured, self._units, self._extra)
+            columns = filter_columns.own_last(columns) if self._choice.is_remembered else columns
+        return columns | {"misfit": int(is_misfit)}
+
+    def _in_model_units(self, y: float | np.ndarray) -> float | np.ndarray:
+        try:
+            return self._units.to_model(np.array([y]), self._near)[0]
+        except ValueError as error:
+            say(f"{error} It was taken as a gap.")
+            return math.nan
+
+    def _first_state(self, y: float | np.ndarray, row: logs.Row) -> jaxmhe.State:
+        estimator, _, settled, is_remembered = self._choice
+        if self._setup is not None:
+            return estimator.init(self._setup.first_state(np.array([y]), row.u[None], self._tuning, settled))
+        model = estimator.model
+        sample = 0 if model.season is None else self._place_in_season(row) % model.season.length
+        state = estimator.init(sample=sample)
+        if is_remembered and not settled:
+            settled = advice.saturated(model, estimator.step(state, y, row.u)[1].residual, row.scale).any()
+        if not settled or np.isnan(y):
+            return state
+        return estimator.init(model.settled_state(y - self._season_at(state), row.u), sample=sample)
+
+    def _place_in_season(self, row: logs.Row) -> int:
+        sample = seasons.sample_at(row._seconds, self._source)
+        if sample is None:
+            say("Warning: no time stamp places this stream in the season, so it begins where the fitted log did.")
+        return sample or 0
+
+    def _placed(self, state: jaxmhe.State, row: logs.Row) -> jaxmhe.State:
+        """A state that knows nothing of its stream cannot tell how long it lay still, but the season has moved on."""
+        from jaxmhe.estimators import seasonal
+
+        season = self._choice.estimator.model.season
+        sample = seasons.sample_at(row._seconds, self._source)
+        return state if sample is None else seasonal.joined(season, seasonal.split(season, state)[0], sample)
+
+    def _season_at(self, state: jaxmhe.State) -> float:
+        from jaxmhe.estimators import seasonal
+
+        season = self._choice.estimator.model.season
+        return 0.0 if season is None else float(season.at(seasonal.split(season, state)[1]))
