@@ -22,6 +22,7 @@ nav:
       - two-heaters.md
       - reactor.md
       - uwb.md
+      - deployment.md
   - Reference:
       - api.md
       - command-line.md

@@ -5,6 +5,7 @@ import json
 import re
 import shlex
 import shutil
+import subprocess
 from importlib import import_module
 from pathlib import Path
 from types import SimpleNamespace
@@ -295,6 +296,26 @@ def test_plant_test_examples(tmp_path, monkeypatch):
     assert f"{level:.2f} in the level and {temperature:.3f} in the temperature" in " ".join(
         page.read_text("utf-8").split()
     )
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("gcc"), reason="gcc is not installed")
+def test_deployment_examples(run_examples):
+    text, names, (gains, (last_state,)) = run_examples("deployment")
+    assert_allclose(gains, [1, 0.5], atol=0.05)
+    assert_allclose(last_state[1], names.gain[-1], atol=1e-6)
+
+    page = ROOT / "docs" / "deployment.md"
+    Path("main.c").write_text(blocks(page, "c")[0])
+    export, *others = blocks(page, "sh")[0].splitlines()
+    follow = re.search(r"jaxmhe (filter - .*) >>", text)[1]
+    CliRunner().invoke(app, shlex.split(export)[1:], catch_exceptions=False)
+    live = CliRunner().invoke(app, shlex.split(follow), input=Path("log.csv").read_text(), catch_exceptions=False)
+    jax.config.update("jax_compilation_cache_dir", None)
+    subprocess.run(" && ".join(others), shell=True, check=True)
+    estimates = pd.read_csv(io.StringIO(live.stdout))
+    assert_allclose(np.loadtxt("estimates.txt"), estimates["estimate"], atol=1e-8)
+    assert 400 < estimates["misfit"].idxmax() < 430
 
 
 @pytest.mark.slow
