@@ -84,7 +84,7 @@ def filter_armax(
     if chosen == Method.INFLUENCE:
         saturated = advice.saturated(model, estimate.residual, log.scale)
         if is_automatic and not settled and advice.starts_saturated(saturated):
-            say("The log starts far from its operating point, so the filter starts from the first sample.")
+            say(advice.STARTS_FAR_AWAY)
             settled = True
             estimate = filter_log(settled)
             saturated = advice.saturated(model, estimate.residual, log.scale)

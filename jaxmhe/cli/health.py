@@ -29,12 +29,15 @@ def of_log(model: jaxmhe.ARMAX | jaxmhe.StateSpace, log: logs.Log) -> np.ndarray
 class Monitor:
     """Follows a stream. `memory` is what an earlier one's method of that name gave."""
 
-    def __init__(self, model: jaxmhe.ARMAX | jaxmhe.StateSpace, memory: list[Any] | None) -> None:
+    def __init__(self, model: jaxmhe.ARMAX | jaxmhe.StateSpace, memory: dict[str, Any] | None) -> None:
         from jaxmhe.learning import health
 
         self._plant = health.Plant.of(model)
-        self._health = health.Health.first(self._plant) if memory is None else health.Health(*map(np.array, memory))
+        self._health = health.Health.first(self._plant)
         self._quiet = _QUIET
+        if memory is not None:
+            self._health = health.Health(*map(np.array, memory["health"]))
+            self._quiet = memory["quiet"]
 
     def take(self, y: float | np.ndarray, row: logs.Row) -> bool:
         """`y` is in the model's units, less any season."""
@@ -50,8 +53,8 @@ class Monitor:
         self._quiet = 0 if is_alarmed else self._quiet + 1
         return is_alarmed
 
-    def memory(self) -> list[Any]:
-        return [np.asarray(field).tolist() for field in self._health]
+    def memory(self) -> dict[str, Any]:
+        return {"health": [np.asarray(field).tolist() for field in self._health], "quiet": self._quiet}
 
 
 def _warn(when: str) -> None:

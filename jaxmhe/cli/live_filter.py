@@ -65,7 +65,7 @@ class LiveFilter:
         self._extra = extra
         self.state = None if progress is None else progress.state
         self._needs_placing = progress is not None and not extras
-        self._monitor = Monitor(model, extras.get("health"))
+        self._monitor = Monitor(model, extras.get("monitor"))
         self._units = units_of(reading.output_form(options))
         self._advice = None
         if setup is None:
@@ -95,7 +95,7 @@ class LiveFilter:
         return [np.asarray(value).item() for value in self._columns(estimate, row.y, is_misfit).values()]
 
     def extras(self) -> dict[str, Any]:
-        return {"health": self._monitor.memory(), "units": self._units.memory()}
+        return {"monitor": self._monitor.memory(), "units": self._units.memory()}
 
     def finish(self) -> None:
         if self._advice is not None:
@@ -125,6 +125,8 @@ class LiveFilter:
         state = estimator.init(sample=sample)
         if is_remembered and not settled:
             settled = advice.saturated(model, estimator.step(state, y, row.u)[1].residual, row.scale).any()
+            if settled:
+                say(advice.STARTS_FAR_AWAY)
         if not settled or np.isnan(y):
             return state
         return estimator.init(model.settled_state(y - self._season_at(state), row.u), sample=sample)

@@ -82,16 +82,20 @@ class StateFile:
         return self._path.with_name(f"{self._path.name}.next")
 
     def _resume(self, path: Path, retuned: bool) -> None:
-        from jaxmhe.storage.states import read_state
+        from jaxmhe.storage.states import Remedies, read_state
 
+        remedies = Remedies(
+            "Give the model and the flags as they were, or delete that file to start afresh.",
+            "If only ν or σ has changed, add --retuned.",
+        )
         stream = None
         if path.exists():
-            state, stream = read_state(path, self._estimator, retuned, "--retuned")
+            state, stream = read_state(path, self._estimator, retuned, remedies)
             self.progress = _progress(state, stream, path)
             self._settled_lines = self.progress.bookmark.lines
         is_pending = False
         with suppress(ValueError):  # it is not there, or was cut short
-            state, later = read_state(self._next, self._estimator, retuned, "--retuned")
+            state, later = read_state(self._next, self._estimator, retuned, remedies)
             if later is not None and later.get("follows") == self._settled_lines:
                 self.progress = _progress(state, later, path)
                 stream = later
@@ -129,7 +133,7 @@ def _progress(state: jaxmhe.State, stream: dict[str, Any] | None, path: Path) ->
     if stream is None:
         say(f"{path} does not say which rows it has seen, so all that follow are taken as new.")
         return Progress(state)
-    return Progress(state, Bookmark(**stream["bookmark"]), stream["extras"])
+    return Progress(state, Bookmark.from_json(stream["bookmark"]), stream["extras"])
 
 
 def _output_file() -> tuple[int, int] | None:

@@ -76,6 +76,7 @@ class OpenStream:
         delimiter, layout = find_text_layout(head, request, dialect)
         self.reader = LineReader(delimiter, layout, request, dialect, model_sample_time)
         self.lines = map(Line, count(layout.first_row), chain(head[layout.first_row - 1 :], lines))
+        self.heading = head[layout.first_row - 2] if layout.first_row > 1 else None  #: the last line above them
         self._pending_notes = layout.notes  # they go out with the first row
 
     def rows(self, line: Line) -> list[Row]:

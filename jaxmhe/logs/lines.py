@@ -124,6 +124,10 @@ class LineReader:
         """Whether any line so far had one."""
         return self._clock.has_begun
 
+    @property
+    def last_time(self) -> str | None:
+        return self._clock.last_time
+
     def is_old(self, line: str) -> bool | None:
         """Whether a line's stamp shows that it has been read before, or None if it has none to go by."""
         cells = self._cells_with_stamp(line)

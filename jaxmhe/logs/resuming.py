@@ -1,45 +1,48 @@
 """Taking up a stream where an earlier process left it.
 
-The stream may begin with its very first line again, which digests of the lines show. It may overlap with what was seen,
-which its stamps show. Or it may hold only new lines.
+The stream may begin where it once did, which digests of the lines show. It may overlap with what was seen, which its
+stamps show. Or it may hold only new lines.
 """
 
-import zlib
-from collections import deque
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator, Sequence
 from itertools import chain
 from typing import Any, NamedTuple
 
 from jaxmhe.logs.follow import Line, OpenStream
 from jaxmhe.logs.lines import Row
+from jaxmhe.logs.passages import Passage, digest_of, replay_of
 from jaxmhe.logs.wording import counted
 
-_CONCLUSIVE = 16  # lines that match; fewer may do so by chance, if they have no stamps
-_MAX_HELD = 100_000  # lines, while it is open whether they are old
+_LATER_PASSAGES = 4  # that are kept beside the first
+_TELLING = 4  # changes from line to line; with fewer, new lines without stamps may well repeat a passage
 
 
 class Bookmark(NamedTuple):
     """A place in a stream. It holds only what JSON can."""
 
-    lines: int = 0
-    milestones: tuple[int, ...] = ()  #: the digests of the first 1, 2, 4, … lines
-    digest: int = 0  #: of all lines
-    earlier_digest: int = 0  #: of all but the last, which may have been read while it was half written
-    last_line: int = 0  #: its own digest
+    passages: Sequence[Passage] = (Passage(),)  #: from the very first line, and from the latest restarts and rotations
+    last_line: int = 0  #: its digest
     reader: dict[str, Any] | None = None
 
-    def after(self, text: str) -> "Bookmark":
-        lines = self.lines + 1
-        digest = _digest(text, self.digest)
-        milestones = (*self.milestones, digest) if lines.bit_count() == 1 else self.milestones
-        return Bookmark(lines, tuple(milestones), digest, self.digest, _digest(text), self.reader)
+    @classmethod
+    def from_json(cls, entries: dict[str, Any]) -> "Bookmark":
+        return cls(**entries | {"passages": [Passage(*passage) for passage in entries["passages"]]})
 
-    def digests(self) -> dict[int, int]:
-        """What the first lines must come to, by their number."""
-        known = {2**power: digest for power, digest in enumerate(self.milestones) if 2**power < self.lines}
-        return known | (
-            {self.lines - 1: self.earlier_digest} if self.lines > _CONCLUSIVE else {self.lines: self.digest}
-        )
+    @property
+    def lines(self) -> int:
+        return self.passages[0].lines
+
+    def after(self, text: str, reader: dict[str, Any]) -> "Bookmark":
+        digest = digest_of(text)
+        passages = [passage.after(text, digest != self.last_line) for passage in self.passages]
+        return Bookmark(passages, digest, reader)
+
+    def with_new_passage(self) -> "Bookmark":
+        """Mark that a later stream may begin with the next line."""
+        first, *later = self.passages
+        if not self.passages[-1].lines:
+            return self
+        return self._replace(passages=[first, *[*later, Passage()][-_LATER_PASSAGES:]])
 
 
 class Batch(NamedTuple):
@@ -56,56 +59,58 @@ def batches(stream: OpenStream, bookmark: Bookmark, awaits_last: bool) -> Iterat
     lines = (line for line in stream.lines if line.text.strip())
     if bookmark.reader is not None:
         reader.restore(bookmark.reader)
-        lines = yield from _past_the_old(stream, lines, bookmark, awaits_last)
+        replay = replay_of(_telling_passages(bookmark, reader.has_stamps), lines)
+        lines = replay.rest
+        if replay.count:
+            yield _note(stream, _skipped(replay.count), repeats_last=replay.is_whole)
+        else:
+            lines = yield from _past_the_old(stream, lines, bookmark.last_line, awaits_last)
+            bookmark = bookmark.with_new_passage()
     for line in lines:
         rows = stream.rows(line)
-        bookmark = bookmark.after(line.text)._replace(reader=reader.memory())
+        bookmark = bookmark.after(line.text, reader.memory())
+        if line.text == stream.heading:  # the log has been rotated
+            bookmark = bookmark.with_new_passage()
         yield Batch(rows, bookmark)
 
 
-def _past_the_old(stream: OpenStream, lines: Iterator[Line], bookmark: Bookmark, awaits_last: bool) -> Any:
-    """Yield notes on the old lines, and return the others."""
-    skipped, lines = _replayed(lines, bookmark)
-    if skipped == bookmark.lines:
-        yield _note(stream, f"Skipped {counted(skipped, 'row')} that the state has already seen.", repeats_last=True)
-        return lines
+def _telling_passages(bookmark: Bookmark, has_stamps: bool) -> list[Passage]:
+    first, *later = bookmark.passages
+    return [first, *(passage for passage in later if passage.changes >= (1 if has_stamps else _TELLING))]
 
-    for place, line in enumerate(lines):
-        is_last = _digest(line.text) == bookmark.last_line
-        if not place and not is_last and stream.reader.starts_over(line.text):
+
+def _past_the_old(
+    stream: OpenStream, lines: Iterator[Line], last_line: int, awaits_last: bool
+) -> Generator[Batch, None, Iterator[Line]]:
+    """Yield notes on the lines whose stamps are old, and return the others."""
+    reader = stream.reader
+    skipped = 0
+    for line in lines:
+        is_last = digest_of(line.text) == last_line
+        if not skipped and not is_last and reader.starts_over(line.text):
             yield _note(stream, "The time starts again from its first value, so the rows are taken to follow on.")
-        is_old = stream.reader.is_old(line.text)
+        is_old = reader.is_old(line.text)
         if is_old is None:  # it has no stamp
-            is_old = (is_last and awaits_last and not place) or (place > 0 and stream.reader.has_stamps)
+            is_old = reader.has_stamps if skipped else is_last and awaits_last
         if not is_old:
             lines = chain([line], lines)
             break
+        yield _note(stream, None if skipped else _skipping(reader.last_time), repeats_last=is_last)
         skipped += 1
-        first_note = "Skipping the rows that the state has already seen." if place == 0 else None
-        yield _note(stream, first_note, repeats_last=is_last)
     if skipped > 1:
-        yield _note(stream, f"Skipped {counted(skipped, 'row')} that the state has already seen.")
+        yield _note(stream, _skipped(skipped))
     return lines
 
 
-def _replayed(lines: Iterator[Line], bookmark: Bookmark) -> tuple[int, Iterator[Line]]:
-    """Count the lines with which the stream begins as it did before, and give the rest."""
-    expected = bookmark.digests()
-    held: deque[Line] = deque(maxlen=_MAX_HELD)
-    count = digest = 0
-    for count, line in enumerate(lines, 1):
-        held.append(line)
-        digest = _digest(line.text, digest)
-        if expected.get(count, digest) != digest:
-            return 0, chain(held, lines)
-        if count == bookmark.lines:
-            return count, lines
-    return (count, lines) if count >= _CONCLUSIVE else (0, iter(held))
+def _skipping(last_time: str | None) -> str:
+    if last_time is None:
+        return "Skipping the row that the state has already seen."
+    return f"Skipping the rows up to {last_time}, which the state has reached. If that time is wrong, delete its file."
+
+
+def _skipped(count: int) -> str:
+    return f"Skipped {counted(count, 'row')} that the state has already seen."
 
 
 def _note(stream: OpenStream, note: str | None, repeats_last: bool = False) -> Batch:
     return Batch([stream.reader.skipped_row(note)], repeats_last=repeats_last)
-
-
-def _digest(text: str, before: int = 0) -> int:
-    return zlib.crc32(f"{text.strip()}\n".encode(errors="replace"), before)

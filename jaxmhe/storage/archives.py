@@ -1,9 +1,10 @@
 """The container of saved states and checkpoints: NumPy's .npz, with a kind, a format and its owner's fingerprint."""
 
 from collections.abc import Mapping
+from io import BytesIO
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
-from zipfile import ZipFile
+from zipfile import ZipFile, ZipInfo
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -32,8 +33,9 @@ def write_to(
     with ZipFile(stream, "w") as archive:
         archive.comment = kin.encode()
         for name, array in (header | data).items():
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                np.save(member, np.asarray(array))
+            member = BytesIO()
+            np.save(member, np.asarray(array))
+            archive.writestr(ZipInfo(f"{name}.npy"), member.getbuffer())
 
 
 def read(path: PathLike, kind: str, formats: Mapping[int, Shapes], owner: str) -> dict[str, np.ndarray] | None:
@@ -60,7 +62,7 @@ def read_with_format(
             is_kin = kin is not None and stored_kin in ("", kin)
             is_owned = str(file["owner"]) == owner or is_kin
             names = formats.get(version, {}) if is_of_kind and is_owned else {}
-            arrays = {name: file[f"data/{name}"] for name in names}
+            arrays = {name: np.asarray(file[f"data/{name}"]) for name in names}
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
         raise ValueError(f"Cannot read the {kind} {path}: {error.strerror}.") from None
     except Exception:  # a broken zip fails in many ways, each with its own type

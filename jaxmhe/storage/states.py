@@ -10,7 +10,7 @@
 
 import json
 from functools import lru_cache
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +33,13 @@ _SAMPLE = "sample"
 _STREAM = "stream"
 # A made-up record, in units of σ about the operating point. It is part of format 3.
 _PROBE_Y = (0.3, -0.8, 1.7, 0.1, -3.9, 9.0, -0.4, -27.0, 2.3, 160.0, -1.1, -2500.0)
+
+
+class Remedies(NamedTuple):
+    """How a user gets past a state that is refused."""
+
+    afresh: str = "Build the estimator as it was, or start afresh with init()."
+    retuned: str = "If only ν or σ has changed, give retuned=True."
 
 
 def save_state(path: PathLike, estimator: Estimator, state: State) -> None:
@@ -86,11 +93,13 @@ def load_state(path: PathLike, estimator: Estimator, *, retuned: bool = False) -
     Returns:
         The state, from which `step` carries on.
     """
-    return read_state(path, estimator, retuned, "retuned=True")[0]
+    return read_state(path, estimator, retuned, Remedies())[0]
 
 
-def read_state(path: PathLike, estimator: Estimator, retuned: bool, flag: str) -> tuple[State, JsonObject | None]:
-    """Give the state, and any place in a stream. `flag` is how the user would ask for `retuned`."""
+def read_state(
+    path: PathLike, estimator: Estimator, retuned: bool, remedies: Remedies
+) -> tuple[State, JsonObject | None]:
+    """Give the state, and any place in a stream."""
     algorithm = algorithm_of(require_estimator(estimator))
     like = live.layout(algorithm, algorithm.model.dtype).like
     shapes = {version: _shapes(like, version) for version in (2, 3, 4)}
@@ -106,11 +115,8 @@ def read_state(path: PathLike, estimator: Estimator, retuned: bool, flag: str) -
     kin = owners.fingerprint_but_for_noise(estimator) if retuned else None
     stored = archives.read_with_format(path, _KIND, formats, owners.fingerprint(estimator), kin)
     if stored is None:
-        raise ValueError(
-            f"The state in {path} was saved for another model, estimator, setting or precision. Build the estimator "
-            "as it was, or start afresh with init()."
-            + ("" if retuned else f" If only ν or σ has changed, give {flag}.")
-        )
+        advice = remedies.afresh if retuned else f"{remedies.afresh} {remedies.retuned}"
+        raise ValueError(f"The state in {path} was saved for another model, estimator, setting or precision. {advice}")
     version, arrays = stored
     stored_behaviour = arrays.pop(_BEHAVIOUR, None)
     stream = json.loads(arrays.pop(_STREAM).tobytes()) if _STREAM in arrays else None
@@ -124,7 +130,7 @@ def read_state(path: PathLike, estimator: Estimator, retuned: bool, flag: str) -
     if stored_behaviour is not None and not _agree(stored_behaviour, np.asarray(_behaviour(algorithm, state))):
         raise ValueError(
             f"The state in {path} was saved for another estimator: one of the functions that this one holds gives "
-            "other results. Build the estimator as it was, or start afresh with init()."
+            f"other results. {remedies.afresh}"
         )
     return seasonal.joined(estimator.model.season, state, sample), stream
 

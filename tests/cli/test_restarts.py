@@ -76,6 +76,24 @@ def test_old_rows_are_skipped_with_a_note(flags, first):
     assert f"Skipped {24 - first} rows that the state has already seen" in notes
 
 
+@pytest.mark.parametrize(("flags", "in_one_stream"), [(TIME, False), ((), False), ((), True)])
+def test_a_rotated_log_is_taken_once(flags, in_one_stream):
+    """Its clock starts again too. `tail -F` carries on across a rotation, and a restart finds only the new file."""
+    header, *rows = lines_of(log().assign(t=np.arange(40) % 20))
+    if in_one_stream:
+        answered = answers([header, *rows[:20], header, *rows[20:30]], "--state", "s")[0]
+    else:
+        answered = answers([header, *rows[:20]], *flags, "--state", "s")[0]
+        answered += answers([header, *rows[20:30]], *flags, "--state", "s")[0]
+    answered += answers([header, *rows[20:]], *flags, "--state", "s")[0]
+    assert [row.split(",")[-5:] for row in answered] == [row.split(",") for row in answers([header, *rows])[0]]
+
+
+def test_an_outage_that_is_not_filled_is_reported_once():
+    header, *rows = lines_of(log(100))
+    assert answers([header, *rows[:15], *rows[27:90], *rows[95:]], *TIME)[1].count("--sample-time") == 1
+
+
 def test_new_rows_that_look_old_are_taken():
     answers(["y,u\n", "20,0\n", "21,0\n", "20,0\n"], "--state", "a")
     assert len(answers(["y,u\n", "20,0\n", "20,0\n"], "--state", "a")[0]) == 2
@@ -90,7 +108,7 @@ def test_new_rows_that_look_old_are_taken():
 def test_a_kill_between_any_two_steps_leaves_each_row_once(moment, flags, monkeypatch):
     header, *rows = lines_of(log(12))
     unbroken, _ = answers([header, *rows], *flags)
-    found = answers([header, *rows[:5]], *flags, "--state", "s")[0]
+    answered = answers([header, *rows[:5]], *flags, "--state", "s")[0]
 
     def killed(*_):
         if moment == "while saving":
@@ -101,10 +119,9 @@ def test_a_kill_between_any_two_steps_leaves_each_row_once(moment, flags, monkey
         patch.setattr(
             *((atomic, "move_into_place") if moment == "after the answer" else (state_file, "_write")), killed
         )
-        found += run(*FOLLOW, *flags, "--state", "s", input="".join([header, *rows[5:]]), code=1).stdout.splitlines()[
-            1:
-        ]
-    assert found + answers([header, *rows[len(found) :]], *flags, "--state", "s")[0] == unbroken
+        cut_short = run(*FOLLOW, *flags, "--state", "s", input="".join([header, *rows[5:]]), code=1)
+    answered += cut_short.stdout.splitlines()[1:]
+    assert answered + answers([header, *rows[len(answered) :]], *flags, "--state", "s")[0] == unbroken
     assert sorted(path.name for path in Path().iterdir()) == ["model.json", "s"]
 
 
@@ -217,6 +234,9 @@ def test_a_halved_gain_is_told_once_and_marked_alike_live_and_whole():
     assert 200 < misfit.idxmax() < 230
     assert misfit[230:].all()
     assert result.stderr.count("no longer fit the model") == 1
+    header, *rows = lines_of(frame)
+    notes = [answers([header, *part], "--state", "s")[1] for part in (rows[:260], rows[260:270])]
+    assert ["no longer fit" in note for note in notes] == [True, False]
     assert table(*FOLLOW[:-1], "--misfit", input=frame.to_csv(index=False))["misfit"].equals(misfit)
 
 

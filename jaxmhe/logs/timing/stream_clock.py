@@ -23,6 +23,7 @@ from jaxmhe.logs.wording import quoted
 # In seconds, and a little less than the shortest of each.
 _DAILY_STEP = 80_000
 _MONTHLY_STEP = 2e6
+_SHOWING_A_STEP = 8  # intervals; fewer do not show the step and its jitter
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,7 @@ class StreamClock:
         self._last_was_blank = False
         self._opening: list[str] = []  # the first two stamps, which show what all are
         self._is_resuming = False
+        self._has_noted_outage = False
 
     def place(self, stamp: str, row: int, is_blank: bool) -> Placement:
         """Judge the stamp of a row, which `is_blank` if it has no measurement.
@@ -98,6 +100,8 @@ class StreamClock:
         if self._dialect.sample_time is None:
             if usual is None:
                 return self._take(tick, note)
+            if not self._is_resuming:
+                return self._take(tick, note or self._note_on_first_outage(row))
             step = usual
         dropped = self._ticks_between(last, tick, step, row)
         return self._take(tick, note, self._stamps(dropped[self._assumed_samples :]))
@@ -105,6 +109,10 @@ class StreamClock:
     @property
     def has_begun(self) -> bool:
         return self._last_tick is not None
+
+    @property
+    def last_time(self) -> str | None:
+        return None if self._last_tick is None else self._stamps(np.array([self._last_tick]))[0]
 
     def memory(self) -> dict[str, Any]:
         """What another clock needs to carry on, as JSON."""
@@ -149,19 +157,26 @@ class StreamClock:
         return True
 
     def _step_of_outage(self, interval: float) -> float | None:
-        """Without a sample time, only the first interval after a restart is filled, and only after even ones."""
+        """Give the usual step, if the recent intervals are even and this one is far longer."""
         recent = np.array(self._recent_intervals)
-        if not self._is_resuming or len(recent) < 2:
+        if len(recent) < (2 if self._is_resuming else _SHOWING_A_STEP):
             return None
         step = float(lower_median(recent))
         return step if np.ptp(recent) < step / 2 and interval > 1.75 * step else None
+
+    def _note_on_first_outage(self, row: int) -> str | None:
+        """Without a sample time, only the outage of a restart is filled."""
+        if self._has_noted_outage:
+            return None
+        self._has_noted_outage = True
+        return f"Samples seem to be missing before row {row}. Give --sample-time to have them filled in as gaps."
 
     def is_sample_due(self, stamp: str, row: int) -> bool:
         """Whether a row with no measurement is a sample, and no event. Where that is not clear, it is a sample."""
         if self._reader is None or self._last_tick is None or not self._recent_intervals or not self._step:
             return True
         knows_step = self._dialect.sample_time is not None
-        if not knows_step and len(self._recent_intervals) < 8:  # too few to show the step and its jitter
+        if not knows_step and len(self._recent_intervals) < _SHOWING_A_STEP:
             return True
         try:
             interval = self._reader.peek(stamp, row) - self._last_tick
