@@ -347,7 +347,7 @@ def test_command_examples_run(tmp_path, monkeypatch):
     assert len(pd.read_csv("clean.csv")["cleaned"]) == 120
     Path("example.json").write_text(blocks(page, "json")[0])
     assert str(jaxmhe.load("example.json")) == str(reference.example2())
-    assert json.loads(Path("model.json").read_text()).keys() == json.loads(blocks(page, "json")[0]).keys()
+    assert json.loads(Path("model.json").read_text()).keys() == {*json.loads(blocks(page, "json")[0]), "estimator"}
 
 
 def test_every_public_name_is_documented_and_every_link_leads_somewhere():

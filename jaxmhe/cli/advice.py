@@ -15,6 +15,7 @@ from jaxmhe.screening.marks import Marks
 from jaxmhe.screening.spikes import plain_spikes
 
 STARTS_FAR_AWAY = "The log starts far from its operating point, so the filter starts from the first sample."
+BIASING_SPIKE_RATE = 0.01  # above it, a fit that keeps the spikes is biased
 _CHANCE_SPIKE_RATE = 1e-4  # a long log's noise alone looks like so many spikes
 _FIRST_SAMPLES = 3  # that show whether the start is poor
 _REVIEWED = 100  # the latest samples of a stream that are looked at together

@@ -21,8 +21,6 @@ from jaxmhe.screening.marks import Marks, hiding
 from jaxmhe.screening.precedents import explained
 from jaxmhe.storage.description import Description
 
-_BIASING_SPIKE_RATE = 0.01
-
 
 class Filtered(NamedTuple):
     loaded: LoadedLog  #: as the model sees it
@@ -123,7 +121,7 @@ def _advise_on_estimator(
     estimator: jaxmhe.Estimator, method: str, tuning: Tuning, spikes: Marks, fitted_with_spikes: bool
 ) -> None:
     advice.warn_of_spikes(spikes, method)
-    if fitted_with_spikes and getattr(estimator, "spike_rate", 0) > _BIASING_SPIKE_RATE:
+    if fitted_with_spikes and getattr(estimator, "spike_rate", 0) > advice.BIASING_SPIKE_RATE:
         say("Spikes this frequent can bias the fitted model. Add --spikes to keep them out of the fit.")
     horizon = getattr(estimator, "horizon", None)
     if horizon and tuning.horizon is None:

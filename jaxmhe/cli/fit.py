@@ -19,6 +19,8 @@ from jaxmhe.logs.log import matches_sample_time
 from jaxmhe.screening.marks import hiding
 from jaxmhe.storage.description import OutputForm
 
+_FEW_SPIKES = 3
+
 
 def run(
     log_options: LogOptions, more: list[str] | None, out: Path | None, plot: Path | None, fit_options: FitOptions
@@ -72,9 +74,12 @@ def _save(path: Path, model: jaxmhe.ARMAX | jaxmhe.StateSpace, records: list[log
 
 
 def _without_spikes(records: list[logs.Log]) -> list[logs.Log]:
+    """Heavy-tailed noise has a plain spike now and then, and the fit needs those to learn its tails."""
     marks = [advice.screen_spikes(log.y) for log in records]
-    if count := sum(own.sum() for own in marks):
-        say(f"{count:,} plain spike(s) are left out of the fit.")
+    count = sum(own.sum() for own in marks)
+    if count < max(_FEW_SPIKES, advice.BIASING_SPIKE_RATE * sum(map(len, marks))):
+        return records
+    say(f"{count:,} plain spikes are left out of the fit.")
     return [dataclasses.replace(log, y=hiding(log.y, own)) for log, own in zip(records, marks, strict=True)]
 
 

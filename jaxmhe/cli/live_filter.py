@@ -64,7 +64,6 @@ class LiveFilter:
         self._names = options.y or ["y"]
         self._extra = extra
         self.state = None if progress is None else progress.state
-        self._needs_placing = progress is not None and not extras
         self._monitor = Monitor(model, extras.get("monitor"))
         self._units = units_of(reading.output_form(options))
         self._advice = None
@@ -84,10 +83,7 @@ class LiveFilter:
     def take(self, row: logs.Row) -> list[object]:
         """Take a sample, and give the cells of its answer."""
         y = self._in_model_units(row.y)
-        state = self._first_state(y, row) if self.state is None else self.state
-        if self._needs_placing:
-            state = self._placed(state, row)
-            self._needs_placing = False
+        state = self._first_state(y, row) if self.state is None else self._placed(self.state, row)
         is_misfit = self._monitor.take(y - self._season_at(state), row)
         self.state, estimate = self._choice.estimator.step(state, y, row.u, scale=row.scale)
         if self._advice is not None:
@@ -138,7 +134,7 @@ class LiveFilter:
         return sample or 0
 
     def _placed(self, state: jaxmhe.State, row: logs.Row) -> jaxmhe.State:
-        """A state that knows nothing of its stream cannot tell how long it lay still, but the season has moved on."""
+        """The season goes by the stamps, since it moves on through an outage that is not filled."""
         from jaxmhe.estimators import seasonal
 
         season = self._choice.estimator.model.season
