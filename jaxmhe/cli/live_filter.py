@@ -64,6 +64,7 @@ class LiveFilter:
         self._names = options.y or ["y"]
         self._extra = extra
         self.state = None if progress is None else progress.state
+        self._awaits_measurement = extras.get("awaits measurement", setup is None and progress is None)
         self._monitor = Monitor(model, extras.get("monitor"))
         self._units = units_of(reading.output_form(options))
         self._advice = None
@@ -84,6 +85,9 @@ class LiveFilter:
         """Take a sample, and give the cells of its answer."""
         y = self._in_model_units(row.y)
         state = self._first_state(y, row) if self.state is None else self._placed(self.state, row)
+        if self._awaits_measurement and not np.isnan(y):
+            state = self._settled_if_needed(state, y, row)
+            self._awaits_measurement = False
         is_misfit = self._monitor.take(y - self._season_at(state), row)
         self.state, estimate = self._choice.estimator.step(state, y, row.u, scale=row.scale)
         if self._advice is not None:
@@ -91,7 +95,11 @@ class LiveFilter:
         return [np.asarray(value).item() for value in self._columns(estimate, row.y, is_misfit).values()]
 
     def extras(self) -> dict[str, Any]:
-        return {"monitor": self._monitor.memory(), "units": self._units.memory()}
+        return {
+            "monitor": self._monitor.memory(),
+            "units": self._units.memory(),
+            "awaits measurement": self._awaits_measurement,
+        }
 
     def finish(self) -> None:
         if self._advice is not None:
@@ -113,19 +121,27 @@ class LiveFilter:
             return math.nan
 
     def _first_state(self, y: float | np.ndarray, row: logs.Row) -> jaxmhe.State:
-        estimator, _, settled, is_remembered = self._choice
+        estimator = self._choice.estimator
         if self._setup is not None:
-            return estimator.init(self._setup.first_state(np.array([y]), row.u[None], self._tuning, settled))
+            return estimator.init(
+                self._setup.first_state(np.array([y]), row.u[None], self._tuning, self._choice.settled)
+            )
+        season = estimator.model.season
+        return estimator.init(sample=0 if season is None else self._place_in_season(row) % season.length)
+
+    def _settled_if_needed(self, state: jaxmhe.State, y: float | np.ndarray, row: logs.Row) -> jaxmhe.State:
+        """Start again from the first measurement, if that is asked for, or a remembered method is far from it."""
+        from jaxmhe.estimators import seasonal
+
+        estimator = self._choice.estimator
         model = estimator.model
-        sample = 0 if model.season is None else self._place_in_season(row) % model.season.length
-        state = estimator.init(sample=sample)
-        if is_remembered and not settled:
-            settled = advice.saturated(model, estimator.step(state, y, row.u)[1].residual, row.scale).any()
-            if settled:
-                say(advice.STARTS_FAR_AWAY)
-        if not settled or np.isnan(y):
-            return state
-        return estimator.init(model.settled_state(y - self._season_at(state), row.u), sample=sample)
+        if not self._choice.settled:
+            residual = estimator.step(state, y, row.u)[1].residual
+            if not (self._choice.is_remembered and advice.saturated(model, residual, row.scale).any()):
+                return state
+            say(advice.STARTS_FAR_AWAY)
+        _, sample = seasonal.split(model.season, state)
+        return estimator.init(model.settled_state(y - self._season_at(state), row.u), sample=int(sample))
 
     def _place_in_season(self, row: logs.Row) -> int:
         sample = seasons.sample_at(row._seconds, self._source)

@@ -37,7 +37,7 @@ class Passage(NamedTuple):
 
 
 class Replay(NamedTuple):
-    count: int  #: of the old lines with which the stream began
+    old_lines: int  #: with which the stream began
     is_whole: bool  #: whether they reach to the latest
     rest: Iterator[Line]
 

@@ -26,7 +26,7 @@ class Bookmark(NamedTuple):
 
     @classmethod
     def from_json(cls, entries: dict[str, Any]) -> "Bookmark":
-        return cls(**entries | {"passages": [Passage(*passage) for passage in entries["passages"]]})
+        return cls([Passage(*passage) for passage in entries["passages"]], entries["last_line"], entries["reader"])
 
     @property
     def lines(self) -> int:
@@ -61,8 +61,8 @@ def batches(stream: OpenStream, bookmark: Bookmark, awaits_last: bool) -> Iterat
         reader.restore(bookmark.reader)
         replay = replay_of(_telling_passages(bookmark, reader.has_stamps), lines)
         lines = replay.rest
-        if replay.count:
-            yield _note(stream, _skipped(replay.count), repeats_last=replay.is_whole)
+        if replay.old_lines:
+            yield _note(stream, _skipped(replay.old_lines), repeats_last=replay.is_whole)
         else:
             lines = yield from _past_the_old(stream, lines, bookmark.last_line, awaits_last)
             bookmark = bookmark.with_new_passage()

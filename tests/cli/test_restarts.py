@@ -219,6 +219,15 @@ def test_a_new_model_file_brings_the_method_and_the_start():
     assert 'u[0] is "u".' in Path("tank.h").read_text()
 
 
+def test_a_settled_start_waits_for_the_first_measurement_across_a_restart():
+    frame, _ = spiky_log()
+    frame.loc[:1, "y"] = np.nan
+    header, *rows = lines_of(frame[:20])
+    answers([header, rows[0]], "--settled", "--state", "s")
+    live = table(*FOLLOW, "--settled", "--state", "s", input="".join([header, *rows]))
+    assert abs(live["estimate"][1] - frame["y"][2]) < 1  # the operating point is 30 away
+
+
 def test_an_older_model_file_gets_the_warnings_of_a_whole_log():
     frame, _ = spiky_log()
     notes = answers(lines_of(frame[:110]))[1]
