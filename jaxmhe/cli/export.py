@@ -7,8 +7,8 @@ from pathlib import Path
 
 from jaxmhe import logs
 from jaxmhe.cli import state_space
+from jaxmhe.cli.chosen_estimator import ChosenEstimator
 from jaxmhe.cli.console import say
-from jaxmhe.cli.live_filter import Choice
 from jaxmhe.cli.options import Method, Tuning
 from jaxmhe.storage.description import Description, read_description
 
@@ -28,8 +28,8 @@ def run(
     source, path = names
     logs.check_output(path, source)
     stored = read_description(source)
-    choice = Choice.of(stored, state_space.setup_of(stored, bound), method, tuning, settled=False)
-    if path.suffix.lower() == ".h" and choice.is_remembered and choice.method == Method.FAULT_TOLERANT:
+    chosen = ChosenEstimator.of(stored, state_space.setup_of(stored, bound), method, tuning, settled=False)
+    if path.suffix.lower() == ".h" and chosen.is_remembered and chosen.method == Method.FAULT_TOLERANT:
         raise ValueError(
             f"{source} remembers the fault-tolerant filter, which has no C form, only the JAX one: export it as "
             f"{path.with_suffix('.jax').name}. For C, give --method influence, which lets a part of each spike through."
@@ -38,8 +38,8 @@ def run(
     from jaxmhe.deployment.interface import write
 
     conversions = _conversions(stored)
-    write(path, choice.estimator, [*_columns(stored), *conversions])
-    say(" ".join([f"Saved the {choice.method} estimator to {path}.", *conversions]))
+    write(path, chosen.estimator, [*_columns(stored), *conversions])
+    say(" ".join([f"Saved the {chosen.method} estimator to {path}.", *conversions]))
 
 
 def _columns(stored: Description) -> list[str]:

@@ -8,11 +8,12 @@ from pathlib import Path
 
 import jaxmhe
 from jaxmhe.cli import filter_columns, health, outputs, state_space
+from jaxmhe.cli.chosen_estimator import ChosenEstimator
 from jaxmhe.cli.console import spinner
 from jaxmhe.cli.filter_armax import filter_armax
 from jaxmhe.cli.filter_columns import ExtraColumns
 from jaxmhe.cli.follow import check_stream_flags, follow_stream
-from jaxmhe.cli.live_filter import Choice, LiveFilter
+from jaxmhe.cli.live_filter import LiveFilter
 from jaxmhe.cli.model_file import read_log_and_model, read_model
 from jaxmhe.cli.options import FitOptions, LogOptions, Method, Tuning
 from jaxmhe.cli.reading import LoadedLog
@@ -49,9 +50,9 @@ def run(
         stored, log_options = read_model(model, log_options, fit_options)
         check_stream_flags(log_options)
         setup = state_space.setup_of(stored, bound, x0)
-        choice = Choice.of(stored, setup, method, tuning, settled)
-        file = StateFile(state, choice.estimator, retuned)
-        live = LiveFilter(choice, stored, setup, tuning, log_options, extra, file.progress)
+        chosen = ChosenEstimator.of(stored, setup, method, tuning, settled)
+        file = StateFile(state, chosen.estimator, retuned)
+        live = LiveFilter(chosen, stored, setup, tuning, log_options, extra, file.progress)
         follow_stream(live, file, log_options, stored.source.sample_time, scale)
         return
     if state is not None:

@@ -49,11 +49,13 @@ def filter_armax(
     model = armax_model.load_or_fit(stored, fitting_log, fit_options)
     loaded = loaded.for_model(model)
     log = loaded.log
-    known = recalled(stored, model, method, tuning)
-    if known is not None:
-        estimator, chosen, settled = known._replace(settled=settled or known.settled)
+    remembered = recalled(stored, model, method, tuning)
+    if remembered is not None:
+        estimator = remembered.estimator
+        chosen = remembered.method
+        settled = settled or remembered.settled
         is_automatic = method is None
-        uses_screen = known.settled and chosen == Method.FAULT_TOLERANT
+        uses_screen = remembered.settled and chosen == Method.FAULT_TOLERANT
     elif log.scale is None:
         estimator = armax_estimator.build(chosen, model, tuning, log)
     else:
@@ -91,7 +93,7 @@ def filter_armax(
     if isinstance(estimate, jaxmhe.FaultEstimate) and None in tuning.fault_settings:  # it learns from the log anyway
         estimate = _with_habits(estimate, log.y)
     advice.warn_if_unconverged(estimate.converged, chosen)
-    return Filtered(loaded, model, estimate, known is not None and method is None)
+    return Filtered(loaded, model, estimate, remembered is not None and method is None)
 
 
 def _settled_at(sample: int, model: jaxmhe.ARMAX, log: logs.Log) -> ArrayLike:

@@ -45,7 +45,7 @@ def run(
         print(f"In this report, y is the unwrapped {first.y_name!r}.")
     if first.u_names and first._grid is not None and first._grid.scale.kind == "number":
         print(printable(f"Times are in the unit of {first.time_name!r}."))
-    print(result.summary(**fitting.labels_of(first, log_options.sample_time)), flush=True)
+    print(result.summary(**fitting.labels_of(first, log_options.sample_time)._asdict()), flush=True)
     say("Add --out model.json to save the model." if out is None else f"Saved the model to {out}.")
     if plot is not None and is_state_space:
         check = jaxmhe.validate(result.model, first.y, first.u, None if first.u_names else 1)

@@ -7,21 +7,20 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
-from typing import TypedDict
+from typing import TYPE_CHECKING
 
 import jaxmhe
 from jaxmhe import logs
 from jaxmhe.cli.console import say
 
-
-class Labels(TypedDict):
-    sample_time: float | timedelta | None
-    outputs: tuple[str, ...]
-    inputs: tuple[str, ...]
+if TYPE_CHECKING:
+    from jaxmhe.learning.reports import Labels
 
 
 def labels_of(log: logs.Log, sample_time: float | None = None) -> Labels:
     """A `sample_time` is in seconds, and serves a log without stamps."""
+    from jaxmhe.learning.reports import Labels
+
     step: float | timedelta | None = log.sample_time or sample_time
     if step is not None and (log._grid is None or log._grid.scale.kind != "number"):
         step = timedelta(seconds=step) if 1e-4 <= step < 1e13 else step

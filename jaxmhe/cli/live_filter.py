@@ -3,51 +3,29 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 import jaxmhe
 from jaxmhe import logs
-from jaxmhe.cli import advice, armax_estimator, armax_model, filter_columns, reading, seasons
+from jaxmhe.cli import advice, filter_columns, reading, seasons
+from jaxmhe.cli.chosen_estimator import ChosenEstimator
 from jaxmhe.cli.console import say
 from jaxmhe.cli.filter_columns import ExtraColumns
 from jaxmhe.cli.health import Monitor
-from jaxmhe.cli.options import LogOptions, Method, Tuning
-from jaxmhe.cli.remembered import recalled
+from jaxmhe.cli.options import LogOptions, Tuning
 from jaxmhe.cli.state_file import Progress
 from jaxmhe.cli.state_space import StateSpaceSetup
 from jaxmhe.cli.units import units_of
 from jaxmhe.storage.description import Description
 
 
-class Choice(NamedTuple):
-    """The estimator that a model file and the flags come to, where there is no log to learn from."""
-
-    estimator: jaxmhe.Estimator
-    method: str
-    settled: bool
-    is_remembered: bool
-
-    @classmethod
-    def of(
-        cls, stored: Description, setup: StateSpaceSetup | None, method: Method | None, tuning: Tuning, settled: bool
-    ) -> Choice:
-        if setup is not None:
-            return cls(setup.estimator_for_log(method, tuning), method or Method.EXACT, settled, False)
-        model = armax_model.load(stored)
-        known = recalled(stored, model, method, tuning)
-        if known is not None:
-            return cls(known.estimator, known.method, settled or known.settled, method is None)
-        method = method or Method.INFLUENCE
-        return cls(armax_estimator.build(method, model, tuning), method, settled, False)
-
-
 class LiveFilter:
     def __init__(
         self,
-        choice: Choice,
+        chosen: ChosenEstimator,
         stored: Description,
         setup: StateSpaceSetup | None,
         tuning: Tuning,
@@ -55,9 +33,9 @@ class LiveFilter:
         extra: ExtraColumns,
         progress: Progress | None,
     ) -> None:
-        model = choice.estimator.model
+        model = chosen.estimator.model
         extras = (progress and progress.extras) or {}
-        self._choice = choice
+        self._chosen = chosen
         self._source = stored.source
         self._setup = setup
         self._tuning = tuning
@@ -70,13 +48,13 @@ class LiveFilter:
         self._advice = None
         if setup is None:
             self._units = self._units.for_model(model)
-            starts_itself = choice.settled or choice.is_remembered or progress is not None
-            self._advice = advice.StreamAdvice(model, choice.method, may_start_badly=not starts_itself)
+            starts_itself = chosen.settled or chosen.is_remembered or progress is not None
+            self._advice = advice.StreamAdvice(model, chosen.method, may_start_badly=not starts_itself)
         if extras:
             self._units.restore(extras["units"])
 
         # This compiles the step before any data arrives.
-        _, trial = choice.estimator.step(self.state or choice.estimator.init(), math.nan, model.u_offset)
+        _, trial = chosen.estimator.step(self.state or chosen.estimator.init(), math.nan, model.u_offset)
         self.headings = list(self._columns(trial, trial.y, False))
         is_drifting = progress is None and stored.source.level is not None
         self._near = stored.source.level if is_drifting else float(np.ravel(trial.prediction)[0])
@@ -89,7 +67,7 @@ class LiveFilter:
             state = self._settled_if_needed(state, y, row)
             self._awaits_measurement = False
         is_misfit = self._monitor.take(y - self._season_at(state), row)
-        self.state, estimate = self._choice.estimator.step(state, y, row.u, scale=row.scale)
+        self.state, estimate = self._chosen.estimator.step(state, y, row.u, scale=row.scale)
         if self._advice is not None:
             self._advice.take(float(y), estimate, row.scale)  # pyright: ignore[reportArgumentType]
         return [np.asarray(value).item() for value in self._columns(estimate, row.y, is_misfit).values()]
@@ -110,7 +88,7 @@ class LiveFilter:
             columns = filter_columns.of_state_space(estimate, measured, self._names, self._units, self._extra)
         else:
             columns = filter_columns.of_armax_row(estimate, measured, self._units, self._extra)
-            columns = filter_columns.own_last(columns) if self._choice.is_remembered else columns
+            columns = filter_columns.own_last(columns) if self._chosen.is_remembered else columns
         return columns | {"misfit": int(is_misfit)}
 
     def _in_model_units(self, y: float | np.ndarray) -> float | np.ndarray:
@@ -121,10 +99,10 @@ class LiveFilter:
             return math.nan
 
     def _first_state(self, y: float | np.ndarray, row: logs.Row) -> jaxmhe.State:
-        estimator = self._choice.estimator
+        estimator = self._chosen.estimator
         if self._setup is not None:
             return estimator.init(
-                self._setup.first_state(np.array([y]), row.u[None], self._tuning, self._choice.settled)
+                self._setup.first_state(np.array([y]), row.u[None], self._tuning, self._chosen.settled)
             )
         season = estimator.model.season
         return estimator.init(sample=0 if season is None else self._place_in_season(row) % season.length)
@@ -133,11 +111,11 @@ class LiveFilter:
         """Start again from the first measurement, if that is asked for, or a remembered method is far from it."""
         from jaxmhe.estimators import seasonal
 
-        estimator = self._choice.estimator
+        estimator = self._chosen.estimator
         model = estimator.model
-        if not self._choice.settled:
+        if not self._chosen.settled:
             residual = estimator.step(state, y, row.u)[1].residual
-            if not (self._choice.is_remembered and advice.saturated(model, residual, row.scale).any()):
+            if not (self._chosen.is_remembered and advice.saturated(model, residual, row.scale).any()):
                 return state
             say(advice.STARTS_FAR_AWAY)
         _, sample = seasonal.split(model.season, state)
@@ -153,12 +131,12 @@ class LiveFilter:
         """The season goes by the stamps, since it moves on through an outage that is not filled."""
         from jaxmhe.estimators import seasonal
 
-        season = self._choice.estimator.model.season
+        season = self._chosen.estimator.model.season
         sample = seasons.sample_at(row._seconds, self._source)
         return state if sample is None else seasonal.joined(season, seasonal.split(season, state)[0], sample)
 
     def _season_at(self, state: jaxmhe.State) -> float:
         from jaxmhe.estimators import seasonal
 
-        season = self._choice.estimator.model.season
+        season = self._chosen.estimator.model.season
         return 0.0 if season is None else float(season.at(seasonal.split(season, state)[1]))

@@ -26,6 +26,11 @@ class Progress(NamedTuple):
     extras: dict[str, Any] | None = None  #: what else the filter remembers, as JSON
 
 
+class _OutputFile(NamedTuple):
+    inode: int
+    size: int
+
+
 class StateFile:
     """Without a path, it only writes the answers."""
 
@@ -103,14 +108,15 @@ class StateFile:
         if stream is None:
             return
 
-        before, now = stream["output"], _output_file()
-        self.continues_output = bool(before and now and before[0] == now[0] and 0 < before[1] <= now[1])
+        appended = _bytes_appended(stream["output"])
+        self.continues_output = appended is not None
         if not is_pending:
             return
-        if not self.continues_output:
+        answer = stream["answer"].encode(errors="replace")
+        if appended is None:
             self._answer_in_doubt = stream["answer"]
-        elif now and now[1] - before[1] < len(answer := stream["answer"].encode(errors="replace")):
-            self._lost_answer = answer[now[1] - before[1] :].decode(errors="replace")
+        elif appended < len(answer):
+            self._lost_answer = answer[appended:].decode(errors="replace")
         else:
             self._promote(self.progress)
         self.awaits_last = bool(self._answer_in_doubt or self._lost_answer)
@@ -136,12 +142,22 @@ def _progress(state: jaxmhe.State, stream: dict[str, Any] | None, path: Path) ->
     return Progress(state, Bookmark.from_json(stream["bookmark"]), stream["extras"])
 
 
-def _output_file() -> tuple[int, int] | None:
-    """The identity and the size of standard output, if that is a file."""
+def _bytes_appended(stored: list[int] | None) -> int | None:
+    """By how much standard output has grown since the state was saved, or None if it is not the same file."""
+    present = _output_file()
+    if stored is None or present is None:
+        return None
+    saved = _OutputFile(*stored)
+    is_same_file = saved.inode == present.inode and 0 < saved.size <= present.size
+    return present.size - saved.size if is_same_file else None
+
+
+def _output_file() -> _OutputFile | None:
+    """Standard output, if that is a file."""
     with suppress(OSError, ValueError):
         status = os.fstat(sys.stdout.fileno())
         if stat.S_ISREG(status.st_mode):
-            return status.st_ino, status.st_size
+            return _OutputFile(status.st_ino, status.st_size)
     return None
 
 

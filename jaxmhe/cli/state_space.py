@@ -61,8 +61,8 @@ class StateSpaceSetup(NamedTuple):
             )
         if method == Method.KALMAN and self.bounds is not None:
             raise ValueError("The Kalman filter cannot keep to --bound. Use --method exact.")
-        known = recalled(self.stored, self.model, method, tuning, self.bounds)
-        return self.estimator(method, tuning) if known is None else known.estimator
+        remembered = recalled(self.stored, self.model, method, tuning, self.bounds)
+        return self.estimator(method, tuning) if remembered is None else remembered.estimator
 
     def first_state(
         self, y: np.ndarray, u: np.ndarray, tuning: Tuning, settled: bool = False

@@ -7,6 +7,7 @@ import sys
 from contextlib import redirect_stdout
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,6 +19,9 @@ from jaxmhe.cli.model_file import read_log_and_model
 from jaxmhe.cli.options import FitOptions, LogOptions
 from jaxmhe.cli.reading import LoadedLog
 from jaxmhe.display.printing import printable
+
+if TYPE_CHECKING:
+    from jaxmhe.learning.reports import Labels
 
 _LONG_LAG = 2000  # samples; a shorter one is no integrator, however short the log
 
@@ -61,7 +65,7 @@ def run(
     if response is not None:
         paths = stored.outputs * stored.inputs
         with outputs.saving_figure(response, 11, 0.6 + 2.2 * paths) as figure:
-            jaxmhe.plot.response(subject, **labels, axes=figure.subplots(paths, 3))
+            jaxmhe.plot.response(subject, **labels._asdict(), axes=figure.subplots(paths, 3))
     _report(subject, shown, labels, to_stderr=outputs.is_stdout(out))
 
 
@@ -75,13 +79,11 @@ def _in_continuous_units(check: jaxmhe.Validation, loaded: LoadedLog) -> jaxmhe.
     )
 
 
-def _report(
-    model: jaxmhe.ARMAX | jaxmhe.StateSpace, check: jaxmhe.Validation, labels: fitting.Labels, to_stderr: bool
-) -> None:
+def _report(model: jaxmhe.ARMAX | jaxmhe.StateSpace, check: jaxmhe.Validation, labels: Labels, to_stderr: bool) -> None:
     from jaxmhe.learning import reports
     from jaxmhe.learning.validation import spikes_in
 
-    names = labels["outputs"]
+    names = labels.outputs or ()
     samples = len(check.measured)
     fits = np.atleast_1d(check.fit)
     rows = [[name, f"{fit:.1f}", f"{rms:.4g}"] for name, fit, rms in zip(names, fits, np.ravel(check.rms), strict=True)]
@@ -89,13 +91,15 @@ def _report(
     with redirect_stdout(sys.stderr if to_stderr else sys.stdout):
         title = f"{kind}, over {samples:,} samples (a fit of 100% is exact, and 0% is the mean)"
         print_table(title, ["output", "fit, %", "RMS error"], rows)
-        lines = reports.response_lines(model, reports.Labels(**labels), max(samples, _LONG_LAG))
+        lines = reports.response_lines(model, labels, max(samples, _LONG_LAG))
         print(printable("\n".join(lines)), flush=True)
 
     spikes = spikes_in(check)
     counts = np.ravel(spikes.marks.sum(0))
     for j in np.flatnonzero(spikes.spoil_fit):
-        say(f"{names[j]!r} has {counts[j]:,} plain spike(s). Without them its fit is {spikes.fit_without[j]:.1f}%.")
+        say(
+            f"{names[int(j)]!r} has {counts[j]:,} plain spike(s). Without them its fit is {spikes.fit_without[j]:.1f}%."
+        )
     if check.ahead is None and not model.inputs:
         say("Without inputs, a free run only returns to the mean and any season. Try --ahead 1, or further.")
     for problem in reports.instability(model, samples):

@@ -159,9 +159,10 @@ def alarms(plant: Plant, record: Reading) -> Bool[np.ndarray, " time"]:
     flags = []
     with host.working():
         if samples < _CHUNK:
-            return np.array(
-                [(health := step(plant, health, Reading(*row))).is_alarmed for row in zip(*record, strict=True)]
-            )
+            for row in zip(*record, strict=True):
+                health = step(plant, health, Reading(*row))
+                flags.append(health.is_alarmed)
+            return np.array(flags)
         for start in range(0, samples, _CHUNK):
             rows = np.minimum(start + np.arange(_CHUNK), samples - 1)
             health, chunk = _scan(plant, health, Reading(*(field[rows] for field in record)))

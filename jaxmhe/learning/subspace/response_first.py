@@ -40,9 +40,13 @@ def better_response(
     closest = _closest([*runs, _unanswered(reference, runs)], products, len(likeliest.a), report)
 
     judged = Samples.of([*records, _unanswered(reference, records)])
-    own, rival = (np.abs(_free_errors(model, judged)[1]).mean() for model in (closest.model, likeliest))
+
+    def free_run_error(model: Innovations) -> float:
+        return np.abs(_free_errors(model, judged)[1]).mean()
+
     is_stable = np.abs(np.linalg.eigvals(likeliest.a)).max() < 1
-    return closest if own < rival * (1 - _CLEARLY_CLOSER if is_stable else 1 + _CLEARLY_CLOSER) else None
+    margin = 1 - _CLEARLY_CLOSER if is_stable else 1 + _CLEARLY_CLOSER
+    return closest if free_run_error(closest.model) < margin * free_run_error(likeliest) else None
 
 
 def _unanswered(reference: Autoregression, others: Sequence[Record]) -> Record:
