@@ -8,7 +8,7 @@ import jax
 import pytest
 from hypothesis import settings
 
-from jaxmhe.engine import recursion
+from jaxmhe.engine import platform, recursion
 
 
 def _set_jax_option(name, value):
@@ -30,6 +30,7 @@ if jax.__version_info__[:2] == (0, 10):  # which has a second code generator, a 
 
 _set_jax_option("jax_numpy_rank_promotion", "raise")
 recursion._UNROLL = 2  # an accelerator's loops are otherwise written out 16 times
+platform.MANY = 10**9  # a large batch otherwise gets forms that are slow to compile
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # the workers already fill the cores
 os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_enable_x64", True)

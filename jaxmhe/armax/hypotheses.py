@@ -84,10 +84,10 @@ def _kalman_step(
     """The noise e both moves the state and is measured, so update and prediction are one step with one gain K."""
     order = len(belief.mean)
     output_variance = belief.covariance[0, 0] + variance.jump  # a jump adds to the first state alone
-    cross_covariance = jnp.where(jnp.arange(order) == 0, output_variance, belief.covariance[0])
-    innovation = jnp.where(residual.observed, residual.value - belief.mean[0], 0)
+    cross_covariance = linalg.once(jnp.where(jnp.arange(order) == 0, output_variance, belief.covariance[0]))
+    innovation = linalg.once(jnp.where(residual.observed, residual.value - belief.mean[0], 0))
     precision = 1 / (jnp.maximum(output_variance, 0) + variance.noise + variance.spike)
-    used_precision = jnp.where(residual.observed, precision, 0)
+    used_precision = linalg.once(jnp.where(residual.observed, precision, 0))
 
     filter_gain = cross_covariance * used_precision
     corrected = belief.mean + filter_gain * innovation
@@ -121,10 +121,10 @@ def posterior(exponent: Pairs, peak_density: Pairs) -> Posterior:
 
 def merged(predicted: Belief, shares: Pairs) -> Belief:
     """Merge the branches with the same newest hypothesis into one Gaussian, of the same mean and covariance."""
-    means = (predicted.mean * shares[None]).sum(1)
-    spread = predicted.mean - means[:, None]
-    covariances = ((predicted.covariance + spread[:, None] * spread[None]) * shares[None, None]).sum(2)
-    return Belief(means, covariances)
+    means = linalg.once(linalg.sum_of_products(predicted.mean.swapaxes(0, 1), shares[:, None]))
+    spread = linalg.once(predicted.mean - means[:, None])
+    covariances = linalg.once(predicted.covariance + spread[:, None] * spread[None])
+    return Belief(means, sum(covariances[:, :, last] * shares[None, None, last] for last in range(COUNT)))
 
 
 def sharpened(weights: Pairs) -> Pairs:

@@ -12,10 +12,11 @@ from jaxmhe.armax import delay, hypotheses, unseen
 from jaxmhe.armax.correction import Correction, ObserverAlgorithm, ObserverMemory, Report
 from jaxmhe.armax.hypotheses import IMPOSSIBLE, JUMP, SPIKE, WIDE, Branch, Pairs, Posterior, Variances
 from jaxmhe.armax.unseen import Residual
-from jaxmhe.engine import factors, linalg
+from jaxmhe.engine import factors, linalg, recursion
+from jaxmhe.engine.lengths import Length
 from jaxmhe.estimators.algorithm import Faults, Outlook
 from jaxmhe.estimators.estimate import Estimate, FaultEstimate
-from jaxmhe.estimators.sample import AnySample
+from jaxmhe.estimators.sample import AnySample, Record
 from jaxmhe.kalman.kernel import Belief
 from jaxmhe.models.armax import ARMAX
 from jaxmhe.models.noise import rescaled
@@ -76,6 +77,9 @@ class MixtureFilter(ObserverAlgorithm):
             shortfall=zero,
         )
 
+    def scan(self, record: Record, x0: Float[Array, " state"], length: Length) -> tuple[ObserverMemory, Estimate]:
+        return recursion.scan(type(self).start, type(self).take, self, x0, record, length, in_lanes=True)
+
     def correct(self, memory: ObserverMemory, sample: AnySample) -> tuple[ObserverMemory, Estimate]:
         """An absurd sample is hidden from the observer too, whose state would keep the trace of it."""
         variance = self.faults.scale**2 + hypotheses.variances(self.noise, self.faults).noise[WIDE] * sample.scale**2
@@ -126,7 +130,7 @@ class MixtureFilter(ObserverAlgorithm):
     def _step(self, model: ARMAX, mixture: Mixture, residual: Residual) -> tuple[Mixture, Correction]:
         """Extend each belief by each hypothesis, weigh the sixteen branches, and merge them into four."""
         variances = hypotheses.variances(model.noise, self.faults)
-        beliefs = Belief(mixture.means, self._covariances(mixture, variances, residual))
+        beliefs = Belief(mixture.means, linalg.once(self._covariances(mixture, variances, residual)))
         branches = hypotheses.branches(model, beliefs, variances, residual)
         posterior = self._weigh(mixture, branches, residual)
         merged = hypotheses.merged(branches.predicted, posterior.shares)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmhe.armax import delay
-from jaxmhe.engine import branches, riccati
+from jaxmhe.engine import branches, linalg, riccati
 from jaxmhe.kalman import companion
 from jaxmhe.models.armax import ARMAX, a_coefficients, c_coefficients
 from jaxmhe.models.polynomials import companion_times, padded
@@ -85,13 +85,13 @@ def next_covariance(model: ARMAX, covariance: Covariance, residual: Residual) ->
     largest = jnp.abs(jnp.diagonal(covariance)).max()
     has_faded = largest < limits.eps * jnp.minimum(residual.scale, 1) ** 2
     would_overflow = largest > limits.max**0.4  # as for an unstable process in a long gap
-    factor = jnp.where(has_faded, 0, jnp.where(would_overflow, 0.01, 1)).astype(covariance.dtype)
+    factor = linalg.once(jnp.where(has_faded, 0, jnp.where(would_overflow, 0.01, 1)).astype(covariance.dtype))
 
     # The slack keeps rounding from making P negative.
     slack = 1 + 4 * core.order * limits.eps * jnp.eye(core.order, dtype=covariance.dtype)
     moved = companion.predict(deviation_coefficients(core, residual), slack * covariance)
-    missed = jnp.where(residual.observed, extra_gain(core, residual), core.noise_gain)
-    return companion.add_noise(factor * moved, jnp.where(residual.observed, factor, 1) * missed, residual.scale**2)
+    missed = jnp.where(residual.observed, factor * extra_gain(core, residual), core.noise_gain)
+    return companion.add_noise(factor * moved, linalg.once(missed), residual.scale**2)
 
 
 class Track(NamedTuple):

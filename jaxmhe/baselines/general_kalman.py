@@ -6,10 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxmhe.engine import linalg, recursion, trees
+from jaxmhe.arguments import checks
+from jaxmhe.engine import branches, linalg, recursion, trees
 from jaxmhe.engine.lengths import Length
-from jaxmhe.estimators.estimate import StateSpaceEstimate
-from jaxmhe.estimators.sample import Record
+from jaxmhe.estimators.algorithm import filter_by_scan
+from jaxmhe.estimators.estimate import Estimate, StateSpaceEstimate
+from jaxmhe.estimators.sample import Record, Sample
 from jaxmhe.kalman import kernel, smoother
 from jaxmhe.kalman.kernel import Belief, Readings
 from jaxmhe.models import angles
@@ -45,6 +47,18 @@ class GeneralKalman(GeneralAlgorithm):
 
     def first_memory(self, first: Belief) -> tuple[None, None]:
         return None, None
+
+    def scan(
+        self, record: Record, x0: Float[Array, " state"], length: Length
+    ) -> tuple[BeliefMemory, StateSpaceEstimate]:
+        return recursion.scan(type(self).start, type(self).take, self, x0, record, length, in_lanes=True)
+
+    def filter(self, record: Record, x0: Float[Array, " state"], gaps: bool | None, length: Length) -> Estimate:
+        """Where only the gaps decide the covariances, all complete runs of a batch share them."""
+        may_share = self.model.equations.is_linear and self.gate is None and isinstance(record, Sample)
+        if may_share and gaps is None:
+            return _filter_traced(self, record, x0)
+        return filter_by_scan(self, record, x0, length)
 
     def linear_output(self, belief: Belief, u: Float[Array, " inputs"]) -> tuple[LinearOutput, Spread]:
         return self.model.equations.linear_output(belief.mean[None], u[None]), None
@@ -155,6 +169,18 @@ class GeneralKalman(GeneralAlgorithm):
             return True
         equations, x, u = jax.lax.stop_gradient((self.model.equations, updated.mean, u))
         return output.is_defined.all() & jnp.isfinite(equations.without_noise(x, u)).all()
+
+
+@trees.compiled
+def _filter_traced(kalman: GeneralKalman, record: Sample, x0: Float[Array, " state"]) -> Estimate:
+    def with_gaps(kalman: GeneralKalman, y: Array, u: Array, x0: Array) -> Estimate:
+        return filter_by_scan(kalman, Sample(y, u), x0)
+
+    def complete(kalman: GeneralKalman, y: Array, u: Array, x0: Array) -> Estimate:
+        kind = type(kalman)
+        return recursion.scan(kind.start, kind.take_sample, kalman, x0, Samples.complete(y, u), in_lanes=True)[1]
+
+    return branches.by_gaps(None, with_gaps, complete, checks.in_precision(kalman, x0.dtype), *record, x0)
 
 
 def _weights(model: Model, is_believed: Bool[Array, " sensor"]) -> Errors:

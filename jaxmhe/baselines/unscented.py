@@ -15,6 +15,7 @@ from jaxmhe.arguments import checks
 from jaxmhe.arguments.checks import Numbers
 from jaxmhe.baselines.general_kalman import GeneralKalman, Spread
 from jaxmhe.engine import derivatives, factors, linalg, trees
+from jaxmhe.engine.linalg import once
 from jaxmhe.estimators.base import BuiltInEstimator, smoothed
 from jaxmhe.estimators.estimate import StateSpaceEstimate
 from jaxmhe.estimators.methods import method
@@ -136,21 +137,21 @@ class Unscented(GeneralKalman):
         """Fit the line. A point where the function is not finite takes the value that its opposite suggests."""
         order = len(belief.mean)
         squared_reach = self.alpha**2 * (order + self.kappa)
-        lower, inverse, variances = factors.ldl(belief.covariance)
+        lower, inverse, variances = map(once, factors.ldl(belief.covariance))
         lengths = jnp.sqrt(squared_reach * jnp.where(variances > 0, variances, 1))
-        steps = lower.T * jnp.where(variances > 0, lengths, 0)[:, None]
-        points = belief.mean[None] + jnp.concatenate([jnp.zeros_like(steps[:1]), steps, -steps])
-        values, _ = jax.vmap(lambda x: derivatives.shielded(function, self.model.equations, x, u))(points)
+        steps = once(lower.T * jnp.where(variances > 0, lengths, 0)[:, None])
+        points = once(belief.mean[None] + jnp.concatenate([jnp.zeros_like(steps[:1]), steps, -steps]))
+        values = once(jax.vmap(lambda x: derivatives.shielded(function, self.model.equations, x, u)[0])(points))
 
         is_defined = jnp.isfinite(values[0])
         counts = jnp.isfinite(values[1:]) & is_defined[None]
-        changes = jnp.where(counts, angles.shortest(values[1:] - values[:1], wrap), 0)
+        changes = once(jnp.where(counts, angles.shortest(values[1:] - values[:1], wrap), 0))
         changes = jnp.where(counts, changes, -jnp.roll(changes, order, 0))
-        forward, backward = jnp.split(changes, 2)
+        forward, backward = map(once, jnp.split(changes, 2))
 
-        shift = changes.sum(0) / (2 * squared_reach)
-        slope = linalg.dot(((forward - backward) / (2 * lengths[:, None])).T, inverse)
-        misses = jnp.concatenate([jnp.zeros_like(shift)[None], (forward + backward) / 2]) - shift[None]
+        shift = linalg.total(forward + backward) / (2 * squared_reach)
+        slope = once(linalg.dot(((forward - backward) / (2 * lengths[:, None])).T, inverse))
+        misses = once(jnp.concatenate([jnp.zeros_like(shift)[None], (forward + backward) / 2]) - shift[None])
         central_weight = 2 - order / squared_reach - self.alpha**2 + self.beta
         weights = jnp.append(central_weight, jnp.full(order, 1 / squared_reach))
         return _Line(jnp.where(is_defined, values[0], 0) + shift, slope, misses.T, weights, is_defined)

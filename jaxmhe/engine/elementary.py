@@ -34,6 +34,19 @@ def cos_pi(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return angle * _polynomial(sine_series, angle * angle)
 
 
+def log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """log x, for a positive x that is not subnormal. It has no derivative."""
+    if x.dtype != jnp.float64 or platform.is_plain():
+        return jnp.log(x)
+    bits = x.view(jnp.int64)
+    exponent = (bits - np.float64(0.5**0.5).view(np.int64)) >> 52
+    mantissa = (bits - (exponent << 52)).view(x.dtype)  # from 1/√2 to √2
+    ratio = (mantissa - 1) / (mantissa + 1)
+    artanh_series = [1 / (2 * k + 1) for k in range(10)]
+    of_mantissa = 2 * ratio * _polynomial(artanh_series, ratio * ratio)
+    return of_mantissa + math.log(2) * exponent.astype(jnp.int32).astype(x.dtype)
+
+
 def log1p_over(x: Float[Array, "*shape"], t: Float[Array, "*#shape"]) -> Float[Array, "*shape"]:
     """log(1 + t x)/t, which is x at t = 0 and smooth there."""
     is_small = t * x < jnp.finfo(x.dtype).eps ** 0.25

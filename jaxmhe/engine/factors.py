@@ -102,7 +102,7 @@ def _written_out_sweeps(table: Float[Array, "rows n"], measured: int) -> Float[A
     left = table.T
     finished = []
     while len(left):
-        overlaps = linalg.once(linalg.total((left[:1, :measured] * left[:, :measured]).T))
+        overlaps = linalg.once(linalg.sum_of_products(left[:1, :measured].T, left[:, :measured].T))
         inverse_square = linalg.once(1 / overlaps[0])
         finished.append(left[0] * jnp.sqrt(inverse_square))
         left = left[1:] - jnp.outer(linalg.once(overlaps[1:] * inverse_square), left[0])

@@ -12,6 +12,8 @@ _NEEDED = {
     "jax.extend.core": ("Primitive.get_bind_params", "JaxprEqn.replace"),
     "jax.interpreters.ad": (
         "Zero",
+        "defjvp",
+        "deflinear2",
         "instantiate_zeros",
         "is_undefined_primal",
         "primitive_jvps",

@@ -1,13 +1,18 @@
 """Small products and sums, written out so that the compiler fuses them with what is around them."""
 
 import functools
+import math
 import operator
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Shaped
 
-from jaxmhe.engine import platform
+from jaxmhe.engine import internals, platform
+
+if TYPE_CHECKING or not internals.missing():
+    from jaxmhe.engine import linear_maps
 
 _SHORT_PRODUCT = 16  # the most terms of a product that are written out
 _SHORT_SUM = 32
@@ -17,11 +22,28 @@ def dot(left: Float[Array, "*rows term"], right: Float[Array, "term *columns"]) 
     """`left @ right` inside a recursion, where a small product is not worth a call of its own."""
     if not 0 < len(right) <= _SHORT_PRODUCT or platform.is_plain():
         return jnp.matmul(left, right, precision="highest")
+    if platform.differentiating() and platform.on_cpu() and max(left.ndim, right.ndim) <= 2:
+        return _differentiable_dot(left, right)
     columns = jnp.moveaxis(left, -1, 0)
     if left.ndim == right.ndim == 2:
         columns = columns[:, :, None]
         right = right[:, None, :]
     return functools.reduce(operator.add, map(operator.mul, columns, right))
+
+
+def _differentiable_dot(left: Array, right: Array) -> Array:
+    dtype = jnp.result_type(left, right)
+    terms = len(right)
+    lefts = jnp.asarray(left, dtype).reshape(math.prod(left.shape[:-1]), terms, 1)
+    rights = jnp.asarray(right, dtype).reshape(1, terms, math.prod(right.shape[1:]))
+    return linear_maps.summed(lefts, rights, 1).reshape(left.shape[:-1] + right.shape[1:])
+
+
+def sum_of_products(left: Float[Array, "term *#rest"], right: Float[Array, "term *#rest"]) -> Float[Array, "*rest"]:
+    """`total(left * right)`, without an array of all the products."""
+    if not 0 < len(left) <= _SHORT_SUM or platform.is_plain():
+        return (left * right).sum(0)
+    return functools.reduce(operator.add, map(operator.mul, left, right))
 
 
 def total(terms: Float[Array, "term *rest"]) -> Float[Array, "*rest"]:
@@ -44,7 +66,4 @@ def once(x: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
     """
     if platform.is_plain() or not platform.on_cpu():
         return x
-    if x.dtype == bool:
-        return once(x.astype(jnp.float32)) > 0
-    bits = x.view(f"i{x.dtype.itemsize}")
-    return x / ((bits | 1) & 1).astype(x.dtype)
+    return linear_maps.once(x)

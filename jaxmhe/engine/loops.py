@@ -1,20 +1,22 @@
 """JAX's control flow, typed so that it works inside `shard_map`, and in the forms that short loops need."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
-from jaxmhe.engine import platform, trees
+from jaxmhe.engine import entries, platform, trees
 
 Carry = TypeVar("Carry")
 Item = TypeVar("Item")
 Output = TypeVar("Output")
 
 _WRITTEN_OUT = 3  # the most steps that are written out on any platform
-_UNROLLED = 16  # the most on an accelerator
+_UNROLLED = 16
+_MOST_OPERATIONS = 16_000  # on single entries in one unrolled loop, which take about a minute to compile
 
 
 def scan(
@@ -54,10 +56,20 @@ def cond(
     return jax.lax.cond(condition, if_true, if_false, *structure.unflatten(leaves))
 
 
-def short_scan(step: Callable[[Carry, Item], tuple[Carry, Output]], start: Carry, items: Item) -> tuple[Carry, Output]:
-    """`scan`, unrolled on an accelerator if it is short: there each pass of a loop costs several launches."""
-    unrolled = not platform.on_cpu() and 0 < trees.length(items) <= _UNROLLED
-    return scan(step, start, items, unroll=unrolled)
+def short_scan(
+    step: Callable[[Carry, Item], tuple[Carry, Output]], start: Carry, items: Item, *, reverse: bool = False
+) -> tuple[Carry, Output]:
+    """`scan`, unrolled if it is short and that pays.
+
+    On an accelerator each pass of a loop costs several launches. On a CPU a kernel that reads a pass's item is not
+    vectorised, so unrolling doubles the speed; but it takes seconds to compile.
+    """
+    length = max(map(len, jax.tree.leaves(items)))
+    if not 0 < length <= _UNROLLED or (platform.on_cpu() and not platform.is_hot()):
+        return scan(step, start, items, reverse=reverse)
+    if platform.is_hot() and not platform.on_cpu():
+        step = partial(entries.one_by_one, step, _MOST_OPERATIONS // length)
+    return scan(step, start, items, reverse=reverse, unroll=True)
 
 
 def written_out(
@@ -65,7 +77,7 @@ def written_out(
 ) -> tuple[Carry, Output]:
     """`scan`, with no loop if there are only a few items, so that their steps fuse."""
     count = trees.length(items)
-    if count > _WRITTEN_OUT or platform.is_plain():
+    if count > (_UNROLLED // 2 if platform.is_hot() else _WRITTEN_OUT) or platform.is_plain():
         return scan(step, start, items, reverse=reverse)
     carry = start
     outputs = {}

@@ -28,9 +28,10 @@ class Scratch(NamedTuple):
     numbers: int
     stored: int = 0  #: more, for a gradient
     cache: int = platform.HUGE  #: the budget on a CPU
+    in_lanes: bool = False  #: whether its arrays are so small that a batch belongs on their last axis
 
     def times(self, count: int) -> "Scratch":
-        return Scratch(count * self.numbers, count * self.stored, self.cache)
+        return self._replace(numbers=count * self.numbers, stored=count * self.stored)
 
 
 def cut(total: int, numbers: int, cache: int, least: int = 1) -> tuple[int, int]:
@@ -48,6 +49,12 @@ def cut_lanes(total: int, numbers: int, cache: int, least: int = 1) -> tuple[int
     if width > _REGISTER:
         width += -width % _REGISTER
     return math.ceil(total / width), width
+
+
+def widest_lanes(total: int, numbers: int, cache: int) -> int:
+    """Find the most lanes, up to about `total`, that fill whole vector registers and stay within the budget."""
+    widest = max(platform.budget(cache) // numbers // _REGISTER, 1) * _REGISTER
+    return min(widest, total if total <= _REGISTER else total + -total % _REGISTER)
 
 
 def costly(results: Tree) -> Tree:

@@ -23,6 +23,7 @@ MEDIUM = 2**19
 LARGE = 2**21
 HUGE = 2**24
 _ACCELERATOR = 2**27
+MANY = 256  #: runs or problems in a batch whose code `is_hot`
 _AN_HOUR = 7e10  # steps of an elimination whose matrices do not fit in a cache
 
 
@@ -43,6 +44,7 @@ class _Trace(NamedTuple):
 _ENGINES = {engine.value: engine for engine in Engine}
 _OUTSIDE = _Trace()
 _trace: ContextVar[_Trace] = ContextVar("trace", default=_OUTSIDE)
+_hot: ContextVar[bool] = ContextVar("hot", default=False)
 _forced: ContextVar[str | None] = ContextVar("forced", default=None)
 
 
@@ -91,6 +93,21 @@ def in_job() -> bool:
 
 def differentiating() -> bool:
     return _trace.get().differentiating
+
+
+def is_hot() -> bool:
+    """Tell whether the code will run so often that a faster form is worth some seconds of compiling."""
+    return _hot.get()
+
+
+@contextlib.contextmanager
+def hot(is_so: bool) -> Iterator[None]:
+    """Say whether the code that is traced here `is_hot`."""
+    token = _hot.set(is_so)
+    try:
+        yield
+    finally:
+        _hot.reset(token)
 
 
 @contextlib.contextmanager

@@ -16,7 +16,7 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 from jax.sharding import ManualAxisType, PartitionSpec
 from jaxtyping import Array
 
-from jaxmhe.engine import loops, pieces, platform, settings, trees
+from jaxmhe.engine import lanes, loops, pieces, platform, settings, trees
 from jaxmhe.engine.pieces import Scratch
 from jaxmhe.engine.platform import Engine
 
@@ -158,6 +158,11 @@ def _in_pieces(job: Job, size: int, mapped: list[int], in_axes: tuple[int | None
         def piece(_carry: None, parts: list[Array], _advance: Array) -> tuple[None, Sequence[Array]]:
             if width == 1:
                 return None, trees.at(job.run(*_replaced(operands, mapped, trees.at(parts, 0))), None)
+            if job.scratch.in_lanes:
+                last_axes = tuple(None if axis is None else -1 for axis in in_axes)
+                with platform.hot(size >= platform.MANY and not platform.differentiating()):
+                    in_lanes = lanes.vmap(job.run, last_axes)(*_replaced(operands, mapped, lanes.to_last(parts)))
+                return None, lanes.to_first(in_lanes)
             return None, jax.vmap(job.run, in_axes)(*_replaced(operands, mapped, parts))
 
         return pieces.in_pieces(piece, None, [operands[place] for place in mapped], count)

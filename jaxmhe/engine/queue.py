@@ -6,13 +6,15 @@ from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int, PyTree
+from jaxtyping import Array, Bool, Int, PyTree, Shaped
 
 from jaxmhe.engine import jobs, lanes, loops, pieces, platform, trees
 
 Problem = TypeVar("Problem")
 Start = TypeVar("Start")
 Carry = TypeVar("Carry")
+
+_LONG_STEP = 900  # operations
 
 
 class Loop(NamedTuple, Generic[Problem, Start, Carry]):
@@ -55,7 +57,12 @@ def while_loop(
         memory = 400 * sum(leaf.size for leaf in jax.tree.leaves(starts))
         queued = partial(_queued, loop, numbers)
         return jobs.for_all_problems(queued, (problem, starts, wanted), trees.shapes(like), memory)
+    return _side_by_side(loop, problem, starts, wanted)
 
+
+def _side_by_side(
+    loop: Loop[Problem, Start, Carry], problem: Problem, starts: Start, wanted: Bool[Array, " start"]
+) -> PyTree:
     first = lanes.vmap(partial(loop.begin, problem))(*lanes.to_last((starts, wanted)))
     unfinished = lanes.vmap(loop.unfinished)
     last = loops.while_loop(lambda carries: unfinished(carries).any(), lanes.vmap(partial(loop.step, problem)), first)
@@ -75,17 +82,16 @@ def _queued(
     one problem.
     """
     problem_count = jobs.problem_count((problems, starts, wanted))
+    if problem_count == 1:
+        return trees.at(_side_by_side(loop, *trees.at((problems, starts, wanted), (..., 0))), None)
     start_count = len(wanted)
     task_count = problem_count * start_count
 
-    def by_task(leaf: Array) -> Array:
-        for_each = jnp.broadcast_to(leaf, (*leaf.shape[:-1], problem_count))
-        return jnp.moveaxis(for_each, -1, 0).reshape(task_count, *leaf.shape[1:-1])
-
-    starts, wanted = jax.tree.map(by_task, (starts, wanted))
+    wanted = jnp.broadcast_to(wanted, (start_count, problem_count)).T.ravel()
     order, wanted_count = pieces.true_places(wanted, task_count)
     own_numbers = sum(leaf.size // problem_count for leaf in jax.tree.leaves(problems) if leaf.shape[-1] > 1)
-    _, width = pieces.cut_lanes(task_count, numbers + own_numbers, platform.SMALL, 16)
+    width = pieces.widest_lanes(task_count, numbers + own_numbers, platform.SMALL)
+    is_hot = problem_count >= platform.MANY and not (platform.on_cpu() and _is_long(loop, problems, starts))
     unfinished = lanes.vmap(loop.unfinished)
 
     def problems_of(tasks: Array) -> tuple[Problem, PyTree]:
@@ -94,7 +100,7 @@ def _queued(
     @jax.jit
     def begin(tasks: Array) -> Carry:
         some, in_axes = problems_of(tasks)
-        their_starts = lanes.to_last(jax.tree.map(lambda leaf: leaf.take(tasks, 0, mode="clip"), starts))
+        their_starts = jax.tree.map(partial(_of_tasks, tasks), starts)
         return lanes.vmap(loop.begin, (in_axes, -1, -1))(some, their_starts, tasks < task_count)
 
     def refill_and_run(queue: _Queue) -> _Queue:
@@ -106,7 +112,8 @@ def _queued(
         some, in_axes = problems_of(tasks)
         step = partial(lanes.vmap(loop.step, (in_axes, -1)), some)
         few = jnp.where(turns[-1] < wanted_count, width // 3, 0)
-        carries = jax.lax.while_loop(lambda carries: unfinished(carries).sum() > few, step, carries)
+        with platform.hot(is_hot):
+            carries = jax.lax.while_loop(lambda carries: unfinished(carries).sum() > few, step, carries)
 
         outcomes = pieces.stored(queue.outcomes, tasks, loop.outcome(carries))
         return _Queue(turns[-1], tasks, ~unfinished(carries), carries, outcomes)
@@ -117,3 +124,19 @@ def _queued(
     queue = _Queue(jnp.zeros_like(wanted_count), idle, jnp.ones(width, bool), trees.zeros(like), outcomes)
     queue = jax.lax.while_loop(lambda queue: queue.served < wanted_count, refill_and_run, queue)
     return jax.tree.map(lambda leaf: leaf.reshape(problem_count, start_count, *leaf.shape[1:]), queue.outcomes)
+
+
+def _of_tasks(tasks: Int[Array, " lane"], leaf: Shaped[Array, "start *entry #problem"]) -> Shaped[Array, "*entry lane"]:
+    start_count = jnp.int32(len(leaf))
+    places = jax.lax.rem(tasks, start_count), ..., jax.lax.div(tasks, start_count)
+    return lanes.to_last(leaf.at[places].get(mode="clip", wrap_negative_indices=False))
+
+
+def _is_long(loop: Loop[Problem, Start, Carry], problems: Problem, starts: Start) -> bool:
+    """Tell whether a step has so much other work that its short loops do not matter, as that of a nonlinear model."""
+
+    def first_step(problems: Problem, starts: Start) -> Carry:
+        problem = trees.at(problems, (..., 0))
+        return loop.step(problem, loop.begin(problem, trees.at(starts, (0, ..., 0)), jnp.asarray(True)))
+
+    return len(jax.make_jaxpr(first_step)(problems, starts).eqns) > _LONG_STEP

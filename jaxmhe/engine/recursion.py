@@ -30,8 +30,13 @@ def scan(
     seed: Array,
     inputs: Item,
     length: Int[Array, ""] | None = None,
+    *,
+    in_lanes: bool = False,
 ) -> tuple[Carry, Output]:
-    """`lax.scan(partial(step, parameters), begin(parameters, seed), inputs)` as a job, on the first `length` inputs."""
+    """`lax.scan(partial(step, parameters), begin(parameters, seed), inputs)` as a job, on the first `length` inputs.
+
+    A step that works on small arrays should ask for its batch `in_lanes`.
+    """
 
     def run(parameters: Parameters, seed: Array, inputs: Item, length: Int[Array, ""] | None) -> tuple[Carry, Output]:
         return scan_first(partial(step, parameters), begin(parameters, seed), inputs, length)
@@ -41,7 +46,8 @@ def scan(
     size = sum(leaf.size for leaf in jax.tree.leaves(carry))
     time = trees.length(inputs)
     platform.require_room(24 * size, "The filter's memory", "Lower particles, or whatever else sets its size.")
-    return job(run, (parameters, seed, inputs, length), (), Scratch(16 * size + 16 * time, time * size))
+    scratch = Scratch(16 * size + 16 * time, time * size, in_lanes=in_lanes)
+    return job(run, (parameters, seed, inputs, length), (), scratch)
 
 
 def scan_first(

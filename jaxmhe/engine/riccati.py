@@ -55,7 +55,8 @@ def first_rows(
         is_parallel = is_parallel_in_time() and time > 2 * _STRETCH and len(start) <= _LARGEST_STATE
         return (_in_parallel if is_parallel else _in_order)(partial(step, parameters), start, inputs, chosen)
 
-    return job(run, (parameters, start, inputs, chosen), (), Scratch(time * len(start), time * start.size), like)
+    scratch = Scratch(time * len(start), time * start.size, in_lanes=True)
+    return job(run, (parameters, start, inputs, chosen), (), scratch, like)
 
 
 def _in_order(step: Callable[[Matrix, Item], Step], start: Matrix, inputs: Item, chosen: Int[Array, ""]) -> Rows:

@@ -7,6 +7,8 @@ the likelihood and the cleaner all use it.
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxmhe.engine.linalg import once
+
 Covariance = Float[Array, "state state"]
 
 
@@ -24,7 +26,8 @@ def predict(
     It is multiplied out, so that the result is symmetric wherever P is.
     """
     shifted = jnp.pad(covariance, (0, 1))
-    half = (covariance[0, 0] + jump_variance) / 2 * coefficients - shifted[0, 1:]
+    coefficients = once(coefficients)
+    half = once((covariance[0, 0] + jump_variance) / 2 * coefficients - shifted[0, 1:])
     return shifted[1:, 1:] + jnp.outer(coefficients, half) + jnp.outer(half, coefficients)
 
 

@@ -78,7 +78,7 @@ def predict(belief: Belief, motion: Motion, ceiling: Float[Array, " state"] | No
     covariance = transformed(motion.a, belief.covariance) + dot(motion.g, motion.g.T * motion.noise_variance[:, None])
     predicted = Belief(mean, covariance)
     if ceiling is not None:
-        predicted = _restart_lost_states(predicted, ceiling)
+        predicted = _restart_lost_states(Belief(mean, once(covariance)), ceiling)
     return trees.select(motion.active, predicted, belief)
 
 
@@ -96,7 +96,7 @@ def run_filter(
         belief, innovation = update_all(belief, readings, joseph)
         return predict(belief, motion, ceiling), (belief, innovation)
 
-    prediction, (beliefs, innovations) = loops.scan(step, prior, (readings, motions))
+    prediction, (beliefs, innovations) = loops.short_scan(step, prior, (readings, motions))
     return Filtered(beliefs, innovations, prediction)
 
 
@@ -123,5 +123,6 @@ def _restart_lost_states(belief: Belief, ceiling: Float[Array, " state"]) -> Bel
     covariance = jnp.where(is_lost[:, None] | is_lost[None], restarted, symmetric(belief.covariance))
     # A mean that is within its own error says nothing, and would go on growing with that error.
     error = 10 * jnp.sqrt(ceiling)
-    mean = jnp.where(jnp.abs(belief.mean) < error, 0, belief.mean.clip(-100 * error, 100 * error))
+    size = jnp.abs(belief.mean)
+    mean = jnp.where(size > 100 * error, 100 * error * jnp.sign(belief.mean), jnp.where(size < error, 0, belief.mean))
     return Belief(jnp.where(is_lost, mean, belief.mean), covariance)

@@ -45,7 +45,7 @@ def smooth(
         return costate, (state, noise, costate)
 
     samples = filtered.beliefs, filtered.innovations, readings.row, motions
-    costate, (states, noises, costates) = loops.scan(step_back, jnp.zeros_like(prior.mean), samples, reverse=True)
+    costate, (states, noises, costates) = loops.short_scan(step_back, jnp.zeros_like(prior.mean), samples, reverse=True)
 
     # By Sylvester's law of inertia, this counts the negative eigenvalues of the cost's Hessian.
     from_readings = jnp.where(filtered.innovations.sensor_share < 0, jnp.where(readings.precision < 0, 1, -1), 0)

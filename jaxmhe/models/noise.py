@@ -135,7 +135,7 @@ class Noise(eqx.Module):
         dtype = self.inverse_nu.dtype
         eps = jnp.finfo(dtype).eps
         radial, angular = elementary.uniform(key, (2, *shape), dtype)
-        exponential = -2 * jnp.log(jnp.maximum(radial, eps / 2))
+        exponential = -2 * elementary.log(jnp.maximum(radial, eps / 2))
         stretch = elementary.expm1_over(noise.inverse_nu * exponential)
         return noise.sigma * jnp.sqrt(exponential * stretch) * elementary.cos_pi(angular)
 

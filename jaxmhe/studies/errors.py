@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
+from jaxmhe.engine.linalg import once
 from jaxmhe.estimators.estimate import Estimate
 from jaxmhe.models.angles import Periods, whole_turns
 from jaxmhe.models.polynomials import padded
@@ -41,11 +42,11 @@ def measure(
 ) -> BlockErrors:
     """Compare one estimator's estimates with the truth. A run that is not finite is left out of all its figures."""
     dtype = runs.y.dtype
-    signal = as_columns(runs.signal)
+    signal = once(as_columns(runs.signal))
     estimates = _in_same_turn(estimates, runs, plan.layout.wrap)
-    output = as_columns(estimates.y).astype(dtype)
+    output = once(as_columns(estimates.y).astype(dtype))
     squared_errors = (output - signal) ** 2
-    prediction_errors = jnp.abs(as_columns(estimates.prediction) - signal).astype(dtype)
+    prediction_errors = once(jnp.abs(as_columns(estimates.prediction) - signal).astype(dtype))
 
     if group.function is None:
         kept = in_study & has_finite_sum(output + squared_errors + prediction_errors)

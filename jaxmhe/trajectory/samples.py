@@ -27,6 +27,11 @@ class Samples(NamedTuple):
         return cls(jnp.where(observed, sample.y, 0), observed, scale, sample.u, sample.u, is_real)
 
     @classmethod
+    def complete(cls, y: Float[Array, "time sensor"], u: Float[Array, "time inputs"]) -> "Samples":
+        """Keep a record that is known to have no gap."""
+        return cls(y, jnp.ones(y.shape, bool), jnp.ones(y.shape, y.dtype), u, u, jnp.ones(len(y), bool))
+
+    @classmethod
     def none(cls, model: Model, count: int) -> "Samples":
         """Make samples that never happened."""
         y = jnp.zeros((count, *model.output_shape), model.dtype)

@@ -28,6 +28,11 @@ def test_the_rough_logarithm_is_near_numpys():
     assert_allclose(elementary.rough_log(jnp.asarray(rough)), np.log(rough), atol=0.06)
 
 
+def test_the_logarithm_is_numpys():
+    x = np.r_[10 ** RANDOM.uniform(-300, 300, 1000), 1 + 10 ** RANDOM.uniform(-16, 0, 1000), 1, 0.5**0.5, 1 - 2**-53]
+    assert_allclose(jax.jit(elementary.log)(x), np.log(x), 1e-15)
+
+
 def test_the_cosine_is_numpys():
     x = np.linspace(0, 1, 1001)
     assert_allclose(elementary.cos_pi(jnp.asarray(x)), np.cos(np.pi * x), 0, 1e-15)

@@ -1,9 +1,10 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxmhe.engine import factors
+from jaxmhe.engine import entries, factors, linalg, platform
 from jaxmhe.engine.selection import place_of_least, selected
 
 
@@ -30,3 +31,41 @@ def test_the_least_of_each_lane_is_numpys():
     place = jax.jit(place_of_least)(values)
     assert place.tolist() == values.argmin(0).tolist()
     assert_allclose(selected(values, place), values.min(0))
+
+
+@pytest.mark.parametrize("shapes", [((3,), (3,)), ((2, 3), (3,)), ((3,), (3, 20)), ((20, 3), (3, 2))])
+def test_a_written_out_product_has_the_derivatives_of_jaxs(shapes):
+    random = np.random.default_rng(0)
+    lefts = random.normal(size=(4, *shapes[0]))
+    right = random.normal(size=shapes[1])
+
+    def derivatives(product):
+        def total(left, right):
+            return jnp.sin(product(left, right)).sum()
+
+        return jax.jit(jax.vmap(lambda left: jax.jacfwd(jax.grad(total, (0, 1)), 1)(left, right)))
+
+    with platform.tracing_job(platform.Engine.CPU, differentiating=True):
+        ours = derivatives(lambda left, right: linalg.once(linalg.dot(left, right))).trace(lefts)
+    assert "jaxmhe_sum_of_products" in str(ours.jaxpr)
+    for found, expected in zip(ours.lower().compile()(lefts), derivatives(jnp.matmul)(lefts), strict=True):
+        assert_allclose(found, expected, atol=1e-12)
+
+
+def test_once_changes_no_bit():
+    values = np.array([0.0, -0.0, 1e-300, -3.7, np.inf, np.nan])
+    assert np.asarray(jax.jit(linalg.once)(values)).tobytes() == values.tobytes()
+    assert jax.jit(linalg.once)(values > 0).tolist() == (values > 0).tolist()
+
+
+def test_entry_by_entry_gives_the_same_with_no_operation_on_arrays():
+    def function(a, x):
+        return jnp.where(a > 0, a.T, x[None]) * jnp.stack([x, x[::-1], a[0]]), jnp.tanh(x).cumsum(), x[:0]
+
+    random = np.random.default_rng(0)
+    arguments = random.normal(size=(3, 3)), random.normal(size=3)
+    by_entries = jax.jit(lambda *given: entries.one_by_one(function, 1000, *given))
+    for found, expected in zip(by_entries(*arguments), function(*map(jnp.asarray, arguments)), strict=True):
+        assert_allclose(found, expected, strict=True)
+    assert "[3,3] = mul" not in str(by_entries.trace(*arguments).jaxpr)
+    assert "[3,3] = mul" in str(jax.make_jaxpr(lambda *given: entries.one_by_one(function, 5, *given))(*arguments))
