@@ -22,8 +22,11 @@ class ChosenEstimator(NamedTuple):
     def of(
         cls, stored: Description, setup: StateSpaceSetup | None, method: Method | None, tuning: Tuning, settled: bool
     ) -> ChosenEstimator:
+        from jaxmhe.storage.estimators import method_of
+
         if setup is not None:
-            return cls(setup.estimator_for_log(method, tuning), method or Method.EXACT, settled, False)
+            estimator = setup.estimator_for_log(method, tuning)
+            return cls(estimator, method_of(estimator), settled, False)
         model = armax_model.load(stored)
         remembered = recalled(stored, model, method, tuning)
         if remembered is not None:

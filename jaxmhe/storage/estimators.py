@@ -32,6 +32,10 @@ _METHODS: dict[type[Estimator], str] = {
 }
 
 
+def method_of(estimator: Estimator) -> str:
+    return _METHODS[type(estimator)]
+
+
 def entry_of(estimator: Estimator) -> JsonObject:
     if type(estimator) not in _METHODS:
         raise ValueError(
@@ -39,7 +43,7 @@ def entry_of(estimator: Estimator) -> JsonObject:
             "and store its numbers with jaxmhe.save_trained(path, estimator)."
         )
     names = [field.name for field in dataclasses.fields(estimator) if field.name in _arguments(type(estimator))]
-    return {"method": _METHODS[type(estimator)]} | {name: _as_json(getattr(estimator, name)) for name in names}
+    return {"method": method_of(estimator)} | {name: _as_json(getattr(estimator, name)) for name in names}
 
 
 def built(entry: JsonObject, model: Model) -> Estimator:
