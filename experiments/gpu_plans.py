@@ -34,7 +34,7 @@ FEW_RUNS = 1000  # for a gradient
 class Job(NamedTuple):
     name: str
     plan: Callable[[], a100.Plan]
-    budget: dict[str, float]  #: the most that each field of the plan may be
+    budget: dict[str, float]  #: the most that each of the plan's figures may be
 
 
 def _model_gradient(estimator: jaxmhe.Estimator, y: jax.Array, u: jax.Array) -> tuple[jax.Array, jaxmhe.ARMAX]:
@@ -81,13 +81,17 @@ def _on_data(
 def _study_block(
     estimators: list[jaxmhe.Estimator], gap_rate: float = 0.0, plant: PlantFunction | None = None, **options: Any
 ) -> a100.Plan:
-    """The plant is the first estimator's model, unless one is given."""
+    """The plant is the first estimator's model, unless one is given.
+
+    A block has next to no arguments and results. Its least is that of filtering its runs: y, u and each estimate.
+    """
     by_name = {str(place): estimator for place, estimator in enumerate(estimators)}
     settings = Options(runs=MANY_RUNS, steps=STEPS, gap_rate=gap_rate, reference="0", **options)
     plan, _ = make_plan(plant or estimators[0].model, by_name, settings)
     mesh = jax.sharding.Mesh([a100.device()], ("runs",))
     size = block.default_block(plan)
-    return a100.plan(lambda plan, first: block.reduce_blocks(plan, first, first, size, 1, mesh), plan, np.uint32(0))
+    found = a100.plan(lambda plan, first: block.reduce_blocks(plan, first, first, size, 1, mesh), plan, np.uint32(0))
+    return found._replace(least=8 * size * STEPS * (2 + len(estimators)))
 
 
 def armax_jobs() -> Iterator[Job]:
@@ -168,14 +172,14 @@ def state_space_jobs() -> Iterator[Job]:
     bounded = jaxmhe.StateSpaceMHE(plants.tracker(4, 2), 10, 1.0, (-50, 50))
     many_runs = jax.ShapeDtypeStruct((MANY_RUNS, STEPS, 2), jnp.float64)
     few_runs = jax.ShapeDtypeStruct((FEW_RUNS, STEPS, 2), jnp.float64)
-    for name, plan, scratch_gb in (
-        ("100,000 runs × 200", partial(a100.plan, _filtered_states, free, many_runs), 4),
-        ("smoother, 100,000 runs × 200", partial(a100.plan, _smoothed_states, free, many_runs), 4),
-        ("study block, 5% gaps", partial(_study_block, [free], 0.05), 8),
-        ("study block, bounds", partial(_study_block, [bounded], 0.05), 8),
-        ("gradient, 1,000 runs × 200", partial(a100.plan, _likelihood_gradient, free, few_runs), 8),
+    for name, plan, budget in (
+        ("100,000 runs × 200", partial(a100.plan, _filtered_states, free, many_runs), {"innermost": 79}),
+        ("smoother, 100,000 runs × 200", partial(a100.plan, _smoothed_states, free, many_runs), {}),
+        ("study block, 5% gaps", partial(_study_block, [free], 0.05), {"scratch_gb": 8}),
+        ("study block, bounds", partial(_study_block, [bounded], 0.05), {"scratch_gb": 8}),
+        ("gradient, 1,000 runs × 200", partial(a100.plan, _likelihood_gradient, free, few_runs), {"scratch_gb": 8}),
     ):
-        yield Job(f"state space, {name}", plan, {"scratch_gb": scratch_gb})
+        yield Job(f"state space, {name}", plan, {"scratch_gb": 4} | budget)
 
 
 def nonlinear_jobs() -> Iterator[Job]:
@@ -206,13 +210,15 @@ def main(words: list[str]) -> int:
     for job in chosen_jobs(words):
         plan = job.plan()
         print(job.name, plan, file=sys.stderr, flush=True)
-        counts = plan.fewest, plan.most, plan.open_loops, plan.innermost
-        rows.append([job.name, f"{plan.scratch_gb:.2f}", *(f"{count:,}" for count in counts)])
-        for field, limit in job.budget.items():
-            value = getattr(plan, field)
-            if value > limit:
-                failures.append(f"{job.name}: {field} is {value:g}, over its budget of {limit:g}")
-    header = ["job", "scratch, GB", "fewest launches", "most launches", "open loops", "launches a Newton step"]
+        figures = plan.figures()
+        sizes = (f"{size / 1e9:,.2f}" for size in (plan.scratch, plan.work.moved, plan.least))
+        counts = (f"{figures[name]:,.0f}" for name in ("times_least", "fewest", "most", "open_loops", "innermost"))
+        rows.append([job.name, *sizes, *counts])
+        for name, limit in job.budget.items():
+            if figures[name] > limit:
+                failures.append(f"{job.name}: {name} is {figures[name]:g}, over its budget of {limit:g}")
+    header = ["job", "scratch, GB", "moved, GB", "least, GB", "times the least"]
+    header += ["fewest launches", "most launches", "open loops", "launches a Newton step"]
     report.table("gpu-plans", f"Plans for an A100 by JAX {jax.__version__}, in float64", header, rows)
     print("\n".join(failures) or "Every job is within its budget.")
     return 1 if failures else 0

@@ -1,5 +1,7 @@
 """Wall-clock timing of finished results."""
 
+import os
+import platform
 import time
 from collections.abc import Callable
 
@@ -7,6 +9,13 @@ import jax
 import numpy as np
 
 Job = Callable[[], object]
+
+
+def machine() -> str:
+    device = jax.devices()[0]
+    host = f"{platform.machine()}, {os.cpu_count()} cores"
+    versions = f"JAX {jax.__version__}, Python {platform.python_version()}"
+    return f"Device: {device.device_kind} ({device.platform}); host: {host}; {versions}"
 
 
 def seconds(job: Job) -> float:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from experiments import report
-from experiments.timing import Job, seconds
+from experiments.timing import Job, machine, seconds
 
 ROUNDS = 15
 
@@ -43,7 +43,7 @@ def alternately(first: Job, second: Job) -> tuple[np.ndarray, np.ndarray]:
 
 
 def verdict(target: float, is_met: bool) -> str:
-    return f"{target:g}, {'met' if is_met else 'missed'}"
+    return f"{target:.3g}, {'met' if is_met else 'missed'}"
 
 
 def hold(name: str, contests: Iterable[Contest]) -> None:
@@ -64,7 +64,8 @@ def hold(name: str, contests: Iterable[Contest]) -> None:
         ratios.append(ratio)
         targets.append(contest.target or np.nan)
     header = ["job", "peer", "peer, ns", "jaxmhe, ns", "times as fast", "target"]
-    report.table(name, f"Time per sample, and the median ratio of {ROUNDS} alternating rounds", header, rows)
+    title = f"Time per sample, and the median ratio of {ROUNDS} alternating rounds. {machine()}"
+    report.table(name, title, header, rows)
     _draw(name, labels, ratios, targets)
 
 

@@ -18,6 +18,7 @@ from scipy.signal import lfilter
 
 import jaxmhe
 from experiments import report
+from experiments.benchmark.contests import verdict
 
 ROUNDS = 3
 _PEER = """
@@ -72,8 +73,8 @@ def _tasks(folder: Path) -> list[Task]:
     first = _simulated(folder / "first.csv", 1000)
     second = _simulated(folder / "second.csv", 730)
     tasks = [
-        Task("`filter`, 1,000 rows, orders chosen, empty cache", 3, first.command("filter"), first),
-        Task("the same on 730 rows, afterwards", 1.75, second.command("filter"), second, empty_cache=False),
+        Task("`filter`, 1,000 rows, orders chosen, empty cache", 2.5, first.command("filter"), first),
+        Task("the same on 730 rows, afterwards", 1.5, second.command("filter"), second, empty_cache=False),
         Task("`demo`, empty cache", 3, ["demo"], first),
         Task("refusing a wrong column", 0.5, ["filter", str(first.path), "--y", "lvl"], first, status=1),
         Task("refusing a wrong flag", 0.5, [*first.command("filter"), "--horizon", "0"], first, status=1),
@@ -121,5 +122,6 @@ def main() -> None:
         ours = np.array(our_times[task.name])
         theirs = np.array(peer_times[task.name])
         ratio = np.median(ours / theirs)
-        rows.append([task.name, f"{np.median(theirs):.1f} s", f"{np.median(ours):.1f} s", task.goal, f"{ratio:.2f}"])
-    report.table("first-answer", "Whole processes", ["job", "AutoARIMA", "jaxmhe", "goal", "units"], rows)
+        times = f"{np.median(theirs):.1f} s", f"{np.median(ours):.1f} s"
+        rows.append([task.name, *times, f"{ratio:.2f}", verdict(task.goal, ratio <= task.goal)])
+    report.table("first-answer", "Whole processes", ["job", "AutoARIMA", "jaxmhe", "units", "target"], rows)

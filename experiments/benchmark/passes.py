@@ -49,7 +49,7 @@ def comparisons() -> Iterator[Comparison]:
     y_with_gaps = _with_gaps(y)
     with_gaps = compiled(INFLUENCE, "y", y_with_gaps, u)
     name = "IF with 2% gaps, 5,000 runs × 200, in passes of statsmodels' Kalman filter"
-    yield Comparison(name, 1, y.size, _statsmodels_pass(y_with_gaps), with_gaps)
+    yield Comparison(name, 1 / 3, y.size, _statsmodels_pass(y_with_gaps), with_gaps)
     yield Comparison("IF's gradient in all parameters, 5,000 runs × 200", 5, y.size, plain, _gradient(INFLUENCE, y, u))
 
     exact = jaxmhe.ExactMHE(MODEL, HORIZON)

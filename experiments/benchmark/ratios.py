@@ -64,7 +64,7 @@ def solvers() -> Iterator[Contest]:
     ipopt = PEERS.ipopt()
     bfgs = PEERS.bfgs()
     log_peak = HORIZON * stats.t.logpdf(0, PEERS.nu, scale=PEERS.sigma)  # which the peers' costs leave out
-    for name, outlier_share, ipopt_target in (("t noise", 0.0, 150), ("10% gross outliers", 0.1, 600)):
+    for name, outlier_share in (("t noise", 0.0), ("10% gross outliers", 0.1)):
         y, u = models.record(MODEL, 100_000, outlier_share)
         residuals = np.asarray(jaxmhe.observer_residuals(MODEL, y, u))
         windows = np.lib.stride_tricks.sliding_window_view(residuals, HORIZON)
@@ -79,8 +79,8 @@ def solvers() -> Iterator[Contest]:
 
         ipopt_job = partial(ipopt, few)
         bfgs_job = partial(bfgs, many)
-        yield Contest(f"exact, {name}", "CasADi IPOPT", ipopt_target, ipopt_job, restarting, len(few), len(y))
-        yield Contest(f"exact, {name}", "Optimistix BFGS", 3, bfgs_job, restarting, len(many), len(y))
+        yield Contest(f"exact, {name}", "CasADi IPOPT", 600, ipopt_job, restarting, len(few), len(y))
+        yield Contest(f"exact, {name}", "Optimistix BFGS", 10, bfgs_job, restarting, len(many), len(y))
         yield Contest(f"exact, no restarts, {name}", "Optimistix BFGS", 15, bfgs_job, one_start, len(many), len(y))
 
 
@@ -93,7 +93,7 @@ def study() -> Iterator[Contest]:
     )
     _, _, their_mse = theirs()
     assert_allclose(ours()["IF"].mse[HORIZON:], their_mse[HORIZON:], 0.02)
-    yield Contest("a study, 200,000 runs × 60", "NumPy and SciPy", 5, theirs, ours, runs * steps, runs * steps)
+    yield Contest("a study, 200,000 runs × 60", "NumPy and SciPy", 6, theirs, ours, runs * steps, runs * steps)
 
 
 def live() -> Iterator[Contest]:

@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 
 import jaxmhe
 from experiments import models, report
-from experiments.timing import seconds, warm_seconds
+from experiments.timing import warm_seconds
 
 SWEEPS = {
     "length": (10**5, 10**6, 10**7),
@@ -126,19 +126,6 @@ def kinds() -> None:
     report.table("kinds", "Example 1 under jax.jit", ["job", "samples", "ns per sample", "MB"], rows)
 
 
-def first_calls() -> None:
-    rows = []
-    for order, horizon in ((5, 12), (20, 100)):
-        y, u = models.record(_model(order), 200)
-        for kind in (jaxmhe.InfluenceMHE, jaxmhe.ExactMHE):
-            jax.clear_caches()
-            estimator = kind(_model(order), horizon)
-            rows.append([kind.__name__, order, horizon, round(seconds(partial(estimator.filter, y, u)), 1)])
-    header = ["estimator", "order", "N", "seconds"]
-    report.table("first-calls", "The first call of filter, on 200 samples", header, rows)
-
-
 def main() -> None:
-    first_calls()
     kinds()
     sizes()

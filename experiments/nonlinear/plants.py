@@ -84,12 +84,14 @@ DIMER = Plant(_dimer, np.array([3.0, 1.0]), np.array([0.1, 4.5]), 36 * np.eye(2)
 REVERSIBLE = Plant(_reversible, np.array([0.5, 0.05, 0]), np.array([1.0, 0, 4]), 0.25 * np.eye(3), 80, (0, None))
 REACTORS = {"2A → B": DIMER, "A ⇌ B + C, 2B ⇌ C": REVERSIBLE}
 
+_ONE_AXIS = 0.1 * np.array([[1 / 3, 1 / 2], [1 / 2, 1]])
+TURN_NOISE = block_diag(_ONE_AXIS, _ONE_AXIS, 1.75e-4)  # the covariance of w
 RADAR_SIGMA = np.array([10.0, math.sqrt(10) * 1e-3])  # in m and rad
 GLINT_RATE = 0.1
 GLINT_SIZE = 10.0  # in σ
 
 
-def _turn(x: Array, _u: Array, _params: None) -> list:
+def turn(x: Array, _u: Array, _params: None) -> list:
     """One second at a steady rate of turn. `sinc` keeps it finite on a straight course."""
     east, east_speed, north, north_speed, rate = x
     along = jnp.sinc(rate / jnp.pi)
@@ -103,18 +105,17 @@ def _turn(x: Array, _u: Array, _params: None) -> list:
     ]
 
 
-def _radar(x: Array, _u: Array, _params: None) -> list:
+def radar(x: Array, _u: Array, _params: None) -> list:
     return [jnp.hypot(x[0], x[2]), jnp.arctan2(x[2], x[0])]
 
 
 def _target(nu: float) -> NonlinearStateSpace:
-    one_axis = 0.1 * np.array([[1 / 3, 1 / 2], [1 / 2, 1]])
     return NonlinearStateSpace(
-        _turn,
-        _radar,
+        turn,
+        radar,
         states=["east", "east speed", "north", "north speed", "turn rate"],
         process=Gaussian(1.0),
-        g=np.linalg.cholesky(block_diag(one_axis, one_axis, 1.75e-4)),
+        g=np.linalg.cholesky(TURN_NOISE),
         sensor=MultivariateT(nu, np.diag(RADAR_SIGMA**2)),
         wrap=[None, 2 * math.pi],
     )

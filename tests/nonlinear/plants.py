@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmhe
-from experiments.nonlinear import ipopt
+from experiments import casadi_mhe
 from jaxmhe import Gaussian, MultivariateT, NonlinearStateSpace, StudentT
 from tests.state_space import plants as linear
 
@@ -86,12 +86,12 @@ def record(seed, steps, spikes=0.0):
 
 def by_ipopt(seed, nu=np.inf, joint=False, bounds=(-np.inf, np.inf)):
     p = {name: value.tolist() for name, value in coefficients(seed).items()}
-    return ipopt.IpoptMHE(
+    return casadi_mhe.CasadiMHE(
         lambda x, u: casadi.vertcat(*f(x, u, p, casadi)),
         lambda x, u: casadi.vertcat(*h(x, u, p, casadi)),
         (3, 1),
-        [ipopt.Noise(3 * nu, PROCESS_SCALE)] if joint else ipopt.independent(3 * nu, 0.2, 2),
-        [ipopt.Noise(nu, SENSOR_SCALE)] if joint else ipopt.independent(nu, 0.2, 2),
+        [casadi_mhe.Noise(3 * nu, PROCESS_SCALE)] if joint else casadi_mhe.independent(3 * nu, 0.2, 2),
+        [casadi_mhe.Noise(nu, SENSOR_SCALE)] if joint else casadi_mhe.independent(nu, 0.2, 2),
         lambda x, u: casadi.blockcat(g(x, u, p, casadi)),
         bounds,
         tolerance=1e-11,

@@ -1,4 +1,4 @@
-"""The nonlinear MHE as a good user of CasADi would write it, with the same cost and the same arrival cost.
+"""The state-space MHE as a good user of CasADi would write it, with the same cost and the same arrival cost.
 
 It shares no code with the library.
 """
@@ -12,6 +12,8 @@ import numpy as np
 
 Problem = dict[str, np.ndarray]  #: the solver's arguments
 Symbolic = Callable[[casadi.SX, casadi.SX], casadi.SX]  #: a function of x and u
+
+METHODS = "IPOPT", "Fatrop", "SQP"
 
 
 class Noise(NamedTuple):
@@ -52,10 +54,11 @@ class Window(NamedTuple):
     cost: float
 
 
-class IpoptMHE:
-    """IPOPT gets symbolic derivatives, and makes one descent from the last solution and its multipliers, shifted.
+class CasadiMHE:
+    """The solver gets symbolic derivatives, and makes one descent from the last solution and its multipliers, shifted.
 
-    Without `g` the states are the only variables, and there is no constraint but the bounds.
+    Without `g` the states are the only variables, and there is no constraint but the bounds. Fatrop lives on the
+    structure of the constraints, so it always has the noises as variables too.
     """
 
     def __init__(
@@ -68,19 +71,21 @@ class IpoptMHE:
         g: Symbolic | None = None,
         bounds: tuple[float, float] = (-np.inf, np.inf),
         tolerance: float = 1e-8,
+        method: str = "IPOPT",
     ) -> None:
         self.order, self.inputs = sizes
+        self.method = method
         self.process = process
         self.sensor = sensor
         self.bounds = bounds
         self.tolerance = tolerance
-        self.noises = 0 if g is None else sum(len(noise.scale) for noise in process)
+        self.noises = 0 if g is None and method != "Fatrop" else sum(len(noise.scale) for noise in process)
 
         x = casadi.SX.sym("x", self.order)
         u = casadi.SX.sym("u", self.inputs)
         w = casadi.SX.sym("w", self.noises)
         gain = casadi.SX.eye(self.order) if g is None else g(x, u)
-        following = f(x, u) if g is None else f(x, u) + gain @ w
+        following = f(x, u) + gain @ w if self.noises else f(x, u)
         self.f = casadi.Function("f", [x, u, w], [following, casadi.jacobian(following, x), gain])
         self.h = casadi.Function("h", [x, u], [h(x, u), casadi.jacobian(h(x, u), x)])
         self.solver = functools.cache(self._solver)
@@ -151,15 +156,29 @@ class IpoptMHE:
                 cost += 0 if self.noises else _cost(self.process, miss)
 
         data = casadi.vertcat(mean, casadi.vec(information), casadi.vec(y), casadi.vec(u))
-        warm = {
-            "warm_start_init_point": "yes",
-            "mu_init": 1e-6,
-            "warm_start_bound_push": 1e-6,
-            "warm_start_mult_bound_push": 1e-6,
-        }
-        settings = {"print_level": 0, "sb": "yes", "tol": self.tolerance, "bound_relax_factor": 0.0, **warm}
         problem = {"x": casadi.vec(path), "p": data, "f": cost, "g": casadi.vertcat(*constraints)}
-        return casadi.nlpsol("window", "ipopt", problem, {"print_time": False, "calc_lam_p": False, "ipopt": settings})
+        plugin, options = _settings(self.method, self.tolerance, problem["g"].numel())
+        return casadi.nlpsol("window", plugin, problem, {"print_time": False, "calc_lam_p": False, **options})
+
+
+def _settings(method: str, tolerance: float, constraints: int) -> tuple[str, dict]:
+    """Name CasADi's plugin for a method, and give the options that make it silent and quick from a good start."""
+    interior_point = {"print_level": 0, "tol": tolerance, "mu_init": 1e-6}
+    if method == "IPOPT":
+        warm = {"warm_start_init_point": "yes", "warm_start_bound_push": 1e-6, "warm_start_mult_bound_push": 1e-6}
+        return "ipopt", {"ipopt": {**interior_point, **warm, "sb": "yes", "bound_relax_factor": 0.0}}
+    if method == "Fatrop":
+        structure = {"structure_detection": "auto", "equality": [True] * constraints} if constraints else {}
+        return "fatrop", {**structure, "fatrop": {**interior_point, "bound_push": 1e-6}}
+    silent = {"print_header": False, "print_iter": False, "print_info": False, "error_on_fail": False}
+    silent_sqp = {"print_header": False, "print_iteration": False, "print_status": False, "show_eval_warnings": False}
+    return "sqpmethod", {
+        "qpsol": "qrqp",
+        "qpsol_options": silent,
+        "tol_pr": tolerance,
+        "tol_du": tolerance,
+        **silent_sqp,
+    }
 
 
 def _blocks(noises: list[Noise]) -> list[slice]:
