@@ -27,6 +27,7 @@ nav:
       - api.md
       - command-line.md
       - data-files.md
+      - terms.md
   - Background:
       - paper.md
       - performance.md
