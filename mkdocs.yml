@@ -28,6 +28,10 @@ nav:
       - command-line.md
       - data-files.md
       - terms.md
+      - error-bars.md
+      - jax.md
+      - subclassing.md
+      - other-libraries.md
   - Background:
       - paper.md
       - performance.md

@@ -92,7 +92,7 @@ def test_readme_examples(run_examples):
 
 def test_guide_examples(run_examples):
     text, names, printed = run_examples("guide")
-    (model,), standard_errors, (forecast,), follower_outputs = printed
+    (model,), standard_errors, (forecast,) = printed
     y = np.asarray(names.run.y)
     u = names.u
     assert f"print(model)  # {model}\n" in text
@@ -117,10 +117,18 @@ def test_guide_examples(run_examples):
     slopes = [(error(sigma + 1e-4) - error(sigma - 1e-4)) / 2e-4 for sigma in (0.5, 1.0, 2.0)]
     assert_allclose(names.slopes, slopes, rtol=1e-4)
 
+
+def test_subclassing_examples(run_examples):
+    _, names, (follower_outputs,) = run_examples("subclassing")
     level = 0.0
-    for value in y:
+    for value in np.asarray(names.run.y):
         level += 0.5 * influence_correction(np.array([value - level]), pole=1.0, nu=3)
     assert_allclose(follower_outputs, [level, level])
+
+
+def test_other_libraries_examples(run_examples):
+    _, names, _ = run_examples("other-libraries")
+    assert str(names.same) == str(names.model)
 
 
 @pytest.mark.slow
