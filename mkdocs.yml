@@ -12,6 +12,8 @@ nav:
       - nonlinear.md
       - choosing.md
       - identification.md
+      - fitting.md
+      - training.md
       - learning.md
       - studies.md
       - cleaning.md
