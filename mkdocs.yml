@@ -36,6 +36,7 @@ nav:
       - other-libraries.md
   - Background:
       - paper.md
+      - state-space-method.md
       - performance.md
       - architecture.md
 
