@@ -21,6 +21,7 @@ nav:
       - own-estimator.md
       - feedback.md
       - plant-test.md
+      - dirty-log.md
       - two-heaters.md
       - reactor.md
       - uwb.md

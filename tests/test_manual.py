@@ -132,8 +132,8 @@ def test_other_libraries_examples(run_examples):
 
 
 @pytest.mark.slow
-def test_cleaning_examples(run_examples):
-    _, names, printed = run_examples("cleaning")
+def test_dirty_log_examples(run_examples):
+    _, names, printed = run_examples("dirty-log")
     (summary,), (counts,) = printed
     assert counts.splitlines()[1].split()[:6] == ["level", "375", "372", "3", "0", "25"]
     assert len(names.frame) == 400
