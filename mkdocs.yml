@@ -30,6 +30,8 @@ nav:
       - api.md
       - command-line.md
       - data-files.md
+      - time-stamps.md
+      - formats.md
       - terms.md
       - error-bars.md
       - jax.md

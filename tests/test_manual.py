@@ -353,9 +353,10 @@ def test_command_examples_run(tmp_path, monkeypatch):
         assert result.exit_code == 0, result.stderr
     jax.config.update("jax_compilation_cache_dir", None)
     assert len(pd.read_csv("clean.csv")["cleaned"]) == 120
-    Path("example.json").write_text(blocks(page, "json")[0])
+    (example,) = blocks(ROOT / "docs" / "formats.md", "json")
+    Path("example.json").write_text(example)
     assert str(jaxmhe.load("example.json")) == str(reference.example2())
-    assert json.loads(Path("model.json").read_text()).keys() == {*json.loads(blocks(page, "json")[0]), "estimator"}
+    assert json.loads(Path("model.json").read_text()).keys() == {*json.loads(example), "estimator"}
 
 
 def test_every_public_name_is_documented_and_every_link_leads_somewhere():
