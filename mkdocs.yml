@@ -1,56 +1,56 @@
+# Zensical's settings. Build with `python docs/hooks/build.py`, which prepares the pages first.
 site_name: jaxmhe
 site_description: Moving-horizon estimation for ARMAX, linear and nonlinear processes with Student-t noise, in JAX
 use_directory_urls: false  # so that the pages also open from a folder
 exclude_docs: /hooks/
-watch: [README.md, jaxmhe]
 
 nav:
   - Home: index.md
-  - Estimating:
+  - Basics:
       - guide.md
       - state-space.md
       - nonlinear.md
       - choosing.md
-      - identification.md
-      - fitting.md
-      - training.md
-      - learning.md
-      - studies.md
-      - cleaning.md
+      - terms.md
   - Worked examples:
       - own-estimator.md
-      - feedback.md
+      - learning.md
+      - reactor.md
       - plant-test.md
       - dirty-log.md
-      - two-heaters.md
-      - reactor.md
-      - uwb.md
       - deployment.md
-  - Reference:
+  - More examples:
+      - feedback.md
+      - two-heaters.md
+      - uwb.md
+  - The library:
       - api.md
-      - command-line.md
-      - data-files.md
-      - time-stamps.md
-      - formats.md
-      - terms.md
+      - fitting.md
+      - identification.md
+      - training.md
+      - studies.md
       - error-bars.md
       - jax.md
       - subclassing.md
       - other-libraries.md
-  - Background:
+  - The command and its files:
+      - command-line.md
+      - data-files.md
+      - time-stamps.md
+      - formats.md
+  - Methods:
       - paper.md
       - state-space-method.md
+      - cleaning.md
+  - The project:
       - performance.md
       - architecture.md
 
-validation:  # --strict fails on a warning
-  omitted_files: warn
-  absolute_links: warn
-  unrecognized_links: warn
-  anchors: warn
+validation:
+  invalid_links: true
+  invalid_link_anchors: true
 
 theme:
-  name: material
   font: false  # web fonts would come from another host
   features: [content.code.copy, navigation.footer, navigation.sections, toc.follow]
 extra:
@@ -63,9 +63,6 @@ markdown_extensions:
   - toc:
       permalink: true
       toc_depth: 3
-
-hooks:
-  - docs/hooks/pages.py
 
 plugins:
   - search
