@@ -211,13 +211,13 @@ def main(words: list[str]) -> int:
         plan = job.plan()
         print(job.name, plan, file=sys.stderr, flush=True)
         figures = plan.figures()
-        sizes = (f"{size / 1e9:,.2f}" for size in (plan.scratch, plan.work.moved, plan.least))
+        gigabytes = (f"{size / 1e9:,.2f}" for size in (plan.scratch, plan.least, plan.work.moved, plan.work.most_moved))
         counts = (f"{figures[name]:,.0f}" for name in ("times_least", "fewest", "most", "open_loops", "innermost"))
-        rows.append([job.name, *sizes, *counts])
+        rows.append([job.name, *gigabytes, *counts])
         for name, limit in job.budget.items():
             if figures[name] > limit:
                 failures.append(f"{job.name}: {name} is {figures[name]:g}, over its budget of {limit:g}")
-    header = ["job", "scratch, GB", "moved, GB", "least, GB", "times the least"]
+    header = ["job", "scratch, GB", "must move, GB", "moves, GB", "moves at most, GB", "moves ÷ must move"]
     header += ["fewest launches", "most launches", "open loops", "launches a Newton step"]
     report.table("gpu-plans", f"Plans for an A100 by JAX {jax.__version__}, in float64", header, rows)
     print("\n".join(failures) or "Every job is within its budget.")

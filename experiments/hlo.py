@@ -19,6 +19,7 @@ class Work(NamedTuple):
     open_loops: int = 0  #: loops whose length depends on the data, so that each pass waits for the host
     innermost: int = 0  #: the most launches in a pass of an open loop that holds no other: a Newton step
     moved: int = 0  #: bytes that the `fewest` kernels read and write
+    most_moved: int = 0  #: the same on the side of each branch that moves most
 
 
 class Instruction(NamedTuple):
@@ -50,7 +51,8 @@ def work(text: str) -> Work:
             return _looped(of_computation(instruction.called("body")), int(trip_count[1]) if trip_count else None)
         if _NO_KERNEL.fullmatch(instruction.operation):
             return Work()
-        return Work(fewest=1, most=1, moved=moved(instruction, computation, computations))
+        size = moved(instruction, computation, computations)
+        return Work(fewest=1, most=1, moved=size, most_moved=size)
 
     return of_computation("ENTRY")
 
@@ -122,4 +124,4 @@ def _looped(body: Work, passes: int | None) -> Work:
     """`passes` is None if it depends on the data."""
     if passes is None:
         return body._replace(open_loops=body.open_loops + 1, innermost=body.innermost or body.most)
-    return body._replace(fewest=body.fewest * passes, most=body.most * passes, moved=body.moved * passes)
+    return body._replace(**{name: getattr(body, name) * passes for name in ("fewest", "most", "moved", "most_moved")})

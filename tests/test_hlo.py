@@ -28,7 +28,31 @@ ENTRY %main (start: (f64[100,8], s32[]), flags: pred[16]) -> pred[16] {
 }
 """
 
+BRANCHES = """
+%once (x: f64[10]) -> f64[10] {
+  %x = f64[10]{0} parameter(0)
+  ROOT %negated = f64[10]{0} negate(%x)
+}
+
+%twice (x: f64[10]) -> f64[10] {
+  %x = f64[10]{0} parameter(0)
+  %negated = f64[10]{0} negate(%x)
+  ROOT %again = f64[10]{0} negate(%negated)
+}
+
+ENTRY %main (side: s32[], x: f64[10]) -> f64[10] {
+  %side = s32[] parameter(0)
+  %x = f64[10]{0} parameter(1)
+  ROOT %result = f64[10]{0} conditional(%side, %x, %x), branch_computations={%twice, %once}
+}
+"""
+
+
+def test_both_sides_of_a_branch_are_counted():
+    assert hlo.work(BRANCHES) == hlo.Work(fewest=1, most=2, moved=160, most_moved=320)
+
 
 def test_a_loop_over_rows_moves_only_those_rows():
     one_pass = 64 + 4 + 64  # a row and its place are read, and the row is written
-    assert hlo.work(PROGRAM) == hlo.Work(fewest=102, most=102, open_loops=1, innermost=1, moved=101 * one_pass + 32)
+    size = 101 * one_pass + 32
+    assert hlo.work(PROGRAM) == hlo.Work(fewest=102, most=102, open_loops=1, innermost=1, moved=size, most_moved=size)

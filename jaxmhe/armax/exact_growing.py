@@ -12,19 +12,19 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxmhe.arguments import checks
 from jaxmhe.armax import gaps
 from jaxmhe.armax.correction import Correction, ObserverAlgorithm, ObserverMemory, Report
-from jaxmhe.armax.design import Design, design_size, design_work, regressors, whiten
+from jaxmhe.armax.design import Design, Pattern, design_size, design_work, regressors, whiten
 from jaxmhe.armax.exact_window import ExactSolver, MostLikely
 from jaxmhe.armax.gaps import ResidualWindow
 from jaxmhe.armax.horizon import check_work_limit
 from jaxmhe.armax.observer import Observer, observe
 from jaxmhe.armax.unseen import Residual, carry_forward
-from jaxmhe.engine import jobs, lanes, loops, trees
+from jaxmhe.engine import branches, jobs, lanes, loops, trees
 from jaxmhe.engine.lengths import Length
 from jaxmhe.engine.pieces import Scratch
 from jaxmhe.engine.recursion import scan_first
 from jaxmhe.estimators.estimate import Estimate
 from jaxmhe.estimators.guards import guarded
-from jaxmhe.estimators.sample import Record
+from jaxmhe.estimators.sample import Record, ScaledSample
 from jaxmhe.models.armax import ARMAX
 
 _LEAST_MEMORY = 32
@@ -97,7 +97,7 @@ class GrowingExact(ObserverAlgorithm):
 
     def filter(self, record: Record, x0: Float[Array, " state"], gaps: bool | None, length: Length) -> Estimate:
         self.check_work_limit(len(record.y) if length is None else int(length))
-        return _filter(self, record, x0, length)
+        return _filter(self, gaps, length, record, x0)
 
     def check_work_limit(self, samples: int) -> None:
         work = design_work(min(self.kept, samples), self.model.order, solved=True)
@@ -132,20 +132,24 @@ def _fit(solver: ExactSolver, design: Design, residuals: Float[Array, " kept"]) 
 
 
 @trees.compiled
-def _filter(algorithm: GrowingExact, record: Record, x0: Array, length: Length) -> Estimate:
+def _filter(algorithm: GrowingExact, has_gaps: bool | None, length: Length, record: Record, x0: Array) -> Estimate:
     """d changes only while samples are kept, so a long record is `kept` solves and a cheap scan."""
     time = len(record.y)
     order = len(x0)
     numbers = 4 * time * (order + 4) + 6 * design_size(min(algorithm.kept, time), order)
-    arguments = checks.in_precision(algorithm, x0.dtype), record, x0, length
+    arguments = checks.in_precision(algorithm, x0.dtype), has_gaps, length, record, x0
     return jobs.job(_filter_guarded, arguments, (), Scratch(numbers, time * order * order))
 
 
-def _filter_guarded(algorithm: GrowingExact, record: Record, x0: Array, length: Length) -> Estimate:
-    return guarded(partial(_filter_by_counts, algorithm, length), algorithm.model, record, x0)
+def _filter_guarded(
+    algorithm: GrowingExact, has_gaps: bool | None, length: Length, record: Record, x0: Array
+) -> Estimate:
+    return guarded(partial(_filter_by_counts, algorithm, has_gaps, length), algorithm.model, record, x0)
 
 
-def _filter_by_counts(algorithm: GrowingExact, length: Length, record: Record, x0: Array) -> Estimate:
+def _filter_by_counts(
+    algorithm: GrowingExact, has_gaps: bool | None, length: Length, record: Record, x0: Array
+) -> Estimate:
     solver = algorithm.solver
     observation = observe(algorithm.model, record, Observer.at(algorithm.model, x0))
     residuals = observation.residuals
@@ -158,11 +162,13 @@ def _filter_by_counts(algorithm: GrowingExact, length: Length, record: Record, x
     rows = regressors(pattern).rows[kept_times]
     kept_residuals = (residuals.value * pattern.weights)[kept_times]
 
-    def fit(_carry: None, count: Array) -> tuple[None, MostLikely]:
-        return None, _fit(solver, _design(solver, rows, count), kept_residuals)
-
     needed = None if length is None else counts[length - 1] + 1
-    _, fits = scan_first(fit, None, jnp.arange(kept + 1, dtype=jnp.int32), needed)
+    problem = solver, rows, kept_residuals, needed
+    if has_gaps is None and not isinstance(record, ScaledSample):
+        fits = branches.general_or_special(~record.observed.all(), _fits, _fits_without_gaps, *problem)
+    else:
+        fits = _fits(*problem)
+
     to_present = jax.checkpoint(partial(GrowingExact._to_present, algorithm))
     _, corrections = loops.scan(to_present, algorithm.first_memory().progress, (trees.at(fits, counts), residuals))
     return algorithm.estimate(
@@ -172,6 +178,25 @@ def _filter_by_counts(algorithm: GrowingExact, length: Length, record: Record, x
         prediction=observation.output + jnp.pad(corrections.next[:-1, 0], (1, 0)),
         report=corrections.report,
     )
+
+
+def _fits(
+    solver: ExactSolver, rows: Float[Array, "kept state"], residuals: Float[Array, " kept"], needed: Length
+) -> MostLikely:
+    """Fit the first 0, 1, 2, … of the kept samples."""
+
+    def fit(_carry: None, count: Array) -> tuple[None, MostLikely]:
+        return None, _fit(solver, _design(solver, rows, count), residuals)
+
+    return scan_first(fit, None, jnp.arange(len(rows) + 1, dtype=jnp.int32), needed)[1]
+
+
+def _fits_without_gaps(
+    solver: ExactSolver, rows: Float[Array, "kept state"], residuals: Float[Array, " kept"], needed: Length
+) -> MostLikely:
+    """The rows then follow from the model alone, so a batch of runs shares each design."""
+    pattern = Pattern.without_gaps(solver.model, jnp.ones(len(rows), bool))
+    return _fits(solver, regressors(pattern).rows, residuals, needed)
 
 
 def memory_length(model: ARMAX) -> int:

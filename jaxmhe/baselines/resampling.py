@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 
-from jaxmhe.engine import loops
+from jaxmhe.engine import branches
 
 Cloud = Float[Array, "state particle"]
 LogWeights = Float[Array, " particle"]
@@ -26,17 +26,22 @@ def stream(key: UInt32[Array, " 2"], clock: Float[Array, ""]) -> PRNGKeyArray:
 def resampled_if_degenerate(cloud: Cloud, log_weights: LogWeights, key: PRNGKeyArray) -> tuple[Cloud, LogWeights]:
     """Resample if the effective sample size is below half. The weights must add up to 1."""
     is_degenerate = (jnp.exp(log_weights) ** 2).sum() * len(log_weights) > 2
-    return loops.cond(is_degenerate, _resample, lambda *kept: kept[:2], cloud, log_weights, key)
+    cloud = branches.general_or_special(
+        is_degenerate, _resampled, lambda cloud, *_: cloud, cloud, log_weights, key, is_degenerate
+    )
+    return cloud, jnp.where(is_degenerate, 0, log_weights)
 
 
-def _resample(cloud: Cloud, log_weights: LogWeights, key: PRNGKeyArray) -> tuple[Cloud, LogWeights]:
-    """Resample systematically, and give the new particles and their equal weights."""
+def _resampled(cloud: Cloud, log_weights: LogWeights, key: PRNGKeyArray, is_wanted: Bool[Array, ""]) -> Cloud:
+    """Resample systematically. In a batch, a run that does not want it keeps its particles."""
     count = len(log_weights)
     offset = jax.random.uniform(key, (), log_weights.dtype)
     copies_so_far = jnp.floor(jnp.cumsum(jnp.exp(log_weights)) * count + offset)
     last_copies = jnp.zeros(count, jnp.int32).at[copies_so_far.astype(jnp.int32)].add(1, mode="drop")
     parents = jnp.minimum(jnp.cumsum(last_copies), count - 1)
-    return cloud[:, parents], jnp.zeros_like(log_weights)
+    parents = jnp.where(is_wanted, parents, jnp.arange(count))
+    by_entry = jnp.broadcast_to(parents, cloud.shape)  # a GPU would gather whole columns in a transposed copy
+    return jnp.take_along_axis(cloud, by_entry, 1, mode="promise_in_bounds")
 
 
 class ParticleError(NamedTuple):

@@ -74,22 +74,38 @@ def _is_costly(primitive: PyTree, /, *_types: PyTree, **parameters: PyTree) -> b
     return primitive.name == "name" and parameters["name"] == _COSTLY
 
 
-def repeat(
-    work: Callable[[Carry, Item], Carry], carry: Carry, items: PyTree, needed: Int[Array, ""] | None = None
-) -> Carry:
-    """Do `carry = work(carry, item)` for each of `items`, or for the first `needed` of them."""
-    if needed is not None and platform.on_cpu() and not platform.differentiating():
-        items = jax.tree.map(jnp.asarray, items)
-        return jax.lax.fori_loop(0, needed, lambda place, carry: work(carry, trees.at(items, place)), carry)
+def repeat(work: Callable[[Carry, Item], Carry], carry: Carry, items: PyTree) -> Carry:
+    """Do `carry = work(carry, item)` for each of `items`."""
 
-    def turn(carry: Carry, numbered: tuple[Array, Item]) -> tuple[Carry, None]:
-        place, item = numbered
-        if needed is None:
-            return work(carry, item), None
-        return jax.lax.cond(place < needed.astype(place.dtype), work, lambda carry, _: carry, carry, item), None
+    def turn(carry: Carry, item: Item) -> tuple[Carry, None]:
+        return work(carry, item), None
 
-    numbered = jnp.arange(trees.length(items)), items
-    return jax.lax.scan(recomputed(turn) if platform.differentiating() else turn, carry, numbered)[0]
+    return jax.lax.scan(recomputed(turn) if platform.differentiating() else turn, carry, items)[0]
+
+
+def fill(
+    work: Callable[[Item], tuple[Int[Array, " lane"], Tree]], results: Tree, items: PyTree, needed: Int[Array, ""]
+) -> Tree:
+    """Store in `results` the places and lanes that `work(item)` gives, for the first `needed` of `items`."""
+    items = jax.tree.map(jnp.asarray, items)
+    if platform.on_cpu() and not platform.differentiating():
+        return jax.lax.fori_loop(
+            0, needed, lambda turn, results: stored(results, *work(trees.at(items, turn))), results
+        )
+
+    compiled = jax.jit(work)
+    like_places, like_lanes = compiled.eval_shape(trees.at(items, 0))
+
+    def nothing(_item: Item) -> tuple[Array, Tree]:
+        past_the_end = trees.length(results) + jnp.arange(len(like_places), dtype=like_places.dtype)
+        return past_the_end, trees.zeros(like_lanes)
+
+    def store_if_needed(results: Tree, numbered: tuple[Array, Item]) -> Tree:
+        turn, item = numbered
+        # A branch that got `results` would copy the whole of them.
+        return stored(results, *jax.lax.cond(turn < needed.astype(turn.dtype), compiled, nothing, item))
+
+    return repeat(store_if_needed, results, (jnp.arange(trees.length(items)), items))
 
 
 def in_pieces(
@@ -190,8 +206,8 @@ def where_chosen(
     count, width = cut_lanes(len(chosen), numbers, cache)
     places, total = true_places(chosen, count * width)
 
-    def work(results: Tree, places: Array) -> Tree:
+    def work(places: Array) -> tuple[Array, Tree]:
         filled_up = jnp.where(places < len(chosen), places, places[0])
-        return stored(results, places, function(filled_up))
+        return places, function(filled_up)
 
-    return repeat(work, results, places.reshape(count, width), (total + width - 1) // width)
+    return fill(work, results, places.reshape(count, width), (total + width - 1) // width)

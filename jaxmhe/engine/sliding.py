@@ -97,7 +97,7 @@ def by_shared_design(
         runs = len(series)
         schedule = _schedule(runs, length, horizon, numbers)
 
-        def work(results: Result, piece: Array) -> Result:
+        def work(piece: Array) -> tuple[Array, Result]:
             place, first = piece
             time, run = divmod(first + jnp.arange(schedule.width, dtype=jnp.int32), runs)
             wanted = (time < length) & (places.at[run, time].get(mode="clip") == place)
@@ -105,11 +105,11 @@ def by_shared_design(
             design = jax.tree.map(lambda leaf: jax.lax.dynamic_index_in_dim(leaf, place, -1, False), designs)
             solve_all = lanes.vmap(partial(trees.compiled(solve), parameters, design))
             solved = solve_all(_gather(series, among_all, horizon), wanted)
-            return pieces.stored(results, jnp.where(wanted, among_all, places.size), solved)
+            return jnp.where(wanted, among_all, places.size), solved
 
         any_filling = ((places > 0) & (places < horizon)).any()
         needed = jnp.where(any_filling, len(schedule.pieces), schedule.full_count)
-        return _by_run(pieces.repeat(work, _zeros(like, places.size), schedule.pieces, needed), runs)
+        return _by_run(pieces.fill(work, _zeros(like, places.size), schedule.pieces, needed), runs)
 
     return _for_all_runs(run, (parameters, designs), (series, places), length * numbers, like)
 
