@@ -79,6 +79,14 @@ def test_filters_and_forecasts(name, gaps):
     compiles_once(lambda: use(1000), lambda: use(1001), lambda: use(300), lambda: use(1025, jax.device_put))
 
 
+def test_models_of_one_order_share_a_filter():
+    def use(b, c):
+        model = jaxmhe.ARMAX([1, -1.1, 0.3], b, c, MODEL.noise)
+        return lambda: jaxmhe.InfluenceMHE(model, 6).filter(Y, U)
+
+    compiles_once(use([0, 1, 0.5], [1, 0.3, 0.1]), use([0, 1], [1, 0.3]), use([1], [1]))
+
+
 @pytest.mark.parametrize(("name", "gaps"), CASES)
 def test_padding_changes_no_result(name, gaps):
     estimator = ESTIMATORS[name]

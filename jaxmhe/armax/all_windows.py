@@ -8,6 +8,7 @@ scales need their own.
 from functools import partial
 from typing import NamedTuple, Protocol
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,15 +23,17 @@ from jaxmhe.armax.gaps import ResidualWindow
 from jaxmhe.armax.observer import Observer
 from jaxmhe.armax.unseen import Residual
 from jaxmhe.armax.window import Solved, WindowSolver, solve_window, with_spare_states
-from jaxmhe.engine import branches, platform, sliding, trees
+from jaxmhe.engine import branches, host, platform, sliding, trees
 from jaxmhe.engine.lengths import Length
 from jaxmhe.engine.pieces import Scratch
 from jaxmhe.engine.stretches import Size, in_stretches
 from jaxmhe.estimators.estimate import Estimate
 from jaxmhe.estimators.guards import guarded
 from jaxmhe.estimators.sample import Record, Sample, ScaledSample, Window
+from jaxmhe.models.armax import ARMAX
 
 _SHORTEST_TABLE = 128  # a longer horizon is cut to a short record, in steps that spare most compilations
+_SHORT_RECORD = 10**4  # it takes far longer to compile for than to filter
 
 
 class Horizon(Protocol):
@@ -50,7 +53,23 @@ def filter_all_windows(
     algorithm = checks.in_precision(algorithm, x0.dtype)
     if checks.is_traced(record, x0):
         return _filter_unchecked(algorithm, record, x0, gaps)
+    if length is not None and int(length) <= _SHORT_RECORD:
+        algorithm = eqx.tree_at(lambda algorithm: algorithm.solver.model, algorithm, _padded(algorithm.solver.model))
     return _filter(algorithm, record, x0, bool(gaps) or isinstance(record, ScaledSample), length)
+
+
+def _padded(model: ARMAX) -> ARMAX:
+    """Append zeros to the shorter polynomials, so that models of one order share a program."""
+
+    def padded(polynomial: Array | None, order: int) -> Array | None:
+        if polynomial is None:
+            return None
+        widths = [(0, 0)] * (polynomial.ndim - 1) + [(0, order + 1 - polynomial.shape[-1])]
+        return host.elementwise(lambda xp, polynomial: xp.pad(polynomial, widths), polynomial)
+
+    core = delay.core_order(model)
+    polynomials = padded(model.a, core), padded(model.b, model.order), padded(model.c, core)
+    return eqx.tree_at(lambda model: (model.a, model.b, model.c), model, polynomials, is_leaf=lambda leaf: leaf is None)
 
 
 @trees.compiled

@@ -4,8 +4,10 @@ A command checks its flags and reads its file before it imports JAX, so that a m
 these modules write `jaxmhe.ARMAX`, which is imported at its first use, and import the core inside their functions.
 """
 
+from jaxmhe.cli import cache
 from jaxmhe.cli.app import app
 
 
 def main() -> None:
+    cache.keep_traces()
     app(prog_name="jaxmhe")

@@ -1,4 +1,4 @@
-"""The folder in which JAX keeps compiled code between commands."""
+"""The folder that keeps traced programs and compiled code between commands."""
 
 import os
 import re
@@ -17,6 +17,13 @@ def settings() -> dict[str, object]:
     if folder is None:
         return {}
     return {"jax_persistent_cache_min_compile_time_secs": 0.05, "jax_compilation_cache_dir": folder}
+
+
+def keep_traces() -> None:
+    """Tell `engine.trace_files` where the folder is. It is not imported, because it imports JAX."""
+    if _USER_FOLDER not in os.environ:
+        with suppress(RuntimeError):  # there may be no home
+            os.environ["JAXMHE_COMMAND_CACHE"] = str(_folder())
 
 
 def trim() -> None:

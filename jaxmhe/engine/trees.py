@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
-from jaxmhe.engine import platform
+from jaxmhe.engine import platform, trace_files
 
 Tree = TypeVar("Tree")
 Result = TypeVar("Result")
@@ -83,11 +83,15 @@ class compiled(Generic[Result]):
     """`jax.jit` for a function of any trees, with full precision in matrix products."""
 
     def __init__(self, function: Callable[..., Result]) -> None:
+        self._function = function
         self._program = _jitted(function)
         functools.update_wrapper(self, function)
 
     def __call__(self, *arguments: PyTree) -> Result:
-        return self._program(*split(arguments), _engine())
+        data, skeleton = split(arguments)
+        if trace_files.in_use(self._function, data):
+            return trace_files.call(self._function, self._program, data, skeleton, _engine())
+        return self._program(data, skeleton, _engine())
 
     def trace(self, *arguments: PyTree) -> jax.stages.Traced:
         return self._program.trace(*split(arguments), _engine())

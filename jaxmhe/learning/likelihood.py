@@ -209,9 +209,10 @@ def _value_and_errors(parameters: LikelihoodParameters, data: _PaddedData) -> tu
     return errors.log_likelihood(core.noise), errors
 
 
-def _value(parameters: LikelihoodParameters, data: _PaddedData) -> Float[Array, ""]:
+@trees.compiled
+@jax.value_and_grad
+def _value_and_gradient(parameters: LikelihoodParameters, data: _PaddedData) -> Float[Array, ""]:
     return _value_and_errors(parameters, data)[0]
 
 
 _evaluate = trees.compiled(_value_and_errors)
-_value_and_gradient = trees.compiled(jax.value_and_grad(_value))

@@ -67,12 +67,15 @@ for mistake in {mistakes}:
 def test_a_cut_off_entry_is_replaced_without_a_word(tmp_path):
     command = [sys.executable, "-m", "jaxmhe", "filter", "log.csv", "--y", "y", "--model", "m.json"]
     first = subprocess.run(command, capture_output=True, check=True)
-    entry = max((tmp_path / "jaxmhe").iterdir(), key=lambda path: path.stat().st_size)
-    size = entry.stat().st_size
-    entry.write_bytes(entry.read_bytes()[: size // 2])
-    second = subprocess.run(command, capture_output=True, check=True)
-    assert (second.stdout, second.stderr) == (first.stdout, first.stderr)
-    assert entry.stat().st_size > 0.9 * size
+    sizes = {entry: entry.stat().st_size for entry in (tmp_path / "jaxmhe").iterdir()}
+    entry = max(sizes, key=sizes.get)
+    for damaged in (None, entry, *(tmp_path / "jaxmhe").glob("trace-*")):
+        if damaged is not None:
+            damaged.write_bytes(damaged.read_bytes()[: sizes[damaged] // 2])
+        later = subprocess.run(command, capture_output=True, check=True)
+        assert (later.stdout, later.stderr) == (first.stdout, first.stderr)
+        assert all(path.stat().st_size > 0.9 * sizes[path] for path in {entry, damaged or entry})
+    assert damaged.name.startswith("trace-")
 
 
 def test_the_oldest_entries_go_when_the_cache_is_full(tmp_path, monkeypatch):

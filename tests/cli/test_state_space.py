@@ -44,6 +44,12 @@ def test_filter_gives_the_librarys_numbers_whole_and_live(method, log):
 
 
 @slow
+def test_export_names_the_method_that_the_file_remembers():
+    jaxmhe.save("kalman.json", jaxmhe.KalmanFilter(plant(30, 3), 2.0))
+    assert "Saved the kalman estimator" in run("export", "kalman.json", "plant.jax").stderr
+
+
+@slow
 def test_clean_replaces_each_sensors_own_faults(log):
     found, (y, _) = table("clean", "log.csv", *COLUMNS, "--plot", "p.png"), log
     assert np.flatnonzero(found["spike_in"]).tolist() == [25]

@@ -65,6 +65,17 @@ def test_vmap_equals_a_loop_and_padding_changes_nothing(name):
     assert np.argwhere(~found.converged).tolist() == [[1, 7], *([2, k] for k in range(30, 40))]
 
 
+@pytest.mark.slow
+def test_a_batch_with_growing_memory_equals_a_loop_with_gaps_and_without():
+    estimator = jaxmhe.ExactMHE(MODEL, None, restarts=False)
+    y, u = map(np.array, zip(*(reference.record(MODEL, seed=seed) for seed in range(3)), strict=True))
+    with_gap = y.copy()
+    with_gap[1, 4] = np.nan
+    together = jax.jit(jax.vmap(estimator.filter))
+    for records in (y, with_gap):
+        assert_same(together(records, u), stacked([estimator.filter(*run) for run in zip(records, u, strict=True)]))
+
+
 @pytest.mark.parametrize("kind", [jaxmhe.InfluenceMHE, pytest.param(jaxmhe.ExactMHE, marks=pytest.mark.slow)])
 def test_vmap_over_parameters_equals_a_loop(kind):
     def estimate(nu, sigma, c1):
