@@ -31,7 +31,7 @@ Program = Callable[..., PyTree]  #: called with a list of data, and then with it
 
 class _Trace(NamedTuple):
     exported: bytearray
-    structure: PyTree  #: of the results
+    results: PyTree  #: with 0 for each array. A bare structure would not do: Equinox's do not survive pickling.
 
 
 def in_use(function: Callable[..., PyTree], data: list[PyTree]) -> bool:
@@ -69,15 +69,15 @@ def _callable(
     except (ValueError, NotImplementedError, pickle.PicklingError, AttributeError, TypeError):
         return directly  # It holds a lambda or a callback. If the fault is another, the call raises it again.
 
-    exported = jax.export.deserialize(trace.exported)
-    run = jax.jit(exported.call)
-    return lambda data: trace.structure.unflatten(run(data))
+    run = jax.jit(jax.export.deserialize(trace.exported).call)
+    structure = jax.tree.structure(trace.results)
+    return lambda data: structure.unflatten(run(data))
 
 
 def _traced(function: Callable[[list[PyTree]], PyTree], types: tuple[PyTree, ...]) -> _Trace:
     shapes = [jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type) for kind in types]
     exported = jax.export.export(jax.jit(lambda data: jax.tree.leaves(function(data))))(shapes)
-    return _Trace(exported.serialize(), jax.tree.structure(jax.eval_shape(function, shapes)))
+    return _Trace(exported.serialize(), jax.tree.map(lambda _: 0, jax.eval_shape(function, shapes)))
 
 
 def _path(function: Callable[..., PyTree], *all_else: object) -> Path:

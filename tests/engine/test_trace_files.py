@@ -3,12 +3,14 @@
 import sys
 import types
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import jaxmhe
 from jaxmhe.engine import trace_files, trees
 
 X = np.arange(3.0)
@@ -19,6 +21,9 @@ def powers(x, exponent):
 
 def cube(x):
     return (x**3).sum()
+
+def same(tree):
+    return tree
 
 def applied(function, x):
     return function(x)
@@ -48,6 +53,12 @@ def traces_for_squares(programs):
 def test_a_later_process_traces_nothing(new_process):
     assert traces_for_squares(new_process()) == 1
     assert traces_for_squares(new_process()) == 0
+
+
+def test_a_module_comes_back_whole(new_process):
+    estimator = jaxmhe.ExactMHE(jaxmhe.ARMAX([1, -0.5], None, [1], jaxmhe.StudentT(3, 2)), 7)
+    for _ in range(2):
+        assert eqx.tree_equal(trees.compiled(new_process().same)(estimator), estimator)
 
 
 def test_other_arguments_and_settings_have_their_own_program(new_process):
