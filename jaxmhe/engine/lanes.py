@@ -10,7 +10,7 @@ This file follows the trace into its calls, loops and branches. `lane_rules.py` 
 import contextlib
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -134,26 +134,8 @@ def _custom_jvp(equation: Equation, operands: list[Value], flags: Flags, lanes: 
     return run(*_arrays(operands))
 
 
-class _ScanParts(NamedTuple):
-    """Where the operands of a scan lie. The items and the outputs are told by their extra axis."""
-
-    constants: slice
-    carry: slice
-    items: slice
-
-    @classmethod
-    def of(cls, equation: Equation) -> "_ScanParts":
-        body = equation.params["jaxpr"].jaxpr
-        items = sum(
-            outer.aval.ndim > inner.aval.ndim for outer, inner in zip(equation.invars, body.invars, strict=True)
-        )
-        carries = sum(a.aval.ndim == b.aval.ndim for a, b in zip(equation.outvars, body.outvars, strict=True))
-        first_item = len(equation.invars) - items
-        return cls(slice(first_item - carries), slice(first_item - carries, first_item), slice(first_item, None))
-
-
 def _scan(equation: Equation, operands: list[Value], flags: Flags, lanes: int) -> list[Array]:
-    constants, start, items = (operands[part] for part in _ScanParts.of(equation))
+    constants, start, items = (operands[part] for part in traces.ScanParts.of(equation))
     carry_flags = flags[: len(start)]
     body = _on_arrays(equation.params["jaxpr"], (*_flags(constants), *carry_flags, *_flags(items)), flags, lanes)
 
@@ -193,7 +175,7 @@ def _spread_through(traced: Jaxpr, given: Flags) -> Flags:
 
 def _spread_through_scan(equation: Equation, given: Flags) -> Flags:
     """A part of the carry stays shared if no step gives it lanes, as a Kalman filter's covariance on complete data."""
-    constants, carry, items = (given[part] for part in _ScanParts.of(equation))
+    constants, carry, items = (given[part] for part in traces.ScanParts.of(equation))
     while True:
         results = _spread_through(equation.params["jaxpr"], (*constants, *carry, *items))
         after = _either(carry, results[: len(carry)])

@@ -1,7 +1,6 @@
 """JAX's control flow, typed so that it works inside `shard_map`, and in the forms that short loops need."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import TypeVar
 
 import jax
@@ -16,7 +15,6 @@ Output = TypeVar("Output")
 
 _WRITTEN_OUT = 3  # the most steps that are written out on any platform
 _UNROLLED = 16
-_MOST_OPERATIONS = 16_000  # on single entries in one unrolled loop, which take about a minute to compile
 
 
 def scan(
@@ -67,9 +65,7 @@ def short_scan(
     length = max(map(len, jax.tree.leaves(items)))
     if not 0 < length <= _UNROLLED or (platform.on_cpu() and not platform.is_hot()):
         return scan(step, start, items, reverse=reverse)
-    if platform.is_hot() and not platform.on_cpu():
-        step = partial(entries.one_by_one, step, _MOST_OPERATIONS // length)
-    return scan(step, start, items, reverse=reverse, unroll=True)
+    return scan(entries.where_it_pays(step, length), start, items, reverse=reverse, unroll=True)
 
 
 def written_out(

@@ -1,7 +1,7 @@
 """Following a trace, to do its operations in another way."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from jaxtyping import Array
 
@@ -9,6 +9,24 @@ Value = TypeVar("Value")
 # JAX has no stable names for these types.
 Jaxpr = Any  #: a trace, with or without its constants
 Equation = Any  #: one of its operations
+
+
+class ScanParts(NamedTuple):
+    """Where the operands of a scan lie. The items and the outputs are told by their extra axis."""
+
+    constants: slice
+    carry: slice
+    items: slice
+
+    @classmethod
+    def of(cls, equation: Equation) -> "ScanParts":
+        body = equation.params["jaxpr"].jaxpr
+        items = sum(
+            outer.aval.ndim > inner.aval.ndim for outer, inner in zip(equation.invars, body.invars, strict=True)
+        )
+        carries = sum(a.aval.ndim == b.aval.ndim for a, b in zip(equation.outvars, body.outvars, strict=True))
+        first_item = len(equation.invars) - items
+        return cls(slice(first_item - carries), slice(first_item - carries, first_item), slice(first_item, None))
 
 
 def follow(

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxmhe.engine import linalg, trees
+from jaxmhe.engine import entries, linalg, trees
 from jaxmhe.models import slopes
 from jaxmhe.models.angles import Periods
 from jaxmhe.models.noise import Noise
@@ -117,7 +117,7 @@ class Equations(eqx.Module):
 
     def for_each_sample(self, function: Callable[..., Result], *arguments: PyTree) -> Result:
         """Call `function(equations, *arguments)` on each sample."""
-        return jax.vmap(partial(function, self))(*arguments)
+        return jax.vmap(entries.where_it_pays(partial(function, self)))(*arguments)
 
 
 @trees.compiled  # so that each model's slopes are traced once

@@ -21,11 +21,13 @@ def linear(kind, *settings):
 
 def pendulum(kind, *settings):
     def swing(x, _u, _params):
-        return [x[0] + 0.3 * x[1], x[1] - 0.3 * jax.numpy.sin(x[0])]
+        return [x[1], -jax.numpy.sin(x[0])]
 
-    model = jaxmhe.NonlinearStateSpace(
+    model = jaxmhe.NonlinearStateSpace.from_continuous(
         swing,
         lambda x, _u, _params: [x[0] + x[0] ** 3 / 9],
+        dt=0.3,
+        substeps=2,
         states=2,
         process=StudentT(5, 0.1),
         sensor=StudentT(4, 0.2),

@@ -69,3 +69,19 @@ def test_entry_by_entry_gives_the_same_with_no_operation_on_arrays():
         assert_allclose(found, expected, strict=True)
     assert "[3,3] = mul" not in str(by_entries.trace(*arguments).jaxpr)
     assert "[3,3] = mul" in str(jax.make_jaxpr(lambda *given: entries.one_by_one(function, 5, *given))(*arguments))
+
+
+def test_entry_by_entry_reaches_into_a_loop_and_leaves_a_large_table_whole():
+    def function(a, x):
+        repeated, _ = jax.lax.scan(lambda carry, _: (carry * a.T + x[None], None), a, length=3)
+        return repeated, jax.lax.scan(lambda total, row: (total + row, total), x, a)[1]
+
+    random = np.random.default_rng(0)
+    arguments = random.normal(size=(3, 3)), random.normal(size=3)
+    by_entries = jax.jit(lambda *given: entries.one_by_one(function, 1000, *given))
+    for found, expected in zip(by_entries(*arguments), function(*map(jnp.asarray, arguments)), strict=True):
+        assert_allclose(found, expected, strict=True)
+    assert "[3,3] = mul" not in str(by_entries.trace(*arguments).jaxpr)
+
+    table = jnp.arange(2000.0)
+    assert len(jax.make_jaxpr(lambda place: entries.one_by_one(lambda at: table[at], 1000, place))(3).eqns) < 10
