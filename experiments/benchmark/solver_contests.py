@@ -78,7 +78,8 @@ def _fastest(case: Case, ipopt: Solver) -> Solver:
     finishers = [ipopt]
     for method in METHODS[1:]:
         try:
-            solver = Solver.of(case, method)
+            with np.errstate(invalid="ignore"):
+                solver = Solver.of(case, method)
         except (RuntimeError, np.linalg.LinAlgError):
             continue
         if _share_near(solver.states(), ipopt.states(), 0.05) > 0.8:

@@ -124,7 +124,8 @@ def merged(predicted: Belief, shares: Pairs) -> Belief:
     means = linalg.once(linalg.sum_of_products(predicted.mean.swapaxes(0, 1), shares[:, None]))
     spread = linalg.once(predicted.mean - means[:, None])
     covariances = linalg.once(predicted.covariance + spread[:, None] * spread[None])
-    return Belief(means, sum(covariances[:, :, last] * shares[None, None, last] for last in range(COUNT)))
+    terms = (covariances[:, :, last] * shares[None, None, last] for last in range(COUNT))
+    return Belief(means, reduce(jnp.add, terms))
 
 
 def sharpened(weights: Pairs) -> Pairs:
