@@ -112,4 +112,4 @@ def _jitted(function: Callable[..., PyTree]) -> PyTree:
 
 def _engine() -> Hashable:
     """Give what a trace depends on besides its arguments."""
-    return platform.requested(), platform.on_cpu() if platform.in_job() else None
+    return platform.requested(), platform.on_cpu() if platform.in_job() else None, platform.is_hot()
