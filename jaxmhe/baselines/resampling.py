@@ -39,7 +39,7 @@ def _resampled(cloud: Cloud, log_weights: LogWeights, key: PRNGKeyArray, is_want
     copies_so_far = jnp.floor(jnp.cumsum(jnp.exp(log_weights)) * count + offset)
     last_copies = jnp.zeros(count, jnp.int32).at[copies_so_far.astype(jnp.int32)].add(1, mode="drop")
     parents = jnp.minimum(jnp.cumsum(last_copies), count - 1)
-    parents = jnp.where(is_wanted, parents, jnp.arange(count))
+    parents = jnp.where(is_wanted, parents, jnp.arange(count, dtype=parents.dtype))
     by_entry = jnp.broadcast_to(parents, cloud.shape)  # a GPU would gather whole columns in a transposed copy
     return jnp.take_along_axis(cloud, by_entry, 1, mode="promise_in_bounds")
 

@@ -150,7 +150,9 @@ def _product(equation: Equation, operands: list[Value], lanes: int) -> list[Arra
         matrix = linalg.once(left.array)  # or XLA would fold a transposition into a slower kind of product
         columns = right.array
         if not platform.on_cpu():  # XLA can fail to compile a float32 product that it has fused with a concatenation
-            matrix, columns = lax.optimization_barrier((matrix, columns))
+            # With one barrier for both, reverse mode could not tell a tangent from its factor.
+            matrix = lax.optimization_barrier(matrix)
+            columns = lax.optimization_barrier(columns)
         return [jnp.tensordot(matrix, columns, (left_axes, right_axes), precision="highest")]
     result = equation.outvars[0].aval
     if terms == 0 or (result.ndim > 1 and terms * result.size > _BATCHED_MATMUL):

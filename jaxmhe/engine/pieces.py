@@ -174,7 +174,7 @@ def _unsqueezed(parts: Iterable[Array], arrays: Tree, width: int) -> Tree:
 
 def squeezed(arrays: list[Array]) -> list[Array]:
     """Drop the axes of length 1. A loop or a branch would get a copy of an array that had just been given one."""
-    return jax.lax.optimization_barrier([jnp.squeeze(array) for array in arrays])
+    return [jax.lax.optimization_barrier(jnp.squeeze(array)) for array in arrays]
 
 
 def true_places(flags: Bool[Array, " lane"], size: int) -> tuple[Int[Array, " size"], Int[Array, ""]]:
