@@ -10,6 +10,13 @@ from hypothesis import settings
 
 from jaxmhe.engine import platform, recursion
 
+_SLOW_PASSES = (
+    "simplify-while-loops",
+    "while-loop-invariant-code-motion",
+    "while-loop-constant-sinking",
+    "reshape-mover",
+)
+
 
 def _set_jax_option(name, value):
     """For this process, and for those that it starts."""
@@ -25,8 +32,10 @@ def _add_xla_flag(flag):
 _set_jax_option("jax_disable_most_optimizations", True)
 _set_jax_option("jax_traceback_in_locations_limit", 0)
 _add_xla_flag("--xla_cpu_parallel_codegen_split_count=1")
-if jax.__version_info__[:2] == (0, 10):  # which has a second code generator, a third quicker
+if jax.__version_info__[:2] == (0, 10):  # an unknown flag is fatal; other releases run the tests with every pass
     _add_xla_flag("--xla_cpu_use_fusion_emitters=false")
+    _add_xla_flag("--xla_cpu_opt_preset=CPU_OPT_PRESET_FAST_COMPILE")
+    _add_xla_flag("--xla_disable_hlo_passes=" + ",".join(_SLOW_PASSES))
 
 _set_jax_option("jax_numpy_rank_promotion", "raise")
 recursion._UNROLL = 2  # an accelerator's loops are otherwise written out 16 times

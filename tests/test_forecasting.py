@@ -24,6 +24,7 @@ MODEL = jaxmhe.ARMAX([1, -0.9], [0, 1], [1, -0.6], jaxmhe.StudentT(3, 1))
     ],
     ids=lambda estimator: type(estimator).__name__,
 )
+@pytest.mark.slow
 def test_ninety_percent_intervals_cover(estimator):
     u = np.sin(np.arange(40.0))
     y = jax.vmap(lambda key: jaxmhe.simulate(MODEL, u, key=key).y)(jax.random.split(jax.random.key(1), 4000))

@@ -125,6 +125,9 @@ def test_a_kill_between_any_two_steps_leaves_each_row_once(moment, flags, monkey
     assert sorted(path.name for path in Path().iterdir()) == ["model.json", "s"]
 
 
+MORTAL_FILES = "/state_file.py", "/atomic.py", "/archives.py", "/follow.py", "/output.py"
+
+
 class Killed(BaseException):
     pass
 
@@ -134,7 +137,7 @@ def run_until_killed(text, flags, lifetime):
     countdown = itertools.count(lifetime, -1)
 
     def trace(frame, event, _):
-        if Path(frame.f_code.co_filename).stem not in ("state_file", "atomic", "archives", "follow", "output"):
+        if not frame.f_code.co_filename.endswith(MORTAL_FILES):
             return None
         if event == "line" and not next(countdown):
             raise Killed

@@ -145,6 +145,7 @@ def test_a_forecast_after_a_long_gap_is_as_wide_as_kalmans(name, end):
     assert_allclose(width(each_kind(model)[name]), width(jaxmhe.KalmanFilter(model)), 0.08)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", KINDS[:2])
 def test_gradients_pass_through_the_observers_gain(name):
     y = reference.with_gaps(gaps.simulated(RINGING, np.random.default_rng(3), (40,))[0])
@@ -171,7 +172,7 @@ def test_a_huge_covariance_does_not_outlast_its_gap(a, dtype, length):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", coverage.ARMAX_ESTIMATORS)
-def test_intervals_cover_the_truth(name):
+def test_intervals_cover_the_truth(name, optimised):
     shares = coverage.armax_shares(name, 4 * coverage.RUNS)
     assert shares.min() > 0.88
     assert shares.max() < 0.98

@@ -77,6 +77,7 @@ def swing(point):
 SWING_POINT = np.array([0.2, 0.8, 0.4, 1.0])
 
 
+@slow
 def test_gradients_reach_a_network_and_what_a_function_closes_over():
     assert_gradient_matches(swing, SWING_POINT)
 

@@ -33,7 +33,7 @@ def with_value(function):
     return lambda p: (function(p),) * 2
 
 
-QUICK = {("user's", "filter"), ("user's", "scan of step"), ("exact", "scan of step")}
+QUICK = {("user's", "filter"), ("user's", "scan of step")}
 
 
 @pytest.mark.parametrize(("name", "form"), cases(QUICK))

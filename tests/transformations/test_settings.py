@@ -86,7 +86,7 @@ def test_the_other_calls_under_the_strictest_settings():
         assert_allclose(result, expected, 1e-12)
 
 
-@pytest.mark.parametrize("name", marked(["user's", "influence", "exact", "state-space MHE"], ["influence"]))
+@pytest.mark.parametrize("name", marked(["user's", "influence", "exact", "state-space MHE"], ["user's"]))
 def test_an_export_takes_any_batch_and_survives_serialising(name):
     estimator = BUILDERS[name](POINT)
     records = jax.ShapeDtypeStruct((*export.symbolic_shape("runs"), 6), np.float64)
