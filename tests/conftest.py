@@ -10,12 +10,8 @@ from hypothesis import settings
 
 from jaxmhe.engine import platform, recursion
 
-_SLOW_PASSES = (
-    "simplify-while-loops",
-    "while-loop-invariant-code-motion",
-    "while-loop-constant-sinking",
-    "reshape-mover",
-)
+_HAS_KNOWN_FLAGS = jax.__version_info__[:2] == (0, 10)  # XLA aborts on a flag that it does not know
+_LOOP_PASSES = "simplify-while-loops", "while-loop-invariant-code-motion", "while-loop-constant-sinking"
 
 
 def _set_jax_option(name, value):
@@ -32,10 +28,8 @@ def _add_xla_flag(flag):
 _set_jax_option("jax_disable_most_optimizations", True)
 _set_jax_option("jax_traceback_in_locations_limit", 0)
 _add_xla_flag("--xla_cpu_parallel_codegen_split_count=1")
-if jax.__version_info__[:2] == (0, 10):  # an unknown flag is fatal; other releases run the tests with every pass
-    _add_xla_flag("--xla_cpu_use_fusion_emitters=false")
-    _add_xla_flag("--xla_cpu_opt_preset=CPU_OPT_PRESET_FAST_COMPILE")
-    _add_xla_flag("--xla_disable_hlo_passes=" + ",".join(_SLOW_PASSES))
+if _HAS_KNOWN_FLAGS:
+    _add_xla_flag("--xla_cpu_use_fusion_emitters=false")  # the other code generator is a third quicker
 
 _set_jax_option("jax_numpy_rank_promotion", "raise")
 recursion._UNROLL = 2  # an accelerator's loops are otherwise written out 16 times
@@ -51,6 +45,13 @@ gc.set_threshold(100_000, 50, 100)
 
 _MEMORY_MAPS = Path("/proc/self/maps")
 _MOST_MEMORY_MAPS = 40_000  # Linux allows a process 65,530, and each compiled program takes a few
+
+
+def pytest_configure(config):
+    """These flags save a quarter of the time to compile the largest programs, and nothing on small ones."""
+    if config.option.markexpr == "slow" and _HAS_KNOWN_FLAGS:
+        _add_xla_flag("--xla_cpu_opt_preset=CPU_OPT_PRESET_FAST_COMPILE")
+        _add_xla_flag("--xla_disable_hlo_passes=" + ",".join(_LOOP_PASSES))
 
 
 @pytest.fixture(scope="session", autouse=True)

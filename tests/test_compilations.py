@@ -87,6 +87,7 @@ def test_models_of_one_order_share_a_filter():
     compiles_once(use([0, 1, 0.5], [1, 0.3, 0.1]), use([0, 1], [1, 0.3]), use([1], [1]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "gaps"), CASES)
 def test_padding_changes_no_result(name, gaps):
     estimator = ESTIMATORS[name]

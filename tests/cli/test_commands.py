@@ -83,6 +83,7 @@ def test_saturation_is_warned_of_with_its_remedy():
     assert "--method exact" in run("filter", *GIVEN).stderr
 
 
+@pytest.mark.slow
 def test_follow_answers_each_row_before_the_next_and_resumes():
     expected = reference.theorem1(MODEL, Y[:6], U[:6], 12)[1]
     command = "filter", "-", *GIVEN[1:], "--follow", "--state", "s"
@@ -115,6 +116,7 @@ def test_compare_scores_the_held_out_samples():
     assert_allclose(scores["influence"], np.abs(Y - reference.theorem1(MODEL, Y, U, 12)[2])[210:].mean())
 
 
+@pytest.mark.slow
 def test_compare_says_which_methods_tie():
     model = jaxmhe.ARMAX([1, -0.95], [0, 1], [1, 0], jaxmhe.StudentT(5, 1), 20.0)  # every method knows its state
     y, u = reference.record(model, 300)

@@ -23,6 +23,7 @@ STUDY = "study", "m.json", *METHODS, "--runs", 200, "--steps", 8, "--outlier", "
 SCALE = np.exp(np.random.default_rng(0).normal(size=300)) * 10
 
 
+@pytest.mark.slow
 def test_a_study_gives_the_librarys_figures_and_paired_differences():
     report = run(*STUDY, "--out", "s.csv", "--plot", "s.pdf").stdout
     estimators = {"IF": jaxmhe.InfluenceMHE(MODEL, 3), "K": jaxmhe.KalmanFilter(MODEL)}

@@ -48,6 +48,7 @@ def assert_exports_agree(estimators, python, folder):
         assert_allclose(found, own, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_influence_estimator_runs_without_the_library(python, tmp_path):
     assert_exports_agree([jaxmhe.InfluenceMHE(models.example2(), 5)], python, tmp_path)
 

@@ -52,9 +52,8 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [name if name == "Kalman" else pytest.param(name, marks=pytest.mark.slow) for name in CASES]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CASES)
 def test_a_large_batch_gives_the_plain_results(name, monkeypatch, clear_caches):
     estimator, y, u = CASES[name]()
     monkeypatch.setattr(platform, "MANY", RUNS)

@@ -52,7 +52,8 @@ def test_whole_live_and_resumed_runs_agree(name, tmp_path):
         assert_allclose(estimator.catch_up(y, U, x0).packed, state.packed, atol=1e-8)
 
 
-@pytest.mark.parametrize("name", ["influence", pytest.param("exact", marks=pytest.mark.slow), "kalman"])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["influence", "exact", "kalman"])
 def test_vmap_equals_a_loop_and_padding_changes_nothing(name):
     estimator, runs = ESTIMATORS[name], [reference.record(MODEL, seed=seed) for seed in range(17)]
     y, u = map(np.array, zip(*runs, strict=True))

@@ -13,6 +13,7 @@ def delayed(samples):
     return jaxmhe.ARMAX([1, -1.2, 0.5], [0] * samples + [1, 0.4], [1, -0.4, 0.2], jaxmhe.StudentT(4, 0.3), 20.0)
 
 
+@pytest.mark.slow
 def test_influence_is_theorem_1_from_the_first_sample_on():
     model = delayed(50)
     y, u = reference.record(model, 150, x0=np.random.default_rng(0).normal(size=51))

@@ -132,6 +132,7 @@ def test_a_constant_scale_is_another_sigma_and_live_steps_follow(kind, tmp_path)
     assert_same(stacked(found), jax.tree.map(lambda part: part[10:], estimator.filter(Y, U, scale=scale)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [*KINDS[:-1], "likelihood"])
 def test_the_gradient_in_scale_matches_finite_differences(kind):
     def loss(scale):

@@ -56,6 +56,7 @@ def test_bad_periods_are_refused():
             jaxmhe.fit(y, period=period)
 
 
+@slow
 @pytest.mark.parametrize("first", [0, 7])
 def test_an_estimator_takes_the_season_off_wherever_a_record_begins(first, log):
     y, u = log

@@ -46,6 +46,7 @@ def test_a_dead_time_is_found(delay, rows):
     assert found.diagnostics().free_run_fit > 95
 
 
+@pytest.mark.slow
 def test_a_single_step_gives_its_dead_time():
     u = 1.0 * (np.arange(400) >= 60)
     y = lfilter([0] * 42 + [0.3], [1, -0.85], u) + 0.01 * np.random.default_rng(0).normal(size=400)
@@ -131,5 +132,6 @@ def test_a_wrong_delay_is_caught_in_a_closed_loop(delay):
     assert sum(checked.input_p[0] < 0.01 for checked in found) >= (8 if delay > 4 else 5)
 
 
+@pytest.mark.slow
 def test_a_delay_far_beyond_the_models_is_caught():
     assert jaxmhe.fit(*step_test(120, 1000), na=1, nb=1, nc=0, delay=2).diagnostics().input_p[0] < 0.01

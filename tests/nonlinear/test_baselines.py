@@ -60,10 +60,11 @@ def textbook(moments, y, u, gate=np.inf):
     return filtered, smoothed, np.array(skipped)
 
 
+@slow
 @pytest.mark.parametrize(
     ("estimator_of", "moments"),
     [
-        pytest.param(lambda model: jaxmhe.KalmanFilter(model, PRIOR, gate=3), tangent, id="extended", marks=slow),
+        pytest.param(lambda model: jaxmhe.KalmanFilter(model, PRIOR, gate=3), tangent, id="extended"),
         pytest.param(
             lambda model: jaxmhe.UnscentedKalmanFilter(model, PRIOR, 0.9, 2, 1, gate=3),
             sigma_points(0.9, 2, 1),

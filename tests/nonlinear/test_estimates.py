@@ -179,10 +179,8 @@ def test_an_unknown_rate_is_found_within_its_error_bar():
     assert np.mean(np.abs(errors) < 1.96 * std) > 0.9
 
 
-@pytest.mark.parametrize(
-    "estimator_of",
-    [jaxmhe.KalmanFilter, pytest.param(lambda model, prior: StateSpaceMHE(model, 5, prior), marks=slow)],
-)
+@slow
+@pytest.mark.parametrize("estimator_of", [jaxmhe.KalmanFilter, lambda model, prior: StateSpaceMHE(model, 5, prior)])
 def test_a_parameter_that_the_data_cannot_reveal_keeps_a_wide_error_bar(estimator_of):
     """The data show k·exp(−e/T) alone, until the temperature changes. They never show `unused`, nor k's sensor."""
     model = NonlinearStateSpace(

@@ -38,7 +38,8 @@ def test_a_released_program_gives_its_numbers(part):
     assert_as_released(part, program.PARTS[part](), tolerance)
 
 
-@pytest.mark.parametrize("name", marked(complete_87da9a6.ESTIMATORS, ("influence-moving", "least-squares-growing")))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", complete_87da9a6.ESTIMATORS)
 def test_an_armax_estimator_keeps_its_numbers_on_complete_data(name):
     with np.load(complete_87da9a6.PATH) as released:
         assert_allclose(complete_87da9a6.numbers(name), released[name], 1e-9, 1e-9)

@@ -57,10 +57,8 @@ def test_a_simulated_process_has_its_scale_matrix():
     assert_allclose(np.cov(other.e.T), SCALE, atol=0.02)
 
 
-@pytest.mark.parametrize(
-    "estimator_of",
-    [jaxmhe.KalmanFilter, pytest.param(lambda model, prior: StateSpaceMHE(model, 3, prior), marks=slow)],
-)
+@slow
+@pytest.mark.parametrize("estimator_of", [jaxmhe.KalmanFilter, lambda model, prior: StateSpaceMHE(model, 3, prior)])
 def test_correlated_gaussians_give_the_kalman_smoother(estimator_of):
     y = record(25)
     scale = np.random.default_rng(1).uniform(0.5, 2, y.shape)

@@ -100,6 +100,7 @@ def tracked(sensors, steps):
     return jaxmhe.StateSpaceMHE(tracker(sensors), 10, 100.0), np.array(run.y), np.array(run.x[:, 0])
 
 
+@pytest.mark.slow
 def test_after_false_fixes_it_finds_the_plant_again_and_says_when_it_is_lost():
     estimator, y, position = tracked(2, 500)
     y[100:400] = np.nan

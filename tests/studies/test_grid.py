@@ -77,6 +77,7 @@ def test_each_cell_is_the_plain_loop_on_the_same_draws():
     assert 2.0 not in cells()
 
 
+@pytest.mark.slow
 def test_cells_that_differ_in_numbers_share_one_program_and_one_checkpoint(tmp_path):
     cells()
     values = {"gain": np.linspace(0.1, 1, 5), "size": np.linspace(1, 3, 4)}  # not in the order of build's arguments

@@ -71,6 +71,7 @@ def figures(found):
     return np.hstack([np.ravel(part) for part in parts])
 
 
+@pytest.mark.slow
 def test_every_figure_is_the_plain_loops():
     found, (errors, estimates) = whole(), by_hand()
     for name, error in errors.items():

@@ -39,6 +39,7 @@ def by_time(k):
     return FIRST if k < 4 else SECOND if k < 9 else THIRD
 
 
+@pytest.mark.slow
 def test_a_controller_on_a_changing_plant_is_the_plain_loop_of_each_estimator():
     def controller(k, estimate):
         return jnp.asarray(U)[k] - 0.2 * estimate.y[0] + 0.1 * estimate.x[2]
