@@ -120,7 +120,9 @@ def main(arguments: list[str]) -> None:
         sys.exit(__doc__)
     is_rehearsal = bool(arguments)
     device = jax.devices("cpu" if is_rehearsal else None)[0]
-    if not is_rehearsal:
+    if is_rehearsal:  # a CPU takes minutes to optimise a GPU's unrolled loops
+        jax.config.update("jax_disable_most_optimizations", True)
+    else:
         if device.platform == "cpu":
             sys.exit('JAX finds no GPU. Install "jax[cuda13]" on a machine that has one, or pass --rehearse.')
         from experiments.benchmark import parts  # now, so that a missing peer is found before the long check
