@@ -58,17 +58,23 @@ def test_once_changes_no_bit():
     assert jax.jit(linalg.once)(values > 0).tolist() == (values > 0).tolist()
 
 
-def test_entry_by_entry_gives_the_same_with_no_operation_on_arrays():
-    def function(a, x):
-        return jnp.where(a > 0, a.T, x[None]) * jnp.stack([x, x[::-1], a[0]]), jnp.tanh(x).cumsum(), x[:0]
-
+def assert_same_by_entries(function):
     random = np.random.default_rng(0)
     arguments = random.normal(size=(3, 3)), random.normal(size=3)
     by_entries = jax.jit(lambda *given: entries.one_by_one(function, 1000, *given))
     for found, expected in zip(by_entries(*arguments), function(*map(jnp.asarray, arguments)), strict=True):
         assert_allclose(found, expected, strict=True)
     assert "[3,3] = mul" not in str(by_entries.trace(*arguments).jaxpr)
-    assert "[3,3] = mul" in str(jax.make_jaxpr(lambda *given: entries.one_by_one(function, 5, *given))(*arguments))
+
+
+def test_entry_by_entry_gives_the_same_with_no_operation_on_arrays():
+    def function(a, x):
+        return jnp.where(a > 0, a.T, x[None]) * jnp.stack([x, x[::-1], a[0]]), jnp.tanh(x).cumsum(), x[:0]
+
+    assert_same_by_entries(function)
+    assert "[3,3] = mul" in str(
+        jax.make_jaxpr(lambda *given: entries.one_by_one(function, 5, *given))(np.eye(3), np.ones(3))
+    )
 
 
 def test_entry_by_entry_reaches_into_a_loop_and_leaves_a_large_table_whole():
@@ -76,12 +82,7 @@ def test_entry_by_entry_reaches_into_a_loop_and_leaves_a_large_table_whole():
         repeated, _ = jax.lax.scan(lambda carry, _: (carry * a.T + x[None], None), a, length=3)
         return repeated, jax.lax.scan(lambda total, row: (total + row, total), x, a)[1]
 
-    random = np.random.default_rng(0)
-    arguments = random.normal(size=(3, 3)), random.normal(size=3)
-    by_entries = jax.jit(lambda *given: entries.one_by_one(function, 1000, *given))
-    for found, expected in zip(by_entries(*arguments), function(*map(jnp.asarray, arguments)), strict=True):
-        assert_allclose(found, expected, strict=True)
-    assert "[3,3] = mul" not in str(by_entries.trace(*arguments).jaxpr)
+    assert_same_by_entries(function)
 
     table = jnp.arange(2000.0)
     assert len(jax.make_jaxpr(lambda place: entries.one_by_one(lambda at: table[at], 1000, place))(3).eqns) < 10
