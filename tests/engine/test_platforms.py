@@ -56,13 +56,10 @@ def test_batches_and_gradients_agree(name, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("gap_rate", "names"), [(0, ["influence", "exact"]), (0.1, ["kalman", "particle"])])
-def test_studies_agree(gap_rate, names, monkeypatch):
-    """This is about the study's own forms. The test above has every estimator's."""
-    estimators = {name: ALL[name] for name in names}
-
+@pytest.mark.parametrize("gap_rate", [0, 0.1])
+def test_studies_agree(gap_rate, monkeypatch):
     def work():
-        study = jaxmhe.monte_carlo(MODEL, estimators, runs=30, u=U, gap_rate=gap_rate, reference=names[1])
+        study = jaxmhe.monte_carlo(MODEL, ALL, runs=30, u=U, gap_rate=gap_rate, reference="exact")
         return study.to_frame().drop(columns="estimator").to_numpy(float)
 
     assert_allclose(*on_both(monkeypatch, work), 1e-6, 1e-8)
