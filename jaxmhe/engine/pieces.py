@@ -174,6 +174,7 @@ def _unsqueezed(parts: Iterable[Array], arrays: Tree, width: int) -> Tree:
 
 def squeezed(arrays: list[Array]) -> list[Array]:
     """Drop the axes of length 1. A loop or a branch would get a copy of an array that had just been given one."""
+    # With one barrier for all, reverse mode could not tell the tangents from the rest.
     return [jax.lax.optimization_barrier(jnp.squeeze(array)) for array in arrays]
 
 

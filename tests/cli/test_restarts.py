@@ -3,6 +3,7 @@
 import io
 import itertools
 import json
+import os
 import sys
 from contextlib import redirect_stdout, suppress
 from pathlib import Path
@@ -125,7 +126,7 @@ def test_a_kill_between_any_two_steps_leaves_each_row_once(moment, flags, monkey
     assert sorted(path.name for path in Path().iterdir()) == ["model.json", "s"]
 
 
-MORTAL_FILES = "/state_file.py", "/atomic.py", "/archives.py", "/follow.py", "/output.py"
+MORTAL_FILES = tuple(f"{os.sep}{name}.py" for name in ("state_file", "atomic", "archives", "follow", "output"))
 
 
 class Killed(BaseException):
